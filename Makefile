@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint proto proto-check bench clean
+
+demo: $(VENV)/run
+	$(BIN)/ritz demo
+
+test: $(VENV)/dev
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/dev proto-check
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/dev
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# The path mapping puts the generated modules, and their imports, inside ritz_proto.
+define generate
+	PATH="$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iritz_proto/v1=proto/ritz/v1 \
+		--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1) \
+		proto/ritz/v1/ritz.proto
+endef
+
+proto: $(VENV)/dev
+	$(call generate,proto)
+
+proto-check: $(VENV)/dev
+	rm -rf $(VENV)/generated && mkdir $(VENV)/generated
+	$(call generate,$(VENV)/generated)
+	diff -r -x __init__.py -x __pycache__ $(VENV)/generated/ritz_proto/v1 proto/ritz_proto/v1 \
+		|| { echo "The generated code is out of date: run 'make proto'."; exit 1; }
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Ritz needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/run: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+$(VENV)/dev: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@ $(VENV)/run
+
+clean:
+	rm -rf $(VENV) dist

@@ -1,0 +1,1 @@
+"""The wire protocol of Ritz: generated code, arrays as bytes, and the fingerprint."""

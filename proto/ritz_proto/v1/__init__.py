@@ -1,0 +1,1 @@
+"""Generated from proto/ritz/v1 by `make proto`."""

@@ -1,0 +1,39 @@
+"""The caller's hold on a running solve: deadline, cancellation and progress."""
+
+import math
+import time
+from collections.abc import Callable
+
+from ritz_solvers.results import Status
+
+PROGRESS_INTERVAL = 0.2
+
+
+class Control:
+    """Shared by all columns of a request. Any thread may set `cancelled`."""
+
+    def __init__(self, timeout: float | None = None) -> None:
+        self.deadline = time.monotonic() + (timeout or math.inf)
+        self.cancelled = False
+
+    def interruption(self) -> Status | None:
+        if self.cancelled:
+            return Status.CANCELLED
+        return Status.TIMEOUT if time.monotonic() > self.deadline else None
+
+
+class Progress:
+    """Passes (products, relative residual) to a listener a few times a second."""
+
+    def __init__(self, listener: Callable[[int, float], None] | None = None) -> None:
+        self._listener = listener
+        self._next = time.monotonic() + PROGRESS_INTERVAL if listener else math.inf
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() > self._next
+
+    def send(self, matvecs: int, residual: float) -> None:
+        if self._listener:
+            self._next = time.monotonic() + PROGRESS_INTERVAL
+            self._listener(matvecs, residual)

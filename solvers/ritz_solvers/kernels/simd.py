@@ -1,0 +1,153 @@
+"""Explicit vector instructions for kernels.
+
+A vector here is LLVM's, of any width: LLVM maps it to AVX-512, AVX2 or NEON registers. Arrays are
+addressed flat and in real numbers, so a complex entry takes two places. Nothing is bounds-checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
+
+
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        scalar = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(scalar, vector.lanes))
+
+
+register_model(Vector)(_Model)
+
+
+def _instruction(typer: Callable[..., Any]) -> Any:
+    """`typer` takes the arguments' types, and returns the signature and a code generator."""
+    return intrinsic(prefer_literal=True)(typer)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    index = context.cast(builder, args[1], signature.args[1], types.intp)
+    scalars = builder.bitcast(data, vector.element.as_pointer())
+    return builder.bitcast(builder.gep(scalars, [index]), vector.as_pointer())
+
+
+def _shuffle(builder: Any, v: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(
+        v, v, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    )
+
+
+@_instruction
+def zeros(_: Any, array: Any, nbytes: Any) -> Any:
+    """A vector of zeros of the array's precision. `nbytes` is a constant."""
+    real = getattr(array.dtype, "underlying_float", array.dtype)
+    result = Vector(real, 8 * nbytes.literal_value // real.bitwidth)
+
+    def generate(context: Any, *_: Any) -> Any:
+        return ir.Constant(context.get_value_type(result), None)
+
+    return result(array, nbytes), generate
+
+
+@_instruction
+def lanes(_: Any, v: Any) -> Any:
+    return types.intp(v), lambda context, *_: context.get_constant(types.intp, v.lanes)
+
+
+@_instruction
+def load(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """The vector that starts at `index`, of the type of `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, args[2].type), align=1)
+
+    return like(array, index, like), generate
+
+
+@_instruction
+def store(_: Any, array: Any, index: Any, v: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=1)
+
+    return types.void(array, index, v), generate
+
+
+@_instruction
+def splat(_: Any, value: Any, like: Any) -> Any:
+    """A real value in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = context.cast(builder, args[0], value, like.dtype)
+        first = builder.insert_element(args[1], scalar, ir.IntType(32)(0))
+        return _shuffle(builder, first, [0] * like.lanes)
+
+    return like(value, like), generate
+
+
+@_instruction
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.fmuladd.v{a.lanes}f{a.dtype.bitwidth}"
+        kind = ir.FunctionType(args[0].type, [args[0].type] * 3)
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return a(a, b, c), generate
+
+
+@_instruction
+def times_i(_: Any, v: Any) -> Any:
+    """i v, for lanes that hold real and imaginary parts in turn."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        swapped = _shuffle(builder, args[0], [i ^ 1 for i in range(v.lanes)])
+        return builder.fmul(swapped, ir.Constant(swapped.type, [-1.0, 1.0] * (v.lanes // 2)))
+
+    return v(v), generate
+
+
+@_instruction
+def total(_: Any, v: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, half = args[0], v.lanes // 2
+        while half:
+            low, high = (_shuffle(builder, value, [*range(i, i + half)]) for i in (0, half))
+            value, half = builder.fadd(low, high), half // 2
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return v.dtype(v), generate
+
+
+def _define(symbol: Callable[..., Any], name: str) -> None:
+    @_instruction
+    def instruction(_: Any, a: Any, b: Any) -> Any:
+        return a(a, b), lambda _, builder, __, args: getattr(builder, name)(*args)
+
+    def choose(a: Any, b: Any) -> Any:
+        if not isinstance(a, Vector) or a != b:
+            return None
+
+        def apply(a: Any, b: Any) -> Any:
+            return instruction(a, b)
+
+        return apply
+
+    overload(symbol)(choose)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

@@ -1,0 +1,50 @@
+"""A matrix in compressed sparse rows."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ritz_solvers.arrays import Array, double_type
+from ritz_solvers.errors import MatrixError
+from ritz_solvers.kernels.sparse import csr_product
+from ritz_solvers.operators.base import Operator, order_of
+
+
+class CsrOperator(Operator):
+    """Checks its arrays once, since the kernel trusts them."""
+
+    def __init__(self, indptr: Array, indices: Array, values: Array) -> None:
+        self.n = order_of((len(indptr) - 1,) * 2)
+        self.dtype = double_type(values.dtype)
+        _check(self.n, indptr, indices, values)
+        self.indptr = np.require(indptr, np.int64, ["C", "W"])
+        self.indices = np.require(indices, np.int32, ["C", "W"])
+        self.values = np.require(values, self.dtype, ["C", "W"])
+        self._arrays = self.indptr.view(np.uint64), self.indices.view(np.uint32), self.values
+
+    @classmethod
+    def from_matrix(cls, A: Any) -> Self:
+        """From a SciPy sparse matrix or a dense array, which is copied."""
+        order_of(A.shape)
+        if A.dtype.kind not in "biufc":
+            raise MatrixError(f"the matrix must hold numbers, not {A.dtype}")
+        csr = sp.csr_array(A.astype(double_type(A.dtype)))
+        return cls(csr.indptr, csr.indices, csr.data)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self._arrays)
+
+    def apply(self, x: Array, out: Array) -> None:
+        csr_product(*self._arrays, x, out)
+
+
+def _check(n: int, indptr: Array, indices: Array, values: Array) -> None:
+    ends_meet = indptr[0] == 0 and indptr[-1] == len(indices) == len(values)
+    if not ends_meet or np.any(indptr[1:] < indptr[:-1]):
+        raise MatrixError("the row pointer must rise from 0 to the number of entries")
+    if len(indices) and not 0 <= indices.min() <= indices.max() < min(n, 2**31):
+        raise MatrixError(f"a column index is out of range for a matrix of order {n}")
+    if not np.isfinite(values).all():
+        raise MatrixError("the matrix holds NaN or infinity")

@@ -1,0 +1,48 @@
+"""How fast a residual is falling, in products for each digit gained."""
+
+import math
+
+from ritz_solvers.system import System
+
+
+class Pace:
+    """Measures from its creation. Its questions are meant to be asked once before each cycle."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._marks = [self._now()]
+
+    @property
+    def matvecs(self) -> int:
+        return self._system.matvecs - self._marks[0][0]
+
+    @property
+    def overall(self) -> float:
+        """Products a digit so far. Less than one digit counts as one."""
+        return self.matvecs / max(1.0, self._now()[1] - self._marks[0][1])
+
+    def is_slower_than(self, pace: float) -> bool:
+        """Whether the last two cycles were slower than `pace`, and the whole solve will be too."""
+        self._mark()
+        if len(self._marks) < 3:
+            return False
+        (start, initial), (then, had), (now, has) = self._marks[0], *self._marks[-3::2]
+        wanted = -math.log10((self._system.stopping.target / self._system.b_norms).min())
+        if has <= had:
+            return True
+        recent = (now - then) / (has - had)
+        return recent > pace and now - start + recent * (wanted - has) > pace * (wanted - initial)
+
+    def stalled(self, matvecs: int) -> bool:
+        """Whether the last cycles, of over `matvecs` products, failed to halve the residual."""
+        self._mark()
+        now, has = self._marks[-1]
+        had = next((had for then, had in reversed(self._marks) if now - then > matvecs), -math.inf)
+        return has - had < math.log10(2)
+
+    def _mark(self) -> None:
+        if self._system.matvecs > self._marks[-1][0]:
+            self._marks.append(self._now())
+
+    def _now(self) -> tuple[int, float]:
+        return self._system.matvecs, -math.log10(max(self._system.relative_residual, 1e-16))

@@ -1,0 +1,88 @@
+"""A caller's column as the vectors that a method sees, and back again."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.kernels import dense
+from ritz_solvers.options import Options
+from ritz_solvers.results import Column, Status
+
+
+@dataclass(kw_only=True)
+class Part:
+    """A right-hand side of the matrix's own type and, once solved, its outcome."""
+
+    b: Array
+    x0: Array | None
+    target: float
+    scale: float
+    limit: int
+    x: Array
+    history: Reals
+    status: Status = Status.CONVERGED
+    methods: tuple[str, ...] = ()
+    cache_hit: bool = False
+
+    @property
+    def needs_work(self) -> bool:
+        return bool(self.history[0] > self.target)
+
+
+class SplitColumn:
+    """One column, scaled by a power of two if its size is extreme, which loses nothing.
+
+    A complex column of a real matrix becomes two real parts, so that the matrix and its space stay
+    real. The parts share the tolerance and the work limit.
+    """
+
+    def __init__(self, b: Array, x0: Array | None, real_matrix: bool, options: Options) -> None:
+        largest = float(np.abs(b.view(np.float64)).max())
+        extreme = largest and not 1e-3 < largest < 1e3
+        self._scale = math.ldexp(1, math.frexp(largest)[1] - 1) if extreme else 1.0
+        b, x0 = self._scaled(b), None if x0 is None else self._scaled(x0)
+        self._norm = dense.norm(b)
+        self._target = max(options.rtol * self._norm, options.atol / self._scale, 1e-100)
+        self._method = options.method
+
+        pieces = [(b, x0)]
+        if real_matrix and b.dtype.kind == "c":
+            pieces = [(f(b).copy(), None if x0 is None else f(x0)) for f in (np.real, np.imag)]
+        busy = max(1, sum(bool(piece.any()) for piece, _ in pieces))
+        # A little under 1 / sqrt(2) each, unless x = 0 will do for the whole.
+        target = self._target * (0.707 if busy == 2 and self._target < self._norm else 1)
+        self.parts = [
+            Part(
+                b=piece,
+                x0=guess,
+                target=target,
+                scale=self._scale,
+                limit=options.matvec_limit(len(b)) // busy,
+                x=np.zeros(piece.shape, piece.dtype),
+                history=np.array([dense.norm(piece)]),
+            )
+            for piece, guess in pieces
+        ]
+
+    def result(self) -> Column:
+        first, *others = self.parts
+        x, history = first.x, first.history
+        for second in others:
+            x = x + 1j * second.x
+            before, after = np.hypot(history, second.history[0]), second.history[1:]
+            history = np.concatenate([before, np.hypot(history[-1], after)])
+        failures = (part.status for part in self.parts if part.status is not Status.CONVERGED)
+        methods = dict.fromkeys(str(name) for part in self.parts for name in part.methods)
+        return Column(
+            x=x * self._scale,
+            status=Status.CONVERGED if history[-1] <= self._target else next(failures),
+            residual=float(history[-1]) / (self._norm or 1),
+            history=history / (self._norm or 1),
+            methods=tuple(methods) or ("none",),
+            cache_hit=any(part.cache_hit for part in self.parts),
+        )
+
+    def _scaled(self, v: Array) -> Array:
+        return v if self._scale == 1 else (v.view(np.float64) / self._scale).view(v.dtype)

@@ -1,0 +1,59 @@
+"""The solvers with no server."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ritz_solvers.arrays import Array
+from ritz_solvers.errors import OptionError, VectorError
+from ritz_solvers.job import Job
+from ritz_solvers.kernels.cores import Cores
+from ritz_solvers.memory import Memory
+from ritz_solvers.operators import as_operator
+from ritz_solvers.options import Options
+from ritz_solvers.results import Solution
+from ritz_solvers.spaces import Eigenspace
+
+
+class Solver:
+    """Solves with one matrix in this process, and keeps what it learns for as long as it lives.
+
+    `A` is a SciPy LinearOperator, a SciPy sparse matrix or a dense array.
+    """
+
+    def __init__(self, A: Any, *, threads: int = 1) -> None:
+        if threads < 1:
+            raise OptionError(f"threads must be at least 1, not {threads}")
+        self._A = as_operator(A)
+        self._memory = Memory()
+        self._cores = Cores(threads)
+
+    @property
+    def space(self) -> Eigenspace | None:
+        """The approximate eigenvectors found so far."""
+        return self._memory.space
+
+    def solve(self, b: ArrayLike, *, x0: ArrayLike | None = None, **options: Any) -> Solution:
+        """Solve for a vector b, or for each column of a matrix b. `options` are `Options`."""
+        job = Job(self._A, self._memory, Options(**options))
+        shape = np.shape(b)
+        if x0 is not None and np.shape(x0) != shape:
+            raise VectorError(f"x0 has shape {np.shape(x0)}, but b has shape {shape}")
+        B, X0 = _rows(b, "b"), None if x0 is None else _rows(x0, "x0")
+        columns = []
+        with self._cores.hold():
+            for first in range(0, len(B), job.width):
+                group = slice(first, first + job.width)
+                columns += job.solve(B[group], None if X0 is None else X0[group], first=first)
+        x = np.array([column.x for column in columns]).T.reshape(shape)
+        return Solution(x=x, columns=tuple(columns))
+
+
+def _rows(vectors: ArrayLike, name: str) -> Array:
+    array = np.asarray(vectors)
+    if array.dtype.kind not in "biufc":
+        raise VectorError(f"{name} must hold numbers, not {array.dtype}")
+    if array.ndim not in (1, 2) or not array.size:
+        raise VectorError(f"{name} must have shape (n,) or (n, p), not {array.shape}")
+    return np.atleast_2d(array.T)

@@ -1,0 +1,69 @@
+"""The work that is kept from one solve for the next."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.harmonic import harmonic_ritz_pairs
+
+MAX_PAST_SOLUTIONS = 16
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Eigenspace:
+    """Approximate eigenvectors in the paper's compact form, A V_k = V_{k+p} H.
+
+    p is 1 after GMRES-DR from nothing. Each further right-hand side that improves the space may
+    add 1, up to k, and an exactly invariant space may have p = 0. The arrays are never changed.
+    """
+
+    V: Array
+    """k + p orthonormal vectors, one to a row."""
+    H: Array
+    """The paper's H-bar, k + p by k."""
+    matvecs: int = 0
+    """The products that went into the space."""
+    pace: float = 0.0
+    """The most products that GMRES-DR has needed, over a solve, for each digit of the residual."""
+
+    @property
+    def k(self) -> int:
+        return int(self.H.shape[1])
+
+    @property
+    def nbytes(self) -> int:
+        return self.V.nbytes + self.H.nbytes
+
+    @cached_property
+    def H_inverse(self) -> Array:
+        """The pseudo-inverse, which solves the minres projection's least-squares problem."""
+        inverse: Array = scipy.linalg.pinv(self.H, check_finite=False)
+        return inverse
+
+    @cached_property
+    def ritz_pairs(self) -> tuple[Array, Array, Reals]:
+        """Harmonic Ritz values, smallest first, their vectors in V_k, and their residual norms."""
+        return harmonic_ritz_pairs(self.H)
+
+
+@dataclass(frozen=True, eq=False)
+class PastSolutions:
+    """The latest solutions x with their products A x, newest first. Never changed."""
+
+    pairs: tuple[tuple[Array, Array], ...] = ()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes + Ax.nbytes for x, Ax in self.pairs)
+
+    def with_newest(self, x: Array, Ax: Array) -> "PastSolutions":
+        """These solutions and one more, less the oldest if there are too many."""
+        others = (pair for pair in self.pairs if not _same(pair[0], x))
+        return PastSolutions(((x, Ax), *others)[:MAX_PAST_SOLUTIONS])
+
+
+def _same(x: Array, y: Array) -> bool:
+    return bool(x[0] == y[0]) and np.array_equal(x, y)
