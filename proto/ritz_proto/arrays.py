@@ -1,0 +1,81 @@
+"""Arrays as raw little-endian bytes, cut into chunks."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ritz_proto.errors import Refusal
+from ritz_proto.v1 import ritz_pb2 as pb
+
+Array: TypeAlias = NDArray[Any]
+Message = TypeVar("Message")
+
+CHUNK_BYTES = 1 << 20
+MAX_MESSAGE_BYTES = 4 << 20
+
+_DTYPES = {pb.SCALAR_FLOAT64: np.dtype("<f8"), pb.SCALAR_COMPLEX128: np.dtype("<c16")}
+
+
+def dtype_of(scalar: pb.Scalar.ValueType) -> np.dtype[Any]:
+    if scalar not in _DTYPES:
+        raise Refusal(pb.MALFORMED_STREAM, "the scalar type must be FLOAT64 or COMPLEX128")
+    return _DTYPES[scalar]
+
+
+def scalar_of(dtype: np.dtype[Any]) -> pb.Scalar.ValueType:
+    """The type in which values of `dtype` travel."""
+    return pb.SCALAR_COMPLEX128 if dtype.kind == "c" else pb.SCALAR_FLOAT64
+
+
+def raw(array: Array) -> memoryview:
+    """The bytes of a contiguous array, not copied."""
+    return array.reshape(-1).view(np.uint8).data
+
+
+def chunks(arrays: Iterable[Array]) -> Iterator[bytes]:
+    """The bytes of contiguous arrays, end to end, in pieces of CHUNK_BYTES and a last one."""
+    pieces: list[memoryview] = []
+    room = CHUNK_BYTES
+    for array in arrays:
+        rest = raw(array)
+        while len(rest) >= room:
+            yield b"".join([*pieces, rest[:room]])
+            pieces, rest, room = [], rest[room:], CHUNK_BYTES
+        pieces.append(rest)
+        room -= len(rest)
+    if room < CHUNK_BYTES:
+        yield b"".join(pieces)
+
+
+def messages(
+    kind: Callable[..., Message], header: Any, arrays: Iterable[Array]
+) -> Iterator[Message]:
+    """A header and its payload. The first chunk shares the header's message."""
+    data = chunks(arrays)
+    yield kind(header=header, data=next(data, b""))
+    for chunk in data:
+        yield kind(data=chunk)
+
+
+class Assembler:
+    """Fills contiguous arrays, one after another, from chunks of any size."""
+
+    def __init__(self, arrays: Iterable[Array]) -> None:
+        self._unfilled = [raw(array) for array in arrays if array.size]
+
+    @property
+    def missing(self) -> int:
+        return sum(map(len, self._unfilled))
+
+    def feed(self, data: bytes | memoryview) -> memoryview:
+        """Returns the bytes that there was no room for."""
+        rest = memoryview(data)
+        while rest and self._unfilled:
+            count = min(len(rest), len(self._unfilled[0]))
+            self._unfilled[0][:count] = rest[:count]
+            self._unfilled[0], rest = self._unfilled[0][count:], rest[count:]
+            if not self._unfilled[0]:
+                del self._unfilled[0]
+        return rest

@@ -1,0 +1,112 @@
+"""A sparse matrix on the wire: its canonical form, the checks on it, and its fingerprint."""
+
+import hashlib
+import struct
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NoReturn, Self
+
+import numpy as np
+
+from ritz_proto.arrays import Array, dtype_of, raw, scalar_of
+from ritz_proto.errors import Refusal
+from ritz_proto.v1 import ritz_pb2 as pb
+
+MAX_ORDER = 2**31 - 1
+
+_NEGATIVE_ZERO = 1 << 63
+
+
+@dataclass(frozen=True, eq=False)
+class Csr:
+    indptr: Array
+    indices: Array
+    values: Array
+
+    @staticmethod
+    def declared_bytes(header: pb.CsrHeader) -> int:
+        """The size of the payload, after a check that the header makes sense."""
+        check_shape((header.rows, header.columns))
+        if not 0 <= header.entries <= header.rows**2:
+            _refuse(f"a matrix of order {header.rows} cannot have {header.entries} entries")
+        return 8 * (header.rows + 1) + header.entries * (4 + dtype_of(header.scalar).itemsize)
+
+    @classmethod
+    def to_fill(cls, header: pb.CsrHeader) -> Self:
+        return cls(
+            np.empty(header.rows + 1, "<i8"),
+            np.empty(header.entries, "<i4"),
+            np.empty(header.entries, dtype_of(header.scalar)),
+        )
+
+    @property
+    def n(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def payload(self) -> tuple[Array, ...]:
+        return self.indptr, self.indices, self.values
+
+    @cached_property
+    def fingerprint(self) -> str:
+        sizes = struct.pack("<3q", scalar_of(self.values.dtype), self.n, len(self.values))
+        digest = hashlib.sha256(b"ritz.csr" + sizes)
+        for array in self.payload:
+            digest.update(raw(array))
+        return digest.hexdigest()
+
+    @property
+    def header(self) -> pb.MatrixHeader:
+        scalar = scalar_of(self.values.dtype)
+        csr = pb.CsrHeader(rows=self.n, columns=self.n, entries=len(self.values), scalar=scalar)
+        return pb.MatrixHeader(fingerprint=self.fingerprint, csr=csr)
+
+    def check(self) -> None:
+        """Refuse anything but a finite matrix in canonical form."""
+        check_structure(self.indptr, self.indices, len(self.values), self.n)
+        self.check_finite()
+        if flaw := self.flaw():
+            _refuse(f"the matrix is not in canonical form: {flaw}")
+
+    def check_finite(self) -> None:
+        if not np.isfinite(self.values).all():
+            at = int(np.argmin(np.isfinite(self.values)))
+            row = np.searchsorted(self.indptr, at, side="right") - 1
+            _refuse(f"the matrix holds NaN or infinity at row {row}, column {self.indices[at]}")
+
+    def flaw(self) -> str | None:
+        """What keeps a well-formed matrix from being canonical."""
+        in_order = np.ones(len(self.indices) + 1, bool)
+        np.greater(self.indices[1:], self.indices[:-1], out=in_order[1:-1])
+        in_order[self.indptr] = True
+        if not in_order.all():
+            return "a row's column indices are unsorted or repeated"
+        if not self.values.all():
+            return "it stores a zero"
+        if (self.values.view("<u8") == _NEGATIVE_ZERO).any():
+            return "it holds a negative zero"
+        return None
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        _refuse(f"the matrix must be square, but its shape is {shape}")
+    if shape[0] <= 0:
+        _refuse("the matrix is empty")
+    if shape[0] > MAX_ORDER:
+        raise Refusal(pb.LIMIT_EXCEEDED, f"the order {shape[0]} is over the limit of {MAX_ORDER}")
+
+
+def check_structure(indptr: Array, indices: Array, entries: int, n: int) -> None:
+    """Refuse arrays that would send compiled code out of bounds."""
+    if indptr[0] != 0 or indptr[-1] != entries or len(indices) != entries:
+        _refuse(f"the row pointer must run from 0 to the number of entries, {entries}")
+    if (falls := indptr[1:] < indptr[:-1]).any():
+        _refuse(f"the row pointer decreases at row {falls.argmax()}")
+    for index in (indices.min(), indices.max()) if entries else ():
+        if not 0 <= index < n:
+            _refuse(f"the index {index} is out of range for a matrix of order {n}")
+
+
+def _refuse(message: str) -> NoReturn:
+    raise Refusal(pb.INVALID_MATRIX, message)

@@ -1,0 +1,46 @@
+"""Refusals as they travel: a status code, and a stable reason in an ErrorInfo."""
+
+import grpc
+from google.protobuf.any_pb2 import Any
+from google.rpc import error_details_pb2, status_pb2
+from grpc_status import rpc_status
+
+from ritz_proto.v1 import ritz_pb2 as pb
+
+_DOMAIN = "ritz"
+
+_CODES = {
+    pb.MATRIX_NOT_FOUND: grpc.StatusCode.NOT_FOUND,
+    pb.LIMIT_EXCEEDED: grpc.StatusCode.RESOURCE_EXHAUSTED,
+    pb.STORAGE_FAILURE: grpc.StatusCode.INTERNAL,
+    pb.INTERNAL_ERROR: grpc.StatusCode.INTERNAL,
+}
+
+
+class Refusal(Exception):
+    """A request that cannot be served, and why."""
+
+    def __init__(self, reason: pb.Reason.ValueType, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+    @property
+    def code(self) -> grpc.StatusCode:
+        return _CODES.get(self.reason, grpc.StatusCode.INVALID_ARGUMENT)
+
+    def to_status(self) -> grpc.Status:
+        detail = Any()
+        detail.Pack(error_details_pb2.ErrorInfo(reason=pb.Reason.Name(self.reason), domain=_DOMAIN))
+        message = str(self)[:1000]  # the status travels in a header, whose size is limited
+        status = status_pb2.Status(code=self.code.value[0], message=message, details=[detail])
+        return rpc_status.to_status(status)
+
+
+def reason_of(call: grpc.Call) -> str | None:
+    """The reason that a failed call carries, if it was Ritz that refused it."""
+    status = rpc_status.from_call(call)
+    info = error_details_pb2.ErrorInfo()
+    for detail in status.details if status else ():
+        if detail.Unpack(info) and info.domain == _DOMAIN:
+            return str(info.reason)
+    return None
