@@ -1,0 +1,17 @@
+"""What can go wrong in the cache."""
+
+
+class CacheError(Exception):
+    pass
+
+
+class UnknownMatrixError(CacheError):
+    pass
+
+
+class DamagedRecordError(CacheError):
+    """A record is incomplete, or fails its checksum."""
+
+
+class FormatError(CacheError):
+    """The store is not one that this release can read. It is left as it is."""

@@ -1,0 +1,73 @@
+"""The leases that this process holds."""
+
+import logging
+import threading
+from dataclasses import dataclass
+
+from redis import RedisError
+
+from ritz_cache.index import Index
+from ritz_cache.names import Key
+
+log = logging.getLogger(__name__)
+
+LEASE_SECONDS = 10.0
+
+
+@dataclass
+class Lease:
+    key: Key
+    slot: str
+    fence: int
+    holders: int = 0
+
+
+class Leases:
+    """Shares each lease among this process's threads, and renews it until the last lets go.
+
+    A lease that has run out is not taken again while it is held, so its late write is refused.
+    """
+
+    def __init__(self, index: Index, seconds: float = LEASE_SECONDS) -> None:
+        self._index, self._seconds = index, seconds
+        self._held: dict[tuple[Key, str], Lease] = {}
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        self._renewer = threading.Thread(target=self._renew, name="ritz-leases", daemon=True)
+        self._renewer.start()
+
+    def acquire(self, key: Key, slot: str) -> Lease | None:
+        """The slot's lease, or None if another process has it."""
+        with self._lock:
+            lease = self._held.get((key, slot))
+            if lease is None:
+                fence = self._index.acquire(key, slot, self._seconds)
+                if fence is None:
+                    return None
+                lease = self._held[key, slot] = Lease(key, slot, fence)
+            lease.holders += 1
+            return lease
+
+    def release(self, lease: Lease) -> None:
+        with self._lock:
+            lease.holders -= 1
+            if not lease.holders:
+                del self._held[lease.key, lease.slot]
+                self._extend(lease, 0)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._renewer.join()
+
+    def _renew(self) -> None:
+        while not self._closed.wait(self._seconds / 4):
+            with self._lock:
+                leases = list(self._held.values())
+            for lease in leases:
+                self._extend(lease, self._seconds)
+
+    def _extend(self, lease: Lease, seconds: float) -> None:
+        try:
+            self._index.extend(lease.key, lease.slot, lease.fence, seconds)
+        except RedisError as error:
+            log.warning("the lease on %s is left to run out: %s", lease.key, error)
