@@ -1,0 +1,40 @@
+"""Solve large sparse systems A x = b on a service that gets faster the more a matrix is used."""
+
+from ritz import gallery
+from ritz.client import Client, connect, local
+from ritz.errors import (
+    ConvergenceWarning,
+    InvalidInputError,
+    LimitError,
+    NotFoundError,
+    RitzError,
+    ServerError,
+    UnavailableError,
+)
+from ritz.files import read_matrix, read_vectors
+from ritz.info import MatrixInfo, SpaceInfo
+from ritz.matrix import Matrix
+from ritz.results import Column, Progress, Result, Status
+
+__all__ = [
+    "Client",
+    "Column",
+    "ConvergenceWarning",
+    "InvalidInputError",
+    "LimitError",
+    "Matrix",
+    "MatrixInfo",
+    "NotFoundError",
+    "Progress",
+    "Result",
+    "RitzError",
+    "ServerError",
+    "SpaceInfo",
+    "Status",
+    "UnavailableError",
+    "connect",
+    "gallery",
+    "local",
+    "read_matrix",
+    "read_vectors",
+]

@@ -1,0 +1,45 @@
+"""Flags that several commands share."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ritz.cli.display import waiting
+from ritz.client import Client, connect, local
+
+# Someone at a terminal wants to hear of a wrong address soon.
+_CONNECT_SECONDS = 20
+
+
+def flag(*names: str, **attributes: Any) -> Callable[[Any], Any]:
+    """An option that its RITZ_* variable can also set."""
+    name = next(name for name in names if name.startswith("--"))
+    variable = "RITZ_" + name.removeprefix("--").upper().replace("-", "_")
+    return click.option(*names, envvar=variable, show_envvar=True, **attributes)
+
+
+json_flag = flag("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def with_server(command: Callable[..., int | None]) -> Any:
+    """Gives a command --server and --data, and a first argument that opens the client."""
+
+    @flag("--server", metavar="ADDRESS", show_default="embedded", help="The server to use.")
+    @flag(
+        "--data",
+        type=click.Path(file_okay=False, path_type=Path),
+        show_default="the user's cache folder",
+        help="Where the embedded server keeps its work.",
+    )
+    @functools.wraps(command)
+    def wrapped(server: str | None, data: Path | None, **arguments: Any) -> int | None:
+        def open_client() -> Client:
+            with waiting(f"Waiting for {server}" if server else "Starting the embedded server"):
+                return connect(server, timeout=_CONNECT_SECONDS) if server else local(data)
+
+        return command(open_client, **arguments)
+
+    return wrapped

@@ -1,0 +1,96 @@
+"""The entry points: a client of a running server, or of an embedded one."""
+
+import os
+import weakref
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self, Unpack
+
+from numpy.typing import ArrayLike
+
+from ritz.canonical import canonical
+from ritz.connection import Connection
+from ritz.embedded import EmbeddedServer
+from ritz.info import MatrixInfo, matrix_info
+from ritz.matrix import Matrix
+from ritz.options import Options
+from ritz.results import Result
+from ritz_proto.local import DEFAULT_ADDRESS, default_data_dir
+from ritz_proto.v1 import ritz_pb2 as pb
+
+
+class Client:
+    """Made by `connect` or `local`. Safe to share between threads."""
+
+    def __init__(self, connection: Connection, cleanup: Callable[[], object]) -> None:
+        self._connection = connection
+        self._close = weakref.finalize(connection, _only_in, os.getpid(), cleanup)
+
+    @property
+    def address(self) -> str:
+        """Where another client can `connect` to the same server."""
+        return self._connection.address
+
+    def solve(self, A: Any, b: ArrayLike, **options: Unpack[Options]) -> Result:
+        """Solve A x = b, uploading A only if the server lacks it.
+
+        A is hashed at each call: to solve with it often, use `matrix`.
+        """
+        if isinstance(A, str | Matrix):
+            return self.matrix(A)._solve(b, options)
+        return Matrix(self._connection, canonical(A, copy=False))._solve(b, options)
+
+    def matrix(self, A: Any) -> Matrix:
+        """A SciPy or NumPy matrix, uploaded if need be, or a stored one by its fingerprint."""
+        if isinstance(A, str | Matrix):
+            return Matrix(self._connection, A if isinstance(A, str) else A._data or A.fingerprint)
+        matrix = Matrix(self._connection, canonical(A, copy=True))
+        matrix._uploading_if_lost(matrix.info)
+        return matrix
+
+    def matrices(self) -> list[MatrixInfo]:
+        """The stored matrices, most recently used first."""
+        request, metadata = pb.ListMatricesRequest(), self._connection.metadata
+        return self._connection.call(
+            lambda stub: [matrix_info(m) for m in stub.ListMatrices(request, metadata=metadata)]
+        )
+
+    def close(self) -> None:
+        """Disconnect. An embedded server saves its work and stops."""
+        self._connection.close()
+        self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def connect(
+    address: str = DEFAULT_ADDRESS, token: str | None = None, timeout: float = 60
+) -> Client:
+    """A client of the server at HOST:PORT or unix:PATH.
+
+    Waits up to `timeout` seconds for it to be ready, now and whenever it is lost later.
+    """
+    return Client(Connection(lambda: address, token, timeout), lambda: None)
+
+
+def local(data_dir: str | os.PathLike[str] | None = None, *, threads: int | None = None) -> Client:
+    """A client of an embedded server that keeps its work in `data_dir`, or in the user's cache.
+
+    If a server is using that folder already, it is shared.
+    """
+    server = EmbeddedServer(default_data_dir() if data_dir is None else Path(data_dir), threads)
+    with ExitStack() as on_failure:
+        on_failure.callback(server.stop)
+        connection = Connection(server.locate, None, 60)
+        on_failure.pop_all()
+    return Client(connection, server.stop)
+
+
+def _only_in(process: int, cleanup: Callable[[], object]) -> None:
+    if os.getpid() == process:  # a forked child must not stop its parent's server
+        cleanup()

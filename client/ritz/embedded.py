@@ -1,0 +1,103 @@
+"""A server process that belongs to this one."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ritz.errors import UnavailableError
+from ritz_proto.local import ADDRESS_FILE, LOCK_FILE
+
+SERVER_COMMAND = [sys.executable, "-P", "-m", "ritz_server"]
+
+# The very first start compiles the kernels, on a machine that may be slow and busy.
+_START_SECONDS = 600
+
+
+class EmbeddedServer:
+    """Finds the server that is using a data folder, and starts one if none is.
+
+    It listens on a Unix socket that only this user can reach. It stops when its input closes, so
+    it saves its work and goes even if this process is killed.
+    """
+
+    def __init__(self, data: Path, threads: int | None) -> None:
+        self._data = data.expanduser().absolute()
+        self._flags = [] if threads is None else ["--threads", str(threads)]
+        self._process: subprocess.Popen[bytes] | None = None
+        self._lock = threading.Lock()
+        short = len(tempfile.gettempdir().encode()) < 70  # a socket's path is limited to about 100
+        self._folder = Path(tempfile.mkdtemp(prefix="ritz-", dir=None if short else "/tmp"))
+
+    def locate(self) -> str:
+        deadline = time.monotonic() + _START_SECONDS
+        with self._lock:
+            while time.monotonic() < deadline:
+                if self._process and self._process.poll() is None:
+                    address = self._announced()
+                    if address == self._address:
+                        return address
+                elif self._folder_is_taken():
+                    self._reap()
+                    if address := self._announced():
+                        return address
+                else:
+                    self._start()
+                time.sleep(0.02)
+        raise UnavailableError(f"no server came up for {self._data}", "UNAVAILABLE")
+
+    def stop(self) -> None:
+        self._reap()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    @property
+    def _address(self) -> str:
+        return f"unix:{self._folder / 'server'}"
+
+    def _announced(self) -> str:
+        with suppress(OSError):
+            return (self._data / ADDRESS_FILE).read_text()
+        return ""
+
+    def _folder_is_taken(self) -> bool:
+        try:
+            self._data.mkdir(parents=True, exist_ok=True)
+            with FileLock(self._data / LOCK_FILE, timeout=0):
+                (self._data / ADDRESS_FILE).unlink(missing_ok=True)  # left by a killed server
+                return False
+        except Timeout:
+            return True
+        except OSError as error:
+            complaint = f"the data folder cannot be used: {error}"
+            raise UnavailableError(complaint, "UNAVAILABLE") from None
+
+    def _start(self) -> None:
+        log = self._folder / "log"
+        if self._reap() > 0:  # it failed by itself, and would again
+            last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
+            complaint = f"the embedded server did not start: {last_words.removeprefix('Error: ')}"
+            raise UnavailableError(complaint, "UNAVAILABLE")
+        flags = ["--data", str(self._data), "--listen", self._address, "--redis", "", *self._flags]
+        with log.open("wb") as output:
+            self._process = subprocess.Popen(
+                [*SERVER_COMMAND, *flags, "--exit-with-stdin"],
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,  # Ctrl-C interrupts a solve, not the server
+            )
+
+    def _reap(self) -> int:
+        """Stop our process, if there is one, and return its exit status."""
+        process, self._process = self._process, None
+        if process is None:
+            return 0
+        with process:
+            process.terminate()  # a forked child may be holding its input open
+        return process.returncode

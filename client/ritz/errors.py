@@ -1,0 +1,66 @@
+"""The errors that users see."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import cast
+
+import grpc
+
+from ritz_proto.errors import Refusal, reason_of
+from ritz_proto.v1 import ritz_pb2 as pb
+
+
+class RitzError(Exception):
+    """A request was refused. `reason` is a stable name for the cause, such as INVALID_MATRIX."""
+
+    def __init__(self, message: str, reason: str = "") -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class InvalidInputError(RitzError, ValueError):
+    """A matrix, vector, option or file makes no sense."""
+
+
+class NotFoundError(RitzError, LookupError):
+    """The server does not have what was asked for."""
+
+
+class LimitError(RitzError):
+    """The request is beyond one of the server's limits."""
+
+
+class UnavailableError(RitzError, ConnectionError):
+    """The server cannot be reached or started."""
+
+
+class ServerError(RitzError):
+    """The server failed, through no fault of the request."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve ended above its tolerance. Its result holds the best x found."""
+
+
+_BY_CODE: dict[grpc.StatusCode, type[RitzError]] = {
+    grpc.StatusCode.INVALID_ARGUMENT: InvalidInputError,
+    grpc.StatusCode.NOT_FOUND: NotFoundError,
+    grpc.StatusCode.RESOURCE_EXHAUSTED: LimitError,
+    grpc.StatusCode.UNAVAILABLE: UnavailableError,
+    grpc.StatusCode.CANCELLED: UnavailableError,  # how a stopping server ends its streams
+}
+
+
+@contextmanager
+def translated() -> Iterator[None]:
+    """Raise the protocol's errors as RitzErrors."""
+    try:
+        yield
+    except Refusal as error:
+        raise _BY_CODE.get(error.code, ServerError)(
+            str(error), pb.Reason.Name(error.reason)
+        ) from None
+    except grpc.RpcError as error:
+        call = cast(grpc.Call, error)
+        kind = _BY_CODE.get(call.code(), ServerError)
+        raise kind(call.details(), reason_of(call) or call.code().name) from None

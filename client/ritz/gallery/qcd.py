@@ -1,0 +1,90 @@
+"""Quenched gauge fields, and the Wilson matrix assembled from one."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ritz_proto.arrays import Array
+
+_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+_Z, _I = np.zeros((2, 2)), np.eye(2)
+GAMMA = np.array(  # chiral basis, in which gamma_5 is diagonal
+    [np.block([[_Z, -1j * s], [1j * s, _Z]]) for s in _PAULI] + [np.block([[_Z, _I], [_I, _Z]])]
+)
+
+
+def _dagger(u: Array) -> Array:
+    return np.swapaxes(u.conj(), -1, -2)
+
+
+def _staple(links: Array, mu: int) -> Array:
+    total: Array = np.zeros_like(links[mu])
+    for nu in set(range(4)) - {mu}:
+        ahead = np.roll(links[nu], -1, mu)
+        total += ahead @ _dagger(links[nu] @ np.roll(links[mu], -1, nu))
+        total += np.roll(_dagger(links[mu] @ ahead) @ links[nu], 1, nu)
+    return total
+
+
+def _su2_heatbath(weight: Array, rng: np.random.Generator) -> Array:
+    """Matrices of SU(2) with density exp(weight * trace / 2), by Kennedy and Pendleton's method."""
+    a0, todo = np.empty_like(weight), np.arange(weight.size)
+    while todo.size:
+        r = 1 - rng.random((4, todo.size))
+        delta = -(np.log(r[0]) + np.cos(2 * np.pi * r[1]) ** 2 * np.log(r[2])) / weight[todo]
+        a0[todo] = 1 - delta
+        todo = todo[r[3] ** 2 > 1 - delta / 2]
+    a = rng.standard_normal((weight.size, 3))
+    a *= (np.sqrt(1 - a0**2) / np.linalg.norm(a, axis=1))[:, None]
+    return a0[:, None, None] * _I + 1j * np.tensordot(a, _PAULI, 1)
+
+
+def gauge_field(
+    shape: tuple[int, ...], beta: float = 6.0, sweeps: int = 40, seed: int = 0
+) -> Array:
+    """Quenched SU(3) links, indexed [mu, x, y, z, t, colour, colour], from a cold start."""
+    rng = np.random.default_rng(seed)
+    links = np.tile(np.eye(3, dtype=complex), (4, *shape, 1, 1))
+    parity = np.indices(shape).sum(axis=0) % 2
+    for _, mu, side in np.ndindex(sweeps, 4, 2):
+        here = parity == side
+        u, staple = links[mu][here], _staple(links, mu)[here]
+        for pair in ([0, 1], [1, 2], [0, 2]):
+            w = u[:, pair] @ staple[:, :, pair]
+            a, b = (w[:, 0, 0] + w[:, 1, 1].conj()) / 2, (w[:, 0, 1] - w[:, 1, 0].conj()) / 2
+            size = np.sqrt(abs(a) ** 2 + abs(b) ** 2)
+            v = np.array([[a, b], [-b.conj(), a.conj()]]).transpose(2, 0, 1) / size[:, None, None]
+            u[:, pair] = _su2_heatbath(2 * beta * size / 3, rng) @ _dagger(v) @ u[:, pair]
+        links[mu][here] = u
+    return links
+
+
+def plaquette(links: Array) -> float:
+    """The mean plaquette: about 0.594 at beta = 6.0."""
+    traces = [np.einsum("...ij,...ji", links[mu], _staple(links, mu)).real for mu in range(4)]
+    return float(np.mean(traces) / 18)
+
+
+def hopping(links: Array) -> Any:
+    """D of 1 - kappa D: antiperiodic in t, with unknowns [x, y, z, t, spin, colour]."""
+    sites = np.arange(np.prod(links.shape[1:5])).reshape(links.shape[1:5])
+    total: Any = sp.csr_array((12 * sites.size,) * 2, dtype=complex)
+    for mu in range(4):
+        u = links[mu].copy()
+        if mu == 3:
+            u[:, :, :, -1] *= -1
+        for step, link in ((1, u), (-1, np.roll(_dagger(u), 1, mu))):
+            spin = np.eye(4) - step * GAMMA[mu]
+            blocks = np.einsum("st,nab->nsatb", spin, link.reshape(-1, 3, 3)).reshape(-1, 12, 12)
+            columns = np.roll(sites, -step, mu).ravel()
+            term = sp.bsr_array((blocks, columns, np.arange(sites.size + 1))).tocsr()
+            term.eliminate_zeros()
+            total += term
+    return total
+
+
+def wilson(shape: tuple[int, ...] = (8, 8, 8, 8), kappa: float = 0.157) -> Any:
+    """The whole Wilson-Dirac matrix, with no even-odd reduction."""
+    d = hopping(gauge_field(shape))
+    return (sp.eye_array(d.shape[0]) - kappa * d).tocsr()

@@ -1,0 +1,65 @@
+"""What a server knows about a matrix."""
+
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+import numpy as np
+
+from ritz_proto.arrays import Array, dtype_of
+from ritz_proto.v1 import ritz_pb2 as pb
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SpaceInfo:
+    """A stored space of approximate eigenvectors."""
+
+    preconditioner: str
+    k: int
+    matvecs: int
+    """The products that went into it."""
+    ritz_values: Array = field(repr=False)
+    """Harmonic Ritz values theta, smallest first. Empty in a listing of all matrices."""
+    residual_norms: Array = field(repr=False)
+    """||A y - theta y|| for each unit Ritz vector y."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MatrixInfo:
+    fingerprint: str
+    kind: str
+    n: int
+    nnz: int
+    dtype: str
+    nbytes: int
+    """Of the matrix and all the work kept for it."""
+    created: datetime
+    last_used: datetime
+    solves: int
+    past_solutions: int
+    spaces: tuple[SpaceInfo, ...]
+
+
+def matrix_info(message: pb.MatrixInfo) -> MatrixInfo:
+    return MatrixInfo(
+        fingerprint=message.fingerprint,
+        kind=message.kind,
+        n=message.order,
+        nnz=message.entries,
+        dtype=dtype_of(message.scalar).name,
+        nbytes=message.bytes,
+        created=datetime.fromtimestamp(message.created, UTC),
+        last_used=datetime.fromtimestamp(message.last_used or message.created, UTC),
+        solves=message.solves,
+        past_solutions=message.past_solutions,
+        spaces=tuple(map(_space_info, message.spaces)),
+    )
+
+
+def _space_info(message: pb.SpaceInfo) -> SpaceInfo:
+    return SpaceInfo(
+        preconditioner=message.preconditioner,
+        k=message.k,
+        matvecs=message.matvecs,
+        ritz_values=np.array([complex(v.real, v.imag) for v in message.ritz_values], complex),
+        residual_norms=np.array([v.residual for v in message.ritz_values]),
+    )

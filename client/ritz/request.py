@@ -1,0 +1,120 @@
+"""One call's right-hand sides and their answers, as messages. Nothing here does I/O."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ritz.canonical import numbers
+from ritz.errors import InvalidInputError
+from ritz.options import Options, options_message
+from ritz.results import Column, Progress, Result, Status
+from ritz_proto.arrays import Array, Assembler, dtype_of, messages, scalar_of
+from ritz_proto.v1 import ritz_pb2 as pb
+
+# Columns gathered at once: in a row-major block, this many share a cache line.
+_GATHER = 8
+
+
+class Request:
+    """Remembers which columns are answered, so that a broken stream costs only the others."""
+
+    def __init__(self, fingerprint: str, n: int, b: ArrayLike, options: Options) -> None:
+        self._fingerprint, self._n = fingerprint, n
+        self._options = options_message(options)
+        self._on_progress = options.get("progress")
+        self._started = time.monotonic()
+        self._timeout = self._options.timeout
+        given = {"b": b} if (x0 := options.get("x0")) is None else {"b": b, "x0": x0}
+        arrays = [numbers(values, name, "INVALID_VECTOR") for name, values in given.items()]
+        self._shape = arrays[0].shape
+        self._blocks = [self._block(name, a) for name, a in zip(given, arrays, strict=True)]
+        self._scalar = scalar_of(np.result_type(*arrays))
+        self._columns: dict[int, Column] = {}
+        self._X: Array | None = None
+        self._sent: list[int] = []
+        self._arriving: tuple[int, Column, Assembler] | None = None
+
+    @property
+    def unanswered(self) -> int:
+        return int(self._blocks[0].shape[1]) - len(self._columns)
+
+    def messages(self) -> Iterator[pb.SolveRequest]:
+        """A batch of the columns that are not answered yet."""
+        if self._sent and self._timeout > 0:
+            self._options.timeout = max(1e-6, self._timeout - (time.monotonic() - self._started))
+        self._sent = [i for i in range(self._blocks[0].shape[1]) if i not in self._columns]
+        self._arriving = None
+        batch = pb.Batch(
+            fingerprint=self._fingerprint,
+            rows=self._n,
+            columns=len(self._sent),
+            scalar=self._scalar,
+            has_x0=len(self._blocks) == 2,
+            options=self._options,
+        )
+        return messages(pb.SolveRequest, batch, self._payload(self._sent))
+
+    def take(self, response: pb.SolveResponse) -> None:
+        if response.HasField("progress"):
+            event = response.progress
+            self._tell(self._sent[event.column], event.matvecs, event.residual, done=False)
+            return
+        if response.HasField("header"):
+            self._expect(response.header)
+        if self._arriving:
+            number, column, assembler = self._arriving
+            assembler.feed(response.data)
+            if not assembler.missing:
+                self._columns[number], self._arriving = column, None
+                self._tell(number, column.matvecs, column.residual, done=True)
+
+    def result(self) -> Result:
+        assert self._X is not None
+        columns = tuple(column for _, column in sorted(self._columns.items()))
+        return Result(x=self._X.T.reshape(self._shape), columns=columns)
+
+    def _block(self, name: str, array: Array) -> Array:
+        if array.ndim not in (1, 2) or not array.size:
+            complaint = f"{name} must have shape (n,) or (n, p), not {array.shape}"
+        elif array.shape != self._shape:
+            complaint = f"{name} has shape {array.shape}, but b has shape {self._shape}"
+        elif len(array) != self._n:
+            complaint = f"{name} has length {len(array)}, but the matrix has {self._n} rows"
+        elif not np.isfinite(array).all():
+            row, column = np.argwhere(~np.isfinite(array.reshape(self._n, -1)))[0]
+            complaint = f"{name} holds NaN or infinity at row {row}, column {column}"
+        else:
+            return array.reshape(self._n, -1)
+        raise InvalidInputError(complaint, "INVALID_VECTOR")
+
+    def _payload(self, numbers: list[int]) -> Iterator[Array]:
+        for start in range(0, len(numbers), _GATHER):
+            group = numbers[start : start + _GATHER]
+            adjacent = group[-1] - group[0] + 1 == len(group)
+            which = slice(group[0], group[-1] + 1) if adjacent else group
+            vectors = np.empty((len(group), len(self._blocks), self._n), dtype_of(self._scalar))
+            for i, block in enumerate(self._blocks):
+                vectors[:, i] = block[:, which].T
+            yield vectors
+
+    def _expect(self, answer: pb.Answer) -> None:
+        if self._X is None:
+            self._X = np.empty(self._blocks[0].shape[::-1], dtype_of(answer.scalar))
+        column = Column(
+            status=Status[pb.Status.Name(answer.status).removeprefix("STATUS_")],
+            residual=answer.residual,
+            matvecs=answer.matvecs,
+            method="+".join(answer.methods),
+            cache_hit=answer.cache_hit,
+            history=np.empty(answer.matvecs + 1, "<f8"),
+        )
+        number = self._sent[answer.column]
+        self._arriving = number, column, Assembler([self._X[number], column.history])
+
+    def _tell(self, column: int, matvecs: int, residual: float, *, done: bool) -> None:
+        if self._on_progress:
+            self._on_progress(
+                Progress(column=column, matvecs=matvecs, residual=residual, done=done)
+            )
