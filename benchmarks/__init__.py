@@ -1,0 +1,1 @@
+"""Benchmarks. Each reports ratios between things measured in turn, in one run."""

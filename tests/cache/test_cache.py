@@ -1,0 +1,265 @@
+import gc
+import hashlib
+import json
+import time
+
+import numpy as np
+import pytest
+import redis
+import zarr
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ritz import gallery
+from ritz_cache import writer
+from ritz_cache.cache import Cache
+from ritz_cache.errors import FormatError, UnknownMatrixError
+from ritz_cache.names import SOLUTIONS, SPACE, Key
+from ritz_cache.store import Store
+from ritz_solvers import Options
+from ritz_solvers.job import Job
+from ritz_solvers.operators import as_operator
+from support import eventually, random_matrix
+
+A = random_matrix(200)
+KEY = Key("default", "a" * 64)
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "store"
+
+
+@pytest.fixture
+def open_cache(store, redis_url):
+    caches = []
+
+    def make(budget=1 << 30, **options):
+        caches.append(Cache(store, redis_url, budget=budget, **options))
+        return caches[-1]
+
+    yield make
+    for cache in caches:
+        cache.close()
+
+
+@pytest.fixture
+def index(redis_url):
+    with redis.Redis.from_url(redis_url) as client:
+        yield client
+
+
+def solve(entry, seed=0, **options):
+    b = gallery.right_hand_sides(A, 1, seed).T
+    (column,) = Job(entry.A, entry, Options(**options)).solve(b)
+    entry.count_solves(1)
+    return column
+
+
+def filled(cache):
+    entry = cache.add(KEY, as_operator(A))
+    solve(entry, method="gmres-dr")
+    cache.close()
+    return entry
+
+
+def record(store, slot):
+    (folder,) = (path for path in (store / str(KEY) / slot).iterdir() if path.is_dir())
+    return folder
+
+
+def test_everything_comes_back_from_zarr_alone(open_cache, index):
+    before = filled(open_cache())
+    index.flushall()
+    cache = open_cache()
+    (summary,) = cache.summaries("default")
+    assert (summary.k, summary.past_solutions, summary.usage.solves) == (before.space.k, 1, 1)
+    after = cache.open(KEY)
+    assert_array_equal(after.space.V, before.space.V)
+    assert_array_equal(after.past.pairs, before.past.pairs)
+    assert (after.space.pace, after.space.matvecs) == (before.space.pace, before.space.matvecs)
+    assert solve(after, 1).cache_hit
+
+
+def test_plain_zarr_reads_the_documented_format(open_cache, store):
+    filled(open_cache())
+    root = zarr.open(store, mode="r")
+    slots = root[str(KEY)]
+    ((_, matrix),), ((_, space),), ((_, past),) = (
+        slots[slot].groups() for slot in ("matrix", "space-none-right", "solutions")
+    )
+    assert_array_equal(matrix["values"], A.data)
+    V, H = space["V"][:].T, space["H"][:]
+    assert_allclose(A @ V[:, : space.attrs["k"]], V @ H, atol=1e-11)
+    assert_allclose(A @ past["X"][:].T, past["AX"][:].T, atol=1e-12)
+    assert root.attrs["format_version"] == 1
+    for group in (matrix, space, past):
+        assert group.attrs["format_version"] == 1
+        sums = {name: hashlib.sha256(a[:].tobytes()).hexdigest() for name, a in group.arrays()}
+        assert group.attrs["sha256"] == sums
+
+
+def test_a_warm_solve_touches_neither_disk_nor_redis(open_cache, index, monkeypatch):
+    filled(open_cache())
+    monkeypatch.setattr(writer, "QUIET_SECONDS", 1000)
+    cache, touched = open_cache(shared=False), []
+    cache.open(KEY)
+    with monkeypatch.context() as patch:
+        for name in ("read", "write", "latest"):
+            patch.setattr(Store, name, lambda *arguments: touched.append(arguments))
+        commands = index.info()["total_commands_processed"]
+        assert solve(cache.held(KEY), 1).cache_hit
+        assert index.info()["total_commands_processed"] == commands + 1
+    assert not touched
+
+
+def test_a_new_version_replaces_the_old(open_cache, store):
+    filled(open_cache())
+    old = record(store, SPACE)
+    filled(open_cache())
+    assert record(store, SPACE).name > old.name
+
+
+@pytest.mark.parametrize("slot", [SPACE, SOLUTIONS, "matrix"])
+@pytest.mark.parametrize("harm", ["flip", "cut", "lose", "metadata"])
+def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
+    filled(open_cache())
+    chunk = max(
+        (p for p in record(store, slot).rglob("0") if p.is_file()), key=lambda p: p.stat().st_size
+    )
+    data = chunk.read_bytes()
+    if harm == "lose":
+        chunk.unlink()
+    elif harm == "metadata":
+        (record(store, slot) / "zarr.json").write_text("{")
+    else:
+        chunk.write_bytes(data[:99] if harm == "cut" else bytes([data[0] ^ 1]) + data[1:])
+
+    cache = open_cache()
+    if slot == "matrix":
+        with pytest.raises(UnknownMatrixError, match="damaged"):
+            cache.open(KEY)
+    entry = cache.add(KEY, as_operator(A))
+    assert (entry.space is None, not entry.past.pairs) == (slot == SPACE, slot == SOLUTIONS)
+    assert solve(entry, 1).residual <= 1e-8
+    cache.close()
+    assert open_cache().open(KEY).space
+
+
+def test_a_half_written_record_is_ignored_and_swept(open_cache, store, index):
+    before = filled(open_cache())
+    unfinished = f"{KEY}/{SPACE}/{time.time_ns() // 1000:020d}-00000000"
+    zarr.create_array(store, name=f"{unfinished}/V", data=np.ones((2, 2)))
+    index.flushall()
+    assert_array_equal(open_cache(shared=True).open(KEY).space.V, before.space.V)
+    assert (store / unfinished).exists()  # it might be another server's write in progress
+    open_cache(shared=False)
+    assert not (store / unfinished).exists()
+
+
+def test_a_failed_write_keeps_nothing_and_is_tried_again(open_cache, store, monkeypatch):
+    cache = open_cache()
+    entry = cache.add(KEY, as_operator(A))
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(zarr.Group, "update_attributes", full)
+        solve(entry, method="gmres-dr")
+        with pytest.raises(OSError, match="No space"):
+            entry.save()
+        assert not list((store / str(KEY) / SPACE).glob("0*"))
+    cache.close()
+    assert_array_equal(open_cache().open(KEY).space.V, entry.space.V)
+
+
+@pytest.mark.parametrize("where", ["root", "record"])
+def test_a_newer_format_is_refused_and_left_alone(open_cache, store, index, where):
+    filled(open_cache())
+    path = (store if where == "root" else record(store, SPACE)) / "zarr.json"
+    metadata = json.loads(path.read_text())
+    metadata["attributes"]["format_version"] = 2
+    path.write_text(json.dumps(metadata))
+    files = sorted(store.rglob("*"))
+    index.flushall()
+    with pytest.raises(FormatError, match="format version 2"):
+        open_cache(shared=False)
+    assert sorted(store.rglob("*")) == files
+
+
+def test_one_lease_picks_the_builder_and_the_others_get_its_space(open_cache):
+    first = open_cache(lease_seconds=0.4).add(KEY, as_operator(A))
+    second = open_cache().open(KEY)
+    with first.turn_to_build() as mine:
+        assert mine
+        time.sleep(1)  # the lease is renewed
+        for entry in (first, second):
+            with entry.turn_to_build() as mine:
+                assert not mine
+        solve(first, method="gmres-dr")
+    column = solve(second, 1, method="gmres-proj")
+    assert (column.method, column.cache_hit) == ("gmres-proj", True)
+    assert_array_equal(second.space.V, first.space.V)
+
+
+def test_auto_solves_undeflated_rather_than_wait_when_that_is_quick(open_cache):
+    first = open_cache().add(KEY, as_operator(A))
+    with first.turn_to_build():
+        column = solve(open_cache().open(KEY), rtol=0.1)
+    assert (column.method, column.status.name) == ("gmres", "CONVERGED")
+
+
+def test_a_wait_for_the_builder_ends_with_the_timeout(open_cache):
+    entry = open_cache().add(KEY, as_operator(A))
+    with entry.turn_to_build():
+        assert solve(entry, method="gmres-proj", timeout=0.2).status.name == "TIMEOUT"
+
+
+def test_a_builder_whose_lease_ran_out_cannot_overwrite(open_cache, index, store):
+    late_cache = open_cache()
+    late, prompt = late_cache.add(KEY, as_operator(A)), open_cache().open(KEY)
+    with late.turn_to_build():
+        index.delete(*index.keys("*:lease:*"))
+        solve(prompt, k=5)
+        prompt.save()
+        solve(late, method="gmres-dr", k=12)
+    late_cache.close()
+    assert zarr.open(record(store, SPACE)).attrs["k"] == prompt.space.k
+    assert open_cache().open(KEY).space.k == prompt.space.k
+
+
+def test_the_memory_tier_keeps_to_its_budget_and_loses_nothing(open_cache):
+    keys = [Key("default", f"{i}" * 64) for i in range(4)]
+    cache = open_cache(budget=150_000)  # room for two
+    for key in keys:
+        solve(cache.add(key, as_operator(A)))
+        cache.held(keys[0])
+
+    def held():
+        gc.collect()
+        return [key for key in keys if cache._tier.peek(key)]
+
+    eventually(lambda: held() == [keys[0], keys[3]])
+    assert solve(cache.open(keys[1]), 1).cache_hit
+
+
+def test_forgetting_reaches_pending_writes_and_other_servers(open_cache, store):
+    cache, other = open_cache(), open_cache()
+    entry = cache.add(KEY, as_operator(A))
+    other.open(KEY)
+    solve(entry)
+    cache.forget(KEY)
+    solve(entry, method="gmres-dr")
+    cache.close()
+    eventually(lambda: other.held(KEY) is None)
+    assert not (store / str(KEY)).exists()
+    assert other.summaries("default") == []
+
+
+def test_tenants_share_nothing(open_cache):
+    filled(open_cache())
+    cache, theirs = open_cache(), Key("other", KEY.fingerprint)
+    assert cache.summaries("other") == []
+    with pytest.raises(UnknownMatrixError):
+        cache.open(theirs)
+    assert cache.add(theirs, as_operator(A)).space is None

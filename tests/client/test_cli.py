@@ -1,0 +1,88 @@
+import json
+import os
+import pty
+import re
+import subprocess
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+from ritz import gallery
+from support import RITZ, residual, run_ritz
+
+A = gallery.bidiagonal()
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.mmwrite("A.mtx", A)
+    np.save("B.npy", gallery.right_hand_sides(A, 2))
+
+
+@pytest.fixture
+def served(files, client, monkeypatch):
+    monkeypatch.setenv("RITZ_SERVER", client.address)
+
+
+def test_with_no_server_named_the_cache_is_kept(files):
+    cold = run_ritz("solve", "A.mtx")
+    assert (cold.returncode, cold.stderr) == (0, "")
+    assert re.search(r"converged +yes", cold.stdout)
+    warm = json.loads(run_ritz("solve", "A.mtx", "B.npy", "-o", "X.npy", "--json").stdout)
+    assert (warm["converged"], warm["cache_hit"], len(warm["columns"])) == (True, True, 2)
+    assert residual(A, np.load("X.npy"), np.load("B.npy")) <= 1e-8
+
+
+def test_matrices_show_and_forget(served):
+    assert "No matrices" in run_ritz("matrices").stdout
+    fingerprint = json.loads(run_ritz("solve", "A.mtx", RITZ_JSON=1).stdout)["fingerprint"]
+    assert re.search(rf"{fingerprint[:12]} +2000 +3999", run_ritz("matrices").stdout)
+    assert "harmonic Ritz value" in run_ritz("show", fingerprint[:6]).stdout
+    shown = json.loads(run_ritz("show", fingerprint, "--json").stdout)
+    assert shown["spaces"][0]["ritz_values"][0] == pytest.approx([0.1, 0], abs=1e-3)
+    assert run_ritz("forget", fingerprint[:12]).returncode == 0
+    assert json.loads(run_ritz("matrices", "--json").stdout) == []
+
+
+def test_not_converged_is_status_1(served):
+    done = run_ritz("solve", "A.mtx", "--max-matvecs", 20)
+    assert (done.returncode, "max_matvecs" in done.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("solve missing.mtx", "No such file"),
+        ("solve B.npy", "square"),
+        ("solve A.mtx --rtol -1", "rtol"),
+        ("solve A.mtx -o nowhere/X.npy", "no folder"),
+        ("solve A.mtx --frobnicate", "No such option"),
+        ("show 0123", "no stored matrix"),
+        ("forget 0", "at least 4"),
+    ],
+)
+def test_anything_refused_is_status_2_with_no_traceback(served, arguments, words):
+    done = run_ritz(*arguments.split())
+    assert (done.returncode, words in done.stderr, "Traceback" in done.stderr) == (2, True, False)
+
+
+def test_long_work_shows_a_progress_bar_on_a_terminal(served):
+    sp.save_npz("big.npz", gallery.bidiagonal(200_000))
+    ours, theirs = pty.openpty()
+    command, screen = [*RITZ, "solve", "big.npz", "--timeout", "1.5"], b""
+    with subprocess.Popen(command, stderr=theirs, env=os.environ | {"TERM": "xterm"}):
+        while b"Warning" not in screen:
+            screen += os.read(ours, 4096)
+    os.close(ours)
+    os.close(theirs)
+    assert re.search(rb"\d+%.*column 1/1: residual", screen)
+
+
+def test_demo():
+    done = run_ritz("demo")
+    assert done.returncode == 0, done.stderr
+    cold, *warm = map(int, re.findall(r"client +\S+ +(\d+)", done.stdout))
+    assert max(warm) < cold

@@ -1,0 +1,58 @@
+import os
+
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from ritz_cache.embedded import embedded_redis
+from support import Server
+
+settings.register_profile("ritz", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("ritz")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def isolated(tmp_path_factory):
+    """No test sees the user's settings or cache."""
+    with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
+        for name in [name for name in os.environ if name.startswith("RITZ_")]:
+            if name != "RITZ_DATA":
+                patch.delenv(name)
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared_server(tmp_path_factory):
+    server = Server(tmp_path_factory.mktemp("shared") / "data", "--threads", "2")
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def client(shared_server):
+    """A client of a server whose cache is empty."""
+    with shared_server.connect() as client:
+        yield client
+        for info in client.matrices():
+            client.matrix(info.fingerprint).forget()
+
+
+@pytest.fixture
+def start_server(tmp_path):
+    """Starts servers that a test may stop and kill."""
+    servers = []
+
+    def start(*flags):
+        servers.append(Server(tmp_path / "data", *flags))
+        return servers[-1]
+
+    yield start
+    for server in servers:
+        server.stop()
+
+
+@pytest.fixture
+def redis_url():
+    with embedded_redis() as url:
+        yield url

@@ -1,0 +1,106 @@
+"""Servers, raw gRPC and small helpers for the tests."""
+
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import scipy.sparse as sp
+
+import ritz
+
+RITZ = [sys.executable, "-m", "ritz"]
+
+T = np.array([[4.0, 1, 0], [2, 5, 1], [0, 3, 6]])
+X_STAR = np.array([1.0, 2, 3])
+B_STAR = T @ X_STAR
+
+
+def residual(A, x, b):
+    """The largest relative residual of the columns, computed independently of Ritz."""
+    return np.max(np.linalg.norm(b - A @ x, axis=0) / np.linalg.norm(b, axis=0))
+
+
+def random_array(rng, shape, dtype):
+    values = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        values = values + 1j * rng.standard_normal(shape)
+    return values.astype(dtype)
+
+
+def random_matrix(n, dtype=float, seed=0):
+    """Sparse, nonsymmetric, and with a few small eigenvalues."""
+    rng = np.random.default_rng(seed)
+    offsets = [-3, -1, 1, 2]
+    noise = sp.diags_array([random_array(rng, n - abs(i), dtype) for i in offsets], offsets=offsets)
+    return (sp.diags_array(np.geomspace(0.1, 100, n)) + 0.01 * noise).tocsr()
+
+
+def data_file(name):
+    folder = os.environ.get("RITZ_DATA")
+    if not folder:
+        pytest.skip("needs the public test data: set RITZ_DATA to its folder")
+    return Path(folder) / name
+
+
+def eventually(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+def is_gone(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def run_ritz(*arguments, **environment):
+    command = [*RITZ, *map(str, arguments)]
+    env = os.environ | {name: str(value) for name, value in environment.items()}
+    return subprocess.run(command, capture_output=True, text=True, env=env, timeout=240)
+
+
+class Server:
+    """`ritz serve` on a free loopback port, which it keeps across restarts."""
+
+    def __init__(self, data, *flags):
+        self.data, self.flags = Path(data), flags
+        self.address = "127.0.0.1:0"
+        self.start()
+
+    def start(self):
+        self.log = self.data.with_name(f"{self.data.name}-{time.monotonic_ns()}.log")
+        command = [*RITZ, "serve", "--listen", self.address, "--data", self.data, *self.flags]
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen(command, stderr=log, stdin=subprocess.DEVNULL)
+
+        def listening():
+            assert self.process.poll() is None, self.log.read_text()
+            return re.search(r"listening on (\S+),", self.log.read_text())
+
+        self.address = eventually(listening, 240)[1]
+
+    def stop(self):
+        if self.process.poll() is None:
+            self.process.terminate()
+            assert self.process.wait(60) == 0, self.log.read_text()
+        assert "Traceback" not in self.log.read_text()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def connect(self):
+        return ritz.connect(self.address)
+
+    def is_idle(self):
+        return psutil.Process(self.process.pid).cpu_percent(0.3) < 30

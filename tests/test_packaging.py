@@ -1,0 +1,26 @@
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.slow
+def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    (wheel,) = tmp_path.glob("*.whl")
+    site = tmp_path / "site"
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(site)
+    packages = {path.name for path in site.iterdir() if (path / "py.typed").exists()}
+    assert packages == {"ritz", "ritz_cache", "ritz_proto", "ritz_server", "ritz_solvers"}
+
+    env = {"PYTHONPATH": str(site), "PATH": "/usr/bin:/bin"}
+    code = "import ritz.cli; print(ritz.__file__); ritz.cli.main()"
+    output = subprocess.check_output([sys.executable, "-c", code, "demo"], env=env, cwd=tmp_path)
+    assert output.decode().startswith(str(site))
+    assert b"Cold over warm" in output
