@@ -1,13 +1,14 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+KERNELS := solvers/ritz_solvers/kernels
 
 .PHONY: demo test lint proto proto-check bench clean
 
-demo: $(VENV)/run
+demo: $(VENV)/run $(VENV)/kernels
 	$(BIN)/ritz demo
 
-test: $(VENV)/dev
+test: $(VENV)/dev $(VENV)/kernels
 	$(BIN)/pytest $(ARGS)
 
 lint: $(VENV)/dev proto-check
@@ -16,7 +17,7 @@ lint: $(VENV)/dev proto-check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/dev
+bench: $(VENV)/dev $(VENV)/kernels
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # The path mapping puts the generated modules, and their imports, inside ritz_proto.
@@ -46,6 +47,11 @@ $(VENV)/run: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
 $(VENV)/dev: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@ $(VENV)/run
+
+# Numba does not notice when a kernel that another file's kernel calls has changed.
+$(VENV)/kernels: $(wildcard $(KERNELS)/*.py) | $(VENV)/pyvenv.cfg
+	rm -rf $(KERNELS)/__pycache__
+	touch $@
 
 clean:
 	rm -rf $(VENV) dist

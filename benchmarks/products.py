@@ -8,8 +8,8 @@ from benchmarks.common import server, system, table, timed
 from benchmarks.petsc import petsc
 from ritz import gallery
 
-ROUNDS = 9
-PRODUCTS = {"bidiagonal": 4000, "convection": 200, "helmholtz": 200, "wilson": 100}
+ROUNDS = 21
+PRODUCTS = {"bidiagonal": 2000, "convection": 200, "helmholtz": 100, "wilson": 60}
 
 
 def main() -> None:
@@ -27,7 +27,8 @@ def main() -> None:
                     run = peer(name="gmres+none", restart=20, rtol=1e-15, iterations=count)
                     # PETSc also multiplies once at each restart, and is given credit for that.
                     theirs.append(run["seconds"] / (run["iterations"] * 21 // 20 - 1))
+            ratio = median(a / b for a, b in zip(ours, theirs, strict=True))
             times = (f"{median(times) * 1e3:.3g}" for times in (ours, theirs))
-            rows.append([name, *times, f"{median(ours) / median(theirs):.2f}"])
-    print(f"\nGMRES(20), ms a product, on one core: the median of {ROUNDS} rounds.\n")
+            rows.append([name, *times, f"{ratio:.2f}"])
+    print(f"\nGMRES(20), ms a product, on one core: medians of {ROUNDS} paired rounds.\n")
     print(table(["system", "Ritz", "PETSc", "ratio (target: at most 1)"], rows))

@@ -19,6 +19,11 @@ class History:
         self._matvecs.append(matvecs)
         self._norms.extend(norms)
 
+    def record_each(self, first: int, norms: list[float]) -> None:
+        """A single column's norms after consecutive products."""
+        self._matvecs.extend(range(first, first + len(norms)))
+        self._norms.extend(norms)
+
     def of_column(self, column: int, matvecs: int) -> Reals:
         """A column's norm at the start and after each product of its share of `matvecs`.
 

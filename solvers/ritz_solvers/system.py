@@ -90,6 +90,11 @@ class System:
         self.A.apply(x, out)
         self.matvecs += 1 if x.ndim == 1 else len(x)
 
+    def count(self, norms: list[float]) -> None:
+        """Count products that a kernel has made for a single column, from the norm after each."""
+        self.history.record_each(self.matvecs + 1, norms)
+        self.matvecs += len(norms)
+
     def report(self, norms: Reals) -> bool:
         """Take a method's estimate of the residual norms. Returns whether it should go on."""
         self.norms, self._changed = norms, True

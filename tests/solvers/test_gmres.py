@@ -158,6 +158,7 @@ def test_a_linear_operator_works_and_every_product_is_counted(dtype):
     B = gallery.right_hand_sides(A, 3)
     result = Solver(operator).solve(B, x0=np.ones(B.shape))
     assert result.matvecs == len(calls)
+    assert result.matvecs == Solver(A).solve(B, x0=np.ones(B.shape)).matvecs
     assert residual(A, result.x, B) <= 1e-8
     assert result.columns[2].matvecs < result.columns[0].matvecs
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from ritz_solvers import Solver
 from ritz_solvers.kernels import cores, dense
 from ritz_solvers.kernels.cores import Cores, core_released, split
+from ritz_solvers.kernels.givens import eliminate, solve_by_rotations
 from ritz_solvers.operators import CsrOperator, as_operator
 from ritz_solvers.steps.least_squares import LeastSquares
 from support import eventually, random_array, random_matrix
@@ -109,8 +110,10 @@ def test_residual_recurrence_follows_least_squares(dtype, frontier, start):
     c[: start + frontier] = random_array(rng, (start + frontier, 2), dtype)
     problem = LeastSquares(H[: start + frontier, :start], c)
     for j in range(start, 8):
-        norms = problem.add_column(H[: j + 1 + frontier, j].copy())
+        norms = np.empty(2)
+        eliminate(problem.N, problem.t, j, j + frontier, H[: j + 1 + frontier, j].copy(), norms)
         d = np.linalg.lstsq(H[:, : j + 1], c)[0]
+        assert_allclose(solve_by_rotations(H.T[: j + 1].copy(), c)[0], d, atol=1e-9)
         assert_allclose(norms, np.linalg.norm(c - H[:, : j + 1] @ d, axis=0), atol=1e-11)
 
 

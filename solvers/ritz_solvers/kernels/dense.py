@@ -1,18 +1,26 @@
 """Operations between a basis V, one vector to a row, and single vectors or blocks of them."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ritz_solvers.arrays import Array, Reals
 from ritz_solvers.kernels.cores import GRAIN, split
-from ritz_solvers.kernels.jit import kernel, summing_kernel
+from ritz_solvers.kernels.jit import compiled_as, kernel, summing_kernel
 from ritz_solvers.kernels.simd import fma, lanes, load, splat, store, times_i, total, zeros
 
 # Entries of a vector handled at a time, so that they stay in cache while V streams past.
 _TILE = 2048
 
 _VECTOR_BYTES = 32
+
+
+def empty_basis(count: int, n: int, dtype: np.dtype[Any]) -> Array:
+    """Room for vectors, starting on a cache line. Rows cost memory only once they are written."""
+    room = np.empty(count * n * dtype.itemsize + 64, np.uint8)
+    start = -room.ctypes.data % 64
+    return room[start : start - 64].view(dtype).reshape(count, n)
 
 
 def inner_products(V: Array, w: Array) -> Array:
@@ -26,6 +34,13 @@ def add_combination(V: Array, c: Array, w: Array) -> None:
     split(_add_combination, len(w), V.nbytes, V, c, w)
 
 
+@kernel
+def _project_out(V: Array, w: Array) -> tuple[Array, float, float]:
+    h = _inner_products(V, w, 0, len(w))
+    return _normalise(w, h, _add_combination(V, -h, w, 0, len(w)))
+
+
+@compiled_as(_project_out)
 def project_out(V: Array, w: Array) -> tuple[Array, float, float]:
     """One pass of classical Gram-Schmidt, which leaves w a unit vector, or zero.
 
@@ -95,12 +110,6 @@ def _recombine(V: Array, P: Array, start: int, stop: int) -> int:
     for tile in _tiles(start, stop):
         V[: P.shape[1], tile] = P.T @ V[:, tile]
     return 0
-
-
-@kernel
-def _project_out(V: Array, w: Array) -> tuple[Array, float, float]:
-    h = _inner_products(V, w, 0, len(w))
-    return _normalise(w, h, _add_combination(V, -h, w, 0, len(w)))
 
 
 @kernel

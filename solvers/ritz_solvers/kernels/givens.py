@@ -9,14 +9,16 @@ from ritz_solvers.kernels.jit import kernel
 
 
 @kernel
-def eliminate(N: Array, t: Array, count: int, h: Array, norms: Reals) -> None:
-    """Take the direction of a new column h out of the complement of H's range.
+def eliminate(N: Array, t: Array, j: int, rows: int, h: Array, norms: Reals) -> None:
+    """Add a column h to an H of `rows` by j. It is one row longer, unless the step broke down.
 
-    The first `count` rows of N are an orthonormal basis of that complement, and t holds the
+    The first rows of N are an orthonormal basis of the complement of H's range, and t holds the
     residuals in that basis. Givens rotations gather all that h has in common with it in the last
     of those rows, which is then cleared. `norms` receives the residual norms that remain.
     """
-    last = count - 1
+    last = len(h) - j - 1
+    if len(h) > rows:
+        N[last, rows] = 1
     b = _inner(N[last], h)
     for i in range(last):
         a = _inner(N[i], h)
@@ -33,6 +35,42 @@ def eliminate(N: Array, t: Array, count: int, h: Array, norms: Reals) -> None:
         for i in range(last):
             total = math.hypot(total, abs(t[i, column]))
         norms[column] = total
+
+
+@kernel
+def solve_by_rotations(columns: Array, c: Array) -> tuple[Array, float]:
+    """The d that minimises ||c - H d||, from H's columns as rows, and max|H| max|d| / max|c|.
+
+    There is no pivoting. If H is singular, that growth is huge or not a number.
+    """
+    j, rows = columns.shape
+    R = np.empty((rows, j + c.shape[1]), c.dtype)
+    largest = np.zeros(3)
+    for row in range(rows):
+        for i in range(R.shape[1]):
+            R[row, i] = columns[i, row] if i < j else c[row, i - j]
+            largest[int(i >= j)] = max(largest[int(i >= j)], _size(R[row, i]))
+    for i in range(j):
+        for row in range(i + 1, rows):
+            if R[row, i] != 0:
+                size = math.hypot(abs(R[row, i]), abs(R[i, i]))
+                _rotate(R[row, i:], R[i, i:], R[row, i] / size, R[i, i] / size)
+    d = np.zeros((j, c.shape[1]), c.dtype)
+    for column in range(c.shape[1]):
+        for i in range(j - 1, -1, -1):
+            if R[i, i] == 0:
+                return d, math.inf
+            total = R[i, j + column]
+            for later in range(i + 1, j):
+                total -= R[i, later] * d[later, column]
+            d[i, column] = total / R[i, i]
+            largest[2] = max(largest[2], _size(d[i, column]))
+    return d, largest[0] * largest[2] / largest[1]
+
+
+@kernel
+def _size(value: complex) -> float:
+    return abs(value.real) + abs(value.imag)
 
 
 @kernel

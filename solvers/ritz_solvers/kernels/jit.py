@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
+from numba.extending import overload, register_jitable
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -11,8 +12,8 @@ F = TypeVar("F", bound=Callable[..., object])
 def kernel(function: F) -> F:
     """Compile on first use, keep the result on disk, and run without the GIL.
 
-    Numba's disk cache notices edits only to a kernel's own file: after changing something that
-    kernels of other files use, delete `__pycache__` here.
+    Numba's disk cache notices edits only to a kernel's own file: so `make` clears it when
+    any file here changes.
     """
     return _compiled(function, {"contract"})
 
@@ -23,6 +24,21 @@ def summing_kernel(function: F) -> F:
     The flags that assume finite values stay off, so that an overflow still shows in the result.
     """
     return _compiled(function, {"contract", "reassoc", "nsz"})
+
+
+def either_way(function: F) -> F:
+    """Leave a function as Python, but let kernels call a compiled copy of it."""
+    return cast(F, register_jitable(error_model="numpy")(function))
+
+
+def compiled_as(twin: Callable[..., object]) -> Callable[[F], F]:
+    """Let kernels call a Python function of two arguments, by calling this kernel instead."""
+
+    def register(function: F) -> F:
+        overload(function)(lambda a, b: lambda a, b: twin(a, b))
+        return function
+
+    return register
 
 
 def _compiled(function: F, fastmath: set[str]) -> F:

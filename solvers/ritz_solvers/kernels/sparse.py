@@ -12,13 +12,13 @@ from ritz_solvers.kernels.jit import kernel
 
 def csr_product(indptr: Array, indices: Array, values: Array, x: Array, out: Array) -> None:
     """out = A x, for one vector or for each row of `x`."""
-    part = _one_vector if x.ndim == 1 else _many_vectors
+    part = csr_rows if x.ndim == 1 else _many_vectors
     nbytes = (values.nbytes + indices.nbytes) * (1 if x.ndim == 1 else len(x))
     split(part, len(indptr) - 1, nbytes, indptr, indices, values, x, out)
 
 
 @kernel
-def _one_vector(
+def csr_rows(
     indptr: Array, indices: Array, values: Array, x: Array, out: Array, start: int, stop: int
 ) -> int:
     """Two running sums to a row, so that one need not wait for the other."""
@@ -57,5 +57,5 @@ def _many_vectors(
                 t3 += a * x3[column]
             out[v, i], out[v + 1, i], out[v + 2, i], out[v + 3, i] = t0, t1, t2, t3
     for v in range(whole, len(X)):
-        _one_vector(indptr, indices, values, X[v], out[v], start, stop)
+        csr_rows(indptr, indices, values, X[v], out[v], start, stop)
     return 0

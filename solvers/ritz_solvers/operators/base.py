@@ -14,6 +14,8 @@ class Operator(ABC):
 
     n: int
     dtype: np.dtype[Any]
+    small_csr: tuple[Array, Array, Array] | None = None
+    """The kernels' arrays, if this is a CSR matrix that is too small to share among cores."""
 
     @abstractmethod
     def apply(self, x: Array, out: Array) -> None:

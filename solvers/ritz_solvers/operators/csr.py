@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ritz_solvers.arrays import Array, double_type
 from ritz_solvers.errors import MatrixError
+from ritz_solvers.kernels.cores import GRAIN
 from ritz_solvers.kernels.sparse import csr_product
 from ritz_solvers.operators.base import Operator, order_of
 
@@ -22,6 +23,7 @@ class CsrOperator(Operator):
         self.indices = np.require(indices, np.int32, ["C", "W"])
         self.values = np.require(values, self.dtype, ["C", "W"])
         self._arrays = self.indptr.view(np.uint64), self.indices.view(np.uint32), self.values
+        self.small_csr = self._arrays if self.nbytes < 2 * GRAIN else None
 
     @classmethod
     def from_matrix(cls, A: Any) -> Self:

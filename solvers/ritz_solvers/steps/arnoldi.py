@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.arrays import Array, Reals
 from ritz_solvers.harmonic import restart_basis
 from ritz_solvers.kernels import dense
+from ritz_solvers.kernels.cores import GRAIN
+from ritz_solvers.kernels.givens import eliminate
+from ritz_solvers.kernels.krylov import csr_steps, orthogonality, orthonormalise
 from ritz_solvers.spaces import Eigenspace
-from ritz_solvers.steps.orthogonalise import GramSchmidt
+from ritz_solvers.steps.least_squares import LeastSquares
 from ritz_solvers.system import System
 
 
@@ -27,9 +30,11 @@ class Arnoldi:
         n, dtype = system.A.n, system.A.dtype
         self.m = min(m, n)
         capacity = min(self.m + frontier, n) + 2 * len(system.b)
-        self._V = np.empty((capacity, n), dtype)  # rows cost memory only once they are written
+        self._V = dense.empty_basis(capacity, n, dtype)
         self._columns = np.zeros((self.m, capacity), dtype)
-        self._gram_schmidt = GramSchmidt(0.0 if lasting else 1e-5)
+        self._tolerance = 0.0 if lasting else 1e-5
+        self._loss = orthogonality(self._tolerance)
+        self._small_csr = system.A.small_csr if self._V.nbytes < 4 * GRAIN else None
         self.j = self.size = 0
 
     @property
@@ -41,12 +46,12 @@ class Arnoldi:
         return self._columns[: self.j, : self.size].T
 
     @property
-    def capacity(self) -> int:
-        return len(self._V)
+    def frontier(self) -> slice:
+        return slice(self.j, self.size)
 
     def clear(self) -> None:
         self._set(np.zeros((0, 0)))
-        self._gram_schmidt.reset()
+        self._loss = orthogonality(self._tolerance)
 
     def load(self, space: Eigenspace) -> None:
         self._V[: len(space.V)] = space.V
@@ -54,23 +59,36 @@ class Arnoldi:
 
     def include(self, vectors: Array) -> Array:
         """Put what V lacks of the vectors on the frontier. Returns c with vectors = V c."""
-        c = np.zeros((self.capacity, len(vectors)), self._V.dtype)
-        for i, vector in enumerate(vectors):
+        c = np.zeros((len(vectors), len(self._V)), self._V.dtype)
+        for vector, coefficients in zip(vectors, c, strict=True):
             self._V[self.size] = vector
-            self._append(c[:, i])
-        return c
+            self.size = orthonormalise(self._V, self.size, coefficients, self._loss)
+        return c.T
 
-    def extend(self, system: System) -> Array:
-        """One Arnoldi step on the first frontier vector. Returns the new column of H."""
-        system.multiply(self._V[self.j], self._V[self.size])
-        column: Array = self._columns[self.j]
-        self._append(column)
-        self.j += 1
-        return column[: self.size]
+    def extend(self, system: System, problem: LeastSquares) -> Reals:
+        """Multiply the first frontier vector. Returns the new residual norms.
+
+        With a small matrix and a single vector, this goes on in compiled code to the cycle's end.
+        """
+        V, j, size, N, t = self._V, self.j, self.size, problem.N, problem.t
+        if self._small_csr and size - j == len(system.b) == 1:
+            norms: Reals = np.empty((min(self.m - j, system.remaining), 1))
+            goal = system.stopping.goal[0]
+            self.j, self.size = csr_steps(
+                self._small_csr, V, self._columns, j, self._loss, N, t, goal, norms
+            )
+            system.count(norms[: self.j - j, 0].tolist())
+            latest: Reals = norms[self.j - j - 1]
+            return latest
+        norms = np.empty(len(system.b))
+        system.multiply(V[j], V[size])
+        self.j, self.size = j + 1, orthonormalise(V, size, self._columns[j], self._loss)
+        eliminate(N, t, j, size, self._columns[j, : self.size], norms)
+        return norms
 
     def turn_frontier(self, Q: Array) -> None:
         """Change the frontier's basis by a unitary matrix."""
-        frontier = slice(self.j, self.size)
+        frontier = self.frontier
         dense.recombine(self._V[frontier], Q)
         self._columns[: self.j, frontier] = self._columns[: self.j, frontier] @ Q.conj()
 
@@ -82,14 +100,6 @@ class Arnoldi:
         P, H = restart_basis(self.H, k, most=self.m - 1, residuals=residuals)
         dense.recombine(self.V, P)
         self._set(H)
-
-    def _append(self, coefficients: Array) -> None:
-        """Orthogonalise the vector after the basis, and add it to the frontier if it is new."""
-        size = self.size
-        coefficients[:size], beta = self._gram_schmidt(self._V[:size], self._V[size])
-        if beta:
-            coefficients[size] = beta
-            self.size += 1
 
     def _set(self, H: Array) -> None:
         self._columns[: self.j] = 0

@@ -20,7 +20,7 @@ def gmres_cycle(system: System, arnoldi: Arnoldi) -> Array:
     while going and arnoldi.j < min(arnoldi.m, arnoldi.size):
         if arnoldi.size - arnoldi.j > 1:
             _face_the_residual(system, arnoldi, problem)
-        going = system.report(problem.add_column(arnoldi.extend(system)))
+        going = system.report(arnoldi.extend(system, problem))
 
     d, residuals, full_rank = problem.solve(arnoldi.H)
     dense.add_combinations(arnoldi.V[: arnoldi.j], d, system.x)
@@ -37,6 +37,7 @@ def _face_the_residual(system: System, arnoldi: Arnoldi, problem: LeastSquares) 
 
     From a stored space, this gives the iterates of GCRO-DR (Parks et al., 2006).
     """
-    Q = scipy.linalg.qr(problem.frontier_part(system.stopping.goal), check_finite=False)[0]
+    wanted = problem.frontier_part(arnoldi.frontier, system.stopping.goal)
+    Q = scipy.linalg.qr(wanted, check_finite=False)[0]
     arnoldi.turn_frontier(Q)
-    problem.turn_frontier(Q)
+    problem.turn_frontier(arnoldi.frontier, Q)

@@ -5,8 +5,8 @@ import scipy.linalg
 
 from ritz_solvers.arrays import Array
 from ritz_solvers.kernels import dense
+from ritz_solvers.kernels.krylov import orthogonality, orthonormalise
 from ritz_solvers.spaces import Eigenspace, PastSolutions
-from ritz_solvers.steps.orthogonalise import GramSchmidt
 from ritz_solvers.system import System
 
 
@@ -25,18 +25,17 @@ def solution_projection(system: System, past: PastSolutions) -> None:
     normal equations would lose half the digits.
     """
     Q = np.empty((len(past.pairs), system.A.n), system.A.dtype)
-    R = np.zeros((len(Q), len(Q)), Q.dtype)
-    gram_schmidt = GramSchmidt()
+    R = np.zeros((len(Q), len(Q)), Q.dtype)  # transposed
     independent: list[Array] = []
     for x, Ax in past.pairs:
         j = len(independent)
         Q[j] = Ax
-        R[:j, j], R[j, j] = gram_schmidt(Q[:j], Q[j])
-        if R[j, j]:
+        R[j] = 0
+        if orthonormalise(Q, j, R[j], orthogonality()) > j:
             independent.append(x)
     j = len(independent)
     c = dense.block_inner_products(Q[:j], system.r)
-    d: Array = scipy.linalg.solve_triangular(R[:j, :j], c, check_finite=False)
+    d: Array = scipy.linalg.solve_triangular(R[:j, :j].T, c, check_finite=False)
     for x, weights in zip(independent, d, strict=True):
         dense.add_combinations(x[None], weights[None], system.x)
     dense.add_combinations(Q[:j], -c, system.r)

@@ -1,0 +1,75 @@
+"""The Arnoldi step. It is written once, and runs in two ways.
+
+Called from Python it works with any operator, and shares large vectors out among the cores. Inside
+`csr_steps` the same source is compiled, for matrices so small that Python would be the main cost.
+"""
+
+import numpy as np
+
+from ritz_solvers.arrays import EPS, NEGLIGIBLE, Array, Reals
+from ritz_solvers.kernels.dense import project_out
+from ritz_solvers.kernels.givens import eliminate
+from ritz_solvers.kernels.jit import either_way, kernel
+from ritz_solvers.kernels.sparse import csr_rows
+
+
+def orthogonality(tolerance: float = 0.0) -> Reals:
+    """For `orthonormalise`: a new basis's loss of orthogonality, and how much may be lost."""
+    return np.array([EPS, tolerance])
+
+
+@either_way
+def orthonormalise(V: Array, size: int, h: Array, loss: Reals) -> int:
+    """Add V[size] to the orthonormal basis before it, unless it depends on that.
+
+    Returns the new size. `h`, which is zero, receives the vector's coefficients in the new basis.
+
+    One pass of classical Gram-Schmidt multiplies the loss of orthogonality by the factor by which
+    the vector shrinks. More are made when that running bound would go over the tolerance.
+    """
+    basis, w = V[:size], V[size]
+    c, beta, original = project_out(basis, w)
+    if loss[0] * original < loss[1] * beta:
+        loss[0] *= original / beta
+    elif size:
+        for _ in range(3):
+            correction, remainder, _ = project_out(basis, w)
+            _add(c, beta, correction)
+            beta *= remainder
+            if not remainder < 0.5:
+                break
+    _add(h, 1.0, c)
+    if beta <= NEGLIGIBLE * original or size == len(w):
+        return size
+    h[size] = beta
+    return size + 1
+
+
+@kernel
+def _add(y: Array, a: float, x: Array) -> None:
+    for i in range(len(x)):
+        y[i] += a * x[i]
+
+
+@kernel
+def csr_steps(
+    A: tuple[Array, Array, Array],
+    V: Array,
+    columns: Array,
+    j: int,
+    loss: Reals,
+    N: Array,
+    t: Array,
+    goal: float,
+    norms: Reals,
+) -> tuple[int, int]:
+    """Single-vector steps until `norms` is full or the goal is met. Returns j and the size."""
+    size = j + 1
+    for norm in norms:
+        csr_rows(A[0], A[1], A[2], V[j], V[size], 0, V.shape[1])
+        before, size = size, orthonormalise(V, size, columns[j], loss)
+        eliminate(N, t, j, before, columns[j, :size], norm)
+        j += 1
+        if j == size or not norm[0] > goal:
+            break
+    return j, size
