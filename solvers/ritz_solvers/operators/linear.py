@@ -16,7 +16,9 @@ class WrappedOperator(Operator):
         self._A = A
 
     def apply(self, x: Array, out: Array) -> None:
-        product = self._A.matvec(x) if x.ndim == 1 else self._A.matmat(x.T).T
-        if np.iscomplexobj(product) and self.dtype.kind != "c":
-            raise MatrixError("the operator's dtype is real, but its product is complex")
-        out[...] = product
+        # One vector at a time, since many a user's `matvec` mishandles the shape (n, 1).
+        for vector, result in zip(np.atleast_2d(x), np.atleast_2d(out), strict=True):
+            product = self._A.matvec(vector)
+            if np.iscomplexobj(product) and self.dtype.kind != "c":
+                raise MatrixError("the operator's dtype is real, but its product is complex")
+            result[:] = product
