@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 KERNELS := solvers/ritz_solvers/kernels
 
-.PHONY: demo test lint proto proto-check bench clean
+.PHONY: demo test lint proto proto-check bench paper clean
 
 demo: $(VENV)/run $(VENV)/kernels
 	$(BIN)/ritz demo
@@ -19,6 +19,9 @@ lint: $(VENV)/dev proto-check
 
 bench: $(VENV)/dev $(VENV)/kernels
 	$(BIN)/python -m benchmarks $(ARGS)
+
+paper: $(VENV)/dev $(VENV)/kernels
+	$(BIN)/python -m benchmarks.paper
 
 # The path mapping puts the generated modules, and their imports, inside ritz_proto.
 define generate

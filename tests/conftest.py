@@ -16,8 +16,7 @@ def isolated(tmp_path_factory):
     """No test sees the user's settings or cache."""
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
         for name in [name for name in os.environ if name.startswith("RITZ_")]:
-            if name != "RITZ_DATA":
-                patch.delenv(name)
+            patch.delenv(name)
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
 

@@ -16,6 +16,8 @@ import ritz
 
 RITZ = [sys.executable, "-m", "ritz"]
 
+_DATA = os.environ.get("RITZ_DATA")
+
 T = np.array([[4.0, 1, 0], [2, 5, 1], [0, 3, 6]])
 X_STAR = np.array([1.0, 2, 3])
 B_STAR = T @ X_STAR
@@ -24,6 +26,12 @@ B_STAR = T @ X_STAR
 def residual(A, x, b):
     """The largest relative residual of the columns, computed independently of Ritz."""
     return np.max(np.linalg.norm(b - A @ x, axis=0) / np.linalg.norm(b, axis=0))
+
+
+def assert_sound(A, space, tolerance=1e-12):
+    V, H = space.V.T, space.H
+    assert np.abs(V.conj().T @ V - np.eye(V.shape[1])).max() < tolerance
+    assert np.abs(A @ V[:, : space.k] - V @ H).max() < tolerance * abs(A).max()
 
 
 def random_array(rng, shape, dtype):
@@ -42,10 +50,9 @@ def random_matrix(n, dtype=float, seed=0):
 
 
 def data_file(name):
-    folder = os.environ.get("RITZ_DATA")
-    if not folder:
+    if not _DATA:
         pytest.skip("needs the public test data: set RITZ_DATA to its folder")
-    return Path(folder) / name
+    return Path(_DATA) / name
 
 
 def eventually(condition, seconds=20):

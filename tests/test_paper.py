@@ -1,25 +1,39 @@
-"""Product counts of Morgan and Wilcox (2004), through the service: the median of five seeds."""
+"""The quick experiments of Morgan and Wilcox (2004), through the service, over five seeds."""
 
 import numpy as np
+import pytest
 
-from ritz import gallery
-from support import residual
+from benchmarks.paper import curves
+from benchmarks.paper.counts import ALLOWANCE, SEEDS, TABLES
 
-A = gallery.bidiagonal()
+EXAMPLE_1, *OTHERS = TABLES.values()
+SLOW = ("m = 5", "m = 10", "m = 20", "m = 25", "p = 20", "p = 40", "(1220", "(170", "1e-4")
+QUICK = [c for table in OTHERS for c in table if not any(mark in c.label for mark in SLOW)]
 
 
-def test_example_1(client):
-    counts = []
-    for seed in range(5):
-        B = gallery.right_hand_sides(A, 10, seed)
-        related = np.column_stack([B[:, 0], B[:, :1] + 1e-4 * B[:, 1:]])
-        row = []
-        for block, options in (B, {}), (related, {"related": True}):
-            matrix = client.matrix(A)
-            first = matrix.solve(block[:, 0], method="gmres-dr", m=25, k=10, rtol=1e-6)
-            rest = matrix.solve(block[:, 1:], method="gmres-proj", m=15, k=10, rtol=1e-6, **options)
-            assert residual(A, np.column_stack([first.x, rest.x]), block) <= 1e-6
-            row += [first.matvecs, rest.columns[0].matvecs, first.matvecs + rest.matvecs]
-            matrix.forget()
-        counts.append([*row[:3], row[5]])
-    assert (np.median(counts, axis=0) <= 1.1 * np.array([280, 130, 1405, 521])).all()
+def medians(runs):
+    assert all(history[-1] <= 1e-6 for run in runs for history in run.values())
+    return {label: np.median([len(run[label]) - 1 for run in runs]) for label in runs[0]}
+
+
+@pytest.mark.parametrize("count", EXAMPLE_1, ids=lambda count: count.label)
+def test_example_1(client, count):
+    assert count.ours(client) <= 1.1 * count.paper
+
+
+@pytest.mark.parametrize("count", QUICK, ids=lambda count: count.label)
+def test_tables(client, count):
+    assert count.ours(client) <= ALLOWANCE * count.paper
+
+
+@pytest.mark.parametrize("k", [5, 10])
+def test_examples_3_to_5(client, k):
+    products = medians([curves.examples_3_to_5(client, seed, k) for seed in SEEDS])
+    assert products["left-right, accurate left"] < products["left-right"] < products["right only"]
+    assert products["left-right"] < products["BiCGStab"]
+    assert k == 10 or products["right only, restart at 150"] < products["right only"]
+
+
+def test_example_6(client):
+    products = medians([curves.example_6(client, seed) for seed in SEEDS])
+    assert products["left-right, k = 16"] <= products["BiCGStab"] / 3

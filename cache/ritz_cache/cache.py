@@ -18,7 +18,7 @@ from ritz_cache.store import Store
 from ritz_cache.summary import Summary
 from ritz_cache.tier import MemoryTier
 from ritz_cache.writer import Writer
-from ritz_solvers.operators import CsrOperator
+from ritz_solvers.operators import Operator
 
 # In a shared store, an unpublished record may be another server's write in progress.
 _ABANDONED_AFTER = 24 * 3600.0
@@ -71,9 +71,11 @@ class Cache:
             arrays = self._archive.read(key, MATRIX, records[MATRIX])
             if arrays is None:
                 raise UnknownMatrixError(f"matrix {key.fingerprint} was damaged: upload it again")
-            return self._admit(key, codec.decode_matrix(arrays), records)
+            return self._admit(
+                key, codec.decode_matrix(arrays, records[MATRIX].attributes), records
+            )
 
-    def add(self, key: Key, A: CsrOperator) -> Entry:
+    def add(self, key: Key, A: Operator) -> Entry:
         """Store a matrix, unless a sound copy is stored already."""
         with self._lock_of(key):
             try:
@@ -112,7 +114,7 @@ class Cache:
             entry.forgotten = True  # by another server
         raise UnknownMatrixError(f"no matrix has the fingerprint {key.fingerprint}")
 
-    def _admit(self, key: Key, A: CsrOperator, records: dict[str, Record]) -> Entry:
+    def _admit(self, key: Key, A: Operator, records: dict[str, Record]) -> Entry:
         entry = Entry(key, A, self._archive, self._leases, self._writer)
         entry.load(records)
         self._tier.use(entry)

@@ -1,7 +1,10 @@
 """A matrix in memory with its work: what the solvers see of the cache."""
 
+from __future__ import annotations
+
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -11,12 +14,12 @@ from ritz_cache import codec
 from ritz_cache.archive import Archive
 from ritz_cache.index import Usage
 from ritz_cache.leases import Lease, Leases
-from ritz_cache.names import MATRIX, SOLUTIONS, SPACE, Key, Record
+from ritz_cache.names import MATRIX, SOLUTIONS, SYMMETRY, Key, Record, slot_of, space_in
 from ritz_cache.writer import Writer
 from ritz_solvers.arrays import Array
 from ritz_solvers.memory import Memory
-from ritz_solvers.operators import CsrOperator
-from ritz_solvers.spaces import Eigenspace
+from ritz_solvers.operators import Operator
+from ritz_solvers.spaces import Eigenspace, SpaceKey
 
 _POLL_SECONDS = 0.05
 
@@ -25,7 +28,7 @@ class Entry(Memory):
     """Safe for many solves at once. They change memory only, and the writer follows behind."""
 
     def __init__(
-        self, key: Key, A: CsrOperator, archive: Archive, leases: Leases, writer: Writer
+        self, key: Key, A: Operator, archive: Archive, leases: Leases, writer: Writer
     ) -> None:
         super().__init__()
         self.key, self.A = key, A
@@ -33,15 +36,17 @@ class Entry(Memory):
         self.storage_lock = threading.RLock()
         self._archive, self._leases, self._writer = archive, leases, writer
         self._lock = threading.Lock()
-        self._builder = threading.Lock()
-        self._space_version = ""
+        self._builders: defaultdict[SpaceKey, threading.Lock] = defaultdict(threading.Lock)
+        self._versions: dict[str, str] = {}
         self._unsaved: set[str] = set()
         self._build_leases: list[Lease] = []
         self._new_usage = Usage()
 
     @property
     def nbytes(self) -> int:
-        return self.A.nbytes + self.past.nbytes + (self.space.nbytes if self.space else 0)
+        return (
+            self.A.nbytes + self.past.nbytes + sum(space.nbytes for space in self.spaces.values())
+        )
 
     @property
     def usage(self) -> Usage:
@@ -57,10 +62,16 @@ class Entry(Memory):
             self._new_usage = Usage(self._new_usage.solves + count, time.time())
         self._writer.soon(self)
 
-    def keep(self, space: Eigenspace) -> None:
+    def declare_symmetry(self, signs: Array) -> None:
         with self._lock:
-            self.space = space
-            self._unsaved.add(SPACE)
+            self.A.signs = signs
+            self._unsaved.add(SYMMETRY)
+        self._writer.now(self)
+
+    def keep(self, key: SpaceKey, space: Eigenspace) -> None:
+        with self._lock:
+            super().keep(key, space)
+            self._unsaved.add(slot_of(key))
         self._writer.soon(self)
 
     def remember(self, x: Array, Ax: Array) -> None:
@@ -70,33 +81,35 @@ class Entry(Memory):
         self._writer.soon(self)
 
     @contextmanager
-    def turn_to_build(self) -> Iterator[bool]:
+    def turn_to_build(self, key: SpaceKey) -> Iterator[bool]:
         """One thread here, and one server of all, gets the turn. Without Redis, any server does."""
-        if not self._builder.acquire(blocking=False):
+        builder = self._builder(key)
+        if not builder.acquire(blocking=False):
             yield False
             return
         lease, mine = None, True
         try:
             with suppress(RedisError):
-                lease = self._leases.acquire(self.key, SPACE)
+                lease = self._leases.acquire(self.key, slot_of(key))
                 mine = lease is not None
             self.refresh()
             yield mine
         finally:
-            self._builder.release()
+            builder.release()
             if lease:  # others are waiting, so publish at once, and let go only then
                 with self._lock:
                     self._build_leases.append(lease)
                 self._writer.now(self)
 
-    def wait_for_builder(self) -> None:
-        if not self._builder.locked():
+    def wait_for_builder(self, key: SpaceKey) -> None:
+        builder = self._builder(key)
+        if not builder.locked():
             time.sleep(_POLL_SECONDS)  # the builder is another server
-        elif self._builder.acquire(timeout=_POLL_SECONDS):
-            self._builder.release()
+        elif builder.acquire(timeout=_POLL_SECONDS):
+            builder.release()
 
     def load(self, records: dict[str, Record]) -> None:
-        self._load_space(records)
+        self._load_newer(records)
         record = records.get(SOLUTIONS)
         if record and (arrays := self._archive.read(self.key, SOLUTIONS, record)):
             self.past = codec.decode_solutions(arrays)
@@ -106,21 +119,23 @@ class Entry(Memory):
         with self.storage_lock:
             records = self._archive.records(self.key)
             self.forgotten |= MATRIX not in records
-            self._load_space(records)
+            self._load_newer(records)
 
     def save(self) -> None:
         """Write what has changed. After a failure it still counts as changed."""
         with self.storage_lock:
             with self._lock:
                 leases, self._build_leases = self._build_leases, []
-                usage, self._new_usage = self._new_usage, Usage()
+                usage = self._new_usage
             try:
                 self.refresh()
                 if usage.solves and not self.forgotten:
                     self._archive.index.add_usage(self.key, usage)
-                for slot in (SPACE, SOLUTIONS):
-                    if slot in self._unsaved and not self.forgotten:
-                        self._save_slot(slot)
+                    with self._lock:
+                        new = self._new_usage
+                        self._new_usage = Usage(new.solves - usage.solves, new.last_used)
+                for slot in [] if self.forgotten else sorted(self._unsaved.copy(), reverse=True):
+                    self._save_slot(slot)
             finally:
                 for lease in leases:
                     self._leases.release(lease)
@@ -129,15 +144,11 @@ class Entry(Memory):
         lease = self._leases.acquire(self.key, slot)
         with self._lock:
             self._unsaved.discard(slot)
-            space, past = self.space, self.past
         if lease is None:
             return  # another server is writing its own, which will serve as well
         try:
-            if slot == SOLUTIONS:
-                arrays, attributes = codec.encode_solutions(past)
-                self._archive.publish(lease, arrays, attributes | {"solves": self.usage.solves})
-            elif space and (record := self._archive.publish(lease, *codec.encode_space(space))):
-                self._space_version = record.version
+            if record := self._archive.publish(lease, *self._encoded(slot)):
+                self._versions[slot] = record.version
         except BaseException:
             with self._lock:
                 self._unsaved.add(slot)
@@ -145,12 +156,31 @@ class Entry(Memory):
         finally:
             self._leases.release(lease)
 
-    def _load_space(self, records: dict[str, Record]) -> None:
-        record = records.get(SPACE)
-        if record is None or record.version == self._space_version or SPACE in self._unsaved:
-            return
-        if arrays := self._archive.read(self.key, SPACE, record):
+    def _encoded(self, slot: str) -> tuple[codec.Arrays, codec.Attributes]:
+        if key := space_in(slot):
+            return codec.encode_space(self.spaces[key])
+        if slot == SYMMETRY and self.A.signs is not None:
+            return {"signs": self.A.signs}, {}
+        arrays, attributes = codec.encode_solutions(self.past)
+        return arrays, attributes | {"solves": self.usage.solves}
+
+    def _load_newer(self, records: dict[str, Record]) -> None:
+        """Spaces and the symmetry. Each server goes on with its own past solutions."""
+        for slot, record in records.items():
+            key = space_in(slot)
+            wanted = (key or slot == SYMMETRY) and slot not in self._unsaved
+            if not wanted or record.version == self._versions.get(slot):
+                continue
+            arrays = self._archive.read(self.key, slot, record)
             with self._lock:
-                if SPACE not in self._unsaved:
-                    self.space = codec.decode_space(arrays, record.attributes)
-                    self._space_version = record.version
+                if arrays is None or slot in self._unsaved:
+                    continue
+                self._versions[slot] = record.version
+                if key:
+                    super().keep(key, codec.decode_space(arrays, record.attributes))
+                else:
+                    self.A.signs = arrays["signs"]
+
+    def _builder(self, key: SpaceKey) -> threading.Lock:
+        with self._lock:
+            return self._builders[key]

@@ -5,8 +5,10 @@ import secrets
 from dataclasses import dataclass
 from typing import Any
 
+from ritz_solvers.spaces import SpaceKey
+
 MATRIX = "matrix"
-SPACE = "space-none-right"
+SYMMETRY = "symmetry"
 SOLUTIONS = "solutions"
 
 _TENANT = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
@@ -39,6 +41,15 @@ class Record:
 
     version: str
     attributes: dict[str, Any]
+
+
+def slot_of(space: SpaceKey) -> str:
+    return f"space-{space.preconditioner}-{space.side}"
+
+
+def space_in(slot: str) -> SpaceKey | None:
+    match = re.fullmatch(r"space-(.+)-(left|right)", slot)
+    return SpaceKey(match[1], match[2]) if match else None
 
 
 def new_version(fence: int) -> str:

@@ -1,6 +1,7 @@
 """Records as Zarr groups. docs/storage.md defines the format."""
 
 import hashlib
+import json
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,7 +35,8 @@ class Store:
             root = self._group("").attrs.asdict()
             self.id = str(root["store_id"])
         except _SIGNS_OF_DAMAGE as error:
-            raise FormatError(f"{path} is not a Ritz store, or its zarr.json is damaged") from error
+            complaint = f"{path} is not a Ritz store; if it is, its zarr.json is damaged"
+            raise FormatError(f"{complaint}, and is written again if you delete it") from error
         _check_format(root, str(path))
 
     def write(
@@ -51,6 +53,7 @@ class Store:
             "bytes": sum(array.nbytes for array in arrays.values()),
             "sha256": {name: _checksum(array) for name, array in arrays.items()},
         }
+        attributes["seal"] = _seal(attributes)
         try:
             group = zarr.create_group(self._zarr, path=f"{key}/{slot}/{version}")
             for name, array in arrays.items():
@@ -78,6 +81,8 @@ class Store:
             }
         except _SIGNS_OF_DAMAGE as error:
             raise DamagedRecordError(f"{path} cannot be read: {error!r}") from error
+        if _seal(attributes) != attributes.get("seal"):
+            raise DamagedRecordError(f"the attributes of {path} fail their checksum")
         for name, array in arrays.items():
             if _checksum(array) != attributes["sha256"][name]:
                 raise DamagedRecordError(f"{path}/{name} fails its checksum")
@@ -134,6 +139,12 @@ def _check_format(attributes: dict[str, Any], path: str) -> None:
 
 def _checksum(array: Array) -> str:
     return hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).hexdigest()
+
+
+def _seal(attributes: dict[str, Any]) -> str:
+    """Attributes such as kappa are part of the data, and have a checksum too."""
+    others = {name: value for name, value in attributes.items() if name != "seal"}
+    return hashlib.sha256(json.dumps(others, sort_keys=True).encode()).hexdigest()
 
 
 def _chunk_shape(array: Array) -> tuple[int, ...]:

@@ -5,7 +5,8 @@ from typing import Self
 
 from ritz_cache.entry import Entry
 from ritz_cache.index import Usage
-from ritz_cache.names import MATRIX, SOLUTIONS, SPACE, Key, Record, time_of
+from ritz_cache.names import MATRIX, SOLUTIONS, Key, Record, space_in, time_of
+from ritz_solvers.spaces import SpaceKey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,15 +20,12 @@ class Summary:
     created: float
     usage: Usage
     past_solutions: int
-    k: int
-    space_matvecs: int
+    spaces: dict[SpaceKey, tuple[int, int]]
+    """k, and the products that went into it."""
 
     @classmethod
     def of_records(cls, key: Key, records: dict[str, Record], usage: Usage) -> Self:
-        matrix, space, solutions = (
-            records[slot].attributes if slot in records else {}
-            for slot in (MATRIX, SPACE, SOLUTIONS)
-        )
+        matrix = records[MATRIX].attributes
         return cls(
             key=key,
             kind=matrix["kind"],
@@ -37,19 +35,20 @@ class Summary:
             nbytes=sum(record.attributes["bytes"] for record in records.values()),
             created=time_of(records[MATRIX].version),
             usage=usage,
-            past_solutions=solutions.get("count", 0),
-            k=space.get("k", 0),
-            space_matvecs=space.get("matvecs", 0),
+            past_solutions=records[SOLUTIONS].attributes["count"] if SOLUTIONS in records else 0,
+            spaces={
+                space: (record.attributes["k"], record.attributes["matvecs"])
+                for slot, record in records.items()
+                if (space := space_in(slot))
+            },
         )
 
     def updated_from(self, entry: Entry) -> Self:
         """Memory is ahead of the store."""
-        space = entry.space
         return replace(
             self,
             nbytes=entry.nbytes,
             usage=entry.usage,
             past_solutions=len(entry.past.pairs),
-            k=space.k if space else 0,
-            space_matvecs=space.matvecs if space else 0,
+            spaces={key: (space.k, space.matvecs) for key, space in entry.spaces.items()},
         )

@@ -2,6 +2,7 @@
 
 from ritz import gallery
 from ritz.client import Client, connect, local
+from ritz.dirac import WilsonDirac
 from ritz.errors import (
     ConvergenceWarning,
     InvalidInputError,
@@ -32,6 +33,7 @@ __all__ = [
     "SpaceInfo",
     "Status",
     "UnavailableError",
+    "WilsonDirac",
     "connect",
     "gallery",
     "local",

@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 
 from ritz.canonical import canonical
 from ritz.connection import Connection
+from ritz.dirac import WilsonDirac, wire_form
 from ritz.embedded import EmbeddedServer
 from ritz.info import MatrixInfo, matrix_info
 from ritz.matrix import Matrix
 from ritz.options import Options
 from ritz.results import Result
+from ritz_proto.csr import Csr
 from ritz_proto.local import DEFAULT_ADDRESS, default_data_dir
 from ritz_proto.v1 import ritz_pb2 as pb
+from ritz_proto.wilson import Wilson
 
 
 class Client:
@@ -39,14 +42,22 @@ class Client:
         """
         if isinstance(A, str | Matrix):
             return self.matrix(A)._solve(b, options)
-        return Matrix(self._connection, canonical(A, copy=False))._solve(b, options)
+        return Matrix(self._connection, _wire_form(A, copy=False))._solve(b, options)
 
-    def matrix(self, A: Any) -> Matrix:
-        """A SciPy or NumPy matrix, uploaded if need be, or a stored one by its fingerprint."""
-        if isinstance(A, str | Matrix):
-            return Matrix(self._connection, A if isinstance(A, str) else A._data or A.fingerprint)
-        matrix = Matrix(self._connection, canonical(A, copy=True))
-        matrix._uploading_if_lost(matrix.info)
+    def matrix(self, A: Any, *, symmetry: ArrayLike | None = None) -> Matrix:
+        """A SciPy or NumPy matrix or a WilsonDirac, uploaded if need be, or one by its fingerprint.
+
+        `symmetry` is the diagonal of an S, all 1 or -1, with S A S = A^H. The server verifies it.
+        """
+        if isinstance(A, Matrix):
+            A = A._data or A.fingerprint
+        elif not isinstance(A, str):
+            A = _wire_form(A, copy=True)
+        matrix = Matrix(self._connection, A)
+        if symmetry is not None:
+            matrix._declare(symmetry)
+        elif not isinstance(A, str):
+            matrix._uploading_if_lost(matrix.info)
         return matrix
 
     def matrices(self) -> list[MatrixInfo]:
@@ -89,6 +100,10 @@ def local(data_dir: str | os.PathLike[str] | None = None, *, threads: int | None
         connection = Connection(server.locate, None, 60)
         on_failure.pop_all()
     return Client(connection, server.stop)
+
+
+def _wire_form(A: Any, *, copy: bool) -> Csr | Wilson:
+    return wire_form(A) if isinstance(A, WilsonDirac) else canonical(A, copy=copy)
 
 
 def _only_in(process: int, cleanup: Callable[[], object]) -> None:

@@ -9,15 +9,13 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from ritz.errors import UnavailableError
-from ritz_proto.local import ADDRESS_FILE, LOCK_FILE
+from ritz_proto.local import ADDRESS_FILE, folder_lock
 
 SERVER_COMMAND = [sys.executable, "-P", "-m", "ritz_server"]
 
 # The very first start compiles the kernels, on a machine that may be slow and busy.
-_START_SECONDS = 600
+_START_SECONDS = 300
 
 
 class EmbeddedServer:
@@ -50,7 +48,8 @@ class EmbeddedServer:
                 else:
                     self._start()
                 time.sleep(0.02)
-        raise UnavailableError(f"no server came up for {self._data}", "UNAVAILABLE")
+        complaint = f"a server holds {self._data}, but has not said where it listens"
+        raise UnavailableError(complaint, "UNAVAILABLE")
 
     def stop(self) -> None:
         self._reap()
@@ -67,12 +66,10 @@ class EmbeddedServer:
 
     def _folder_is_taken(self) -> bool:
         try:
-            self._data.mkdir(parents=True, exist_ok=True)
-            with FileLock(self._data / LOCK_FILE, timeout=0):
-                (self._data / ADDRESS_FILE).unlink(missing_ok=True)  # left by a killed server
-                return False
-        except Timeout:
-            return True
+            with folder_lock(self._data) as free:
+                if free:
+                    (self._data / ADDRESS_FILE).unlink(missing_ok=True)  # left by a killed server
+                return not free
         except OSError as error:
             complaint = f"the data folder cannot be used: {error}"
             raise UnavailableError(complaint, "UNAVAILABLE") from None

@@ -13,6 +13,8 @@ from ritz_proto.v1 import ritz_pb2 as pb
 class SpaceInfo:
     """A stored space of approximate eigenvectors."""
 
+    side: str
+    """Of the eigenvectors: "right" or "left"."""
     preconditioner: str
     k: int
     matvecs: int
@@ -51,12 +53,13 @@ def matrix_info(message: pb.MatrixInfo) -> MatrixInfo:
         last_used=datetime.fromtimestamp(message.last_used or message.created, UTC),
         solves=message.solves,
         past_solutions=message.past_solutions,
-        spaces=tuple(map(_space_info, message.spaces)),
+        spaces=tuple(map(space_info, message.spaces)),
     )
 
 
-def _space_info(message: pb.SpaceInfo) -> SpaceInfo:
+def space_info(message: pb.SpaceInfo) -> SpaceInfo:
     return SpaceInfo(
+        side=message.side,
         preconditioner=message.preconditioner,
         k=message.k,
         matvecs=message.matvecs,

@@ -2,19 +2,24 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import TypeVar, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from ritz.canonical import numbers
 from ritz.connection import Connection
-from ritz.errors import ConvergenceWarning, NotFoundError
-from ritz.info import MatrixInfo, matrix_info
-from ritz.options import Options
+from ritz.errors import ConvergenceWarning, InvalidInputError, NotFoundError
+from ritz.info import MatrixInfo, SpaceInfo, matrix_info, space_info
+from ritz.options import Options, filled
 from ritz.request import Request
-from ritz.results import Result, explain_failure
-from ritz_proto.arrays import messages
+from ritz.results import Progress, Result, explain_failure
+from ritz_proto.arrays import Array, Assembler, messages
 from ritz_proto.csr import Csr
 from ritz_proto.v1 import ritz_pb2 as pb
+from ritz_proto.v1.ritz_pb2_grpc import RitzStub
+from ritz_proto.wilson import Wilson
 
 T = TypeVar("T")
 
@@ -23,10 +28,11 @@ class Matrix:
     """Made by `Client.matrix`. If it was made from the matrix itself, it holds a copy, and uploads
     that again should the server lose it."""
 
-    def __init__(self, connection: Connection, source: Csr | str) -> None:
+    def __init__(self, connection: Connection, source: Csr | Wilson | str) -> None:
         self._connection = connection
         self._data = None if isinstance(source, str) else source
         self._fingerprint = source if isinstance(source, str) else source.fingerprint
+        self._signs: Array | None = None
         self._n = self.info().n if isinstance(source, str) else source.n
 
     @property
@@ -53,6 +59,50 @@ class Matrix:
     def info(self) -> MatrixInfo:
         request, metadata = pb.GetMatrixRequest(fingerprint=self._fingerprint), self._metadata
         return matrix_info(self._connection.call(lambda s: s.GetMatrix(request, metadata=metadata)))
+
+    def refine(
+        self,
+        k: int | None = None,
+        *,
+        side: str = "right",
+        tol: float | None = None,
+        m: int | None = None,
+        max_matvecs: int | None = None,
+        timeout: float | None = None,
+        progress: Callable[[Progress], object] | None = None,
+    ) -> SpaceInfo:
+        """Build, improve or enlarge a space, until k pairs have residuals <= tol |theta|."""
+        options = {"k": k, "side": side, "tol": tol, "m": m, "max_matvecs": max_matvecs}
+        message = filled(pb.RefineOptions(), options | {"timeout": timeout})
+        request = pb.RefineSpaceRequest(fingerprint=self._fingerprint, options=message)
+
+        def attempt(stub: RitzStub) -> SpaceInfo:
+            replies = stub.RefineSpace(request, metadata=self._metadata)
+            try:
+                while (reply := next(replies)).HasField("progress"):
+                    if progress:
+                        count, residual = reply.progress.matvecs, reply.progress.residual
+                        progress(Progress(column=0, matvecs=count, residual=residual, done=False))
+                return space_info(reply.space)
+            finally:
+                replies.cancel()
+
+        return self._uploading_if_lost(lambda: self._connection.call(attempt))
+
+    def eigenvectors(self, side: str = "right") -> tuple[Array, Array]:
+        """The stored harmonic Ritz values (k,), smallest first, and their vectors (n, k)."""
+        request = pb.DownloadSpaceRequest(fingerprint=self._fingerprint, side=side)
+
+        def attempt(stub: RitzStub) -> tuple[Array, Array]:
+            replies = stub.DownloadSpace(request, metadata=self._metadata)
+            first = next(replies)
+            vectors = np.empty((first.header.k, self._n), "<c16")
+            assembler = Assembler([vectors])
+            for reply in chain([first], replies):
+                assembler.feed(reply.data)
+            return space_info(first.header).ritz_values, vectors.T
+
+        return self._connection.call(attempt)
 
     def forget(self) -> None:
         """Delete the matrix, and all work stored for it, from the server."""
@@ -81,9 +131,28 @@ class Matrix:
             self._upload(self._data)
         return action()
 
-    def _upload(self, data: Csr) -> None:
+    def _upload(self, data: Csr | Wilson) -> None:
         self._connection.call(
             lambda stub: stub.UploadMatrix(
                 messages(pb.UploadMatrixRequest, data.header, data.payload), metadata=self._metadata
+            )
+        )
+        if self._signs is not None:
+            self._send_signs(self._signs)
+
+    def _declare(self, symmetry: ArrayLike) -> None:
+        given = numbers(symmetry, "the symmetry", "INVALID_MATRIX")
+        if given.shape != (self._n,) or not np.isin(given, (1, -1)).all():
+            complaint = f"the symmetry must be {self._n} values, each of them 1 or -1"
+            raise InvalidInputError(complaint, "INVALID_MATRIX")
+        signs = given.real.astype(np.int8)
+        self._uploading_if_lost(lambda: self._send_signs(signs))
+        self._signs = signs
+
+    def _send_signs(self, signs: Array) -> None:
+        header = pb.SymmetryHeader(fingerprint=self._fingerprint, rows=self._n)
+        self._connection.call(
+            lambda stub: stub.DeclareSymmetry(
+                messages(pb.DeclareSymmetryRequest, header, [signs]), metadata=self._metadata
             )
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,27 +26,33 @@ class Options(TypedDict, total=False):
     block_size: int | None
     project_every: int
     project_first: int
+    restart_every: int | None
+    space_rtol: float | None
     related: bool | None
     preconditioner: str
     progress: Callable[[Progress], object] | None
 
 
+M = TypeVar("M", pb.Options, pb.RefineOptions)
+
 _CLIENT_SIDE = ("x0", "progress")
 
 
-def options_message(options: Mapping[str, Any]) -> pb.Options:
-    message = pb.Options()
+def filled(message: M, options: Mapping[str, Any]) -> M:
+    known = [*message.DESCRIPTOR.fields_by_name, *_CLIENT_SIDE]
     for name, value in options.items():
-        if name not in Options.__annotations__:
-            guess = get_close_matches(name, Options.__annotations__, 1)
+        if name not in known:
+            guess = get_close_matches(name, known, 1)
             hint = f"did you mean {guess[0]}?" if guess else "see docs/library.md"
             raise InvalidInputError(f"there is no option {name}: {hint}", "INVALID_OPTION")
+        if name == "progress" and value is not None and not callable(value):
+            raise InvalidInputError("progress must be a function", "INVALID_OPTION")
         if value is not None and name not in _CLIENT_SIDE:
             _set(message, name, value.item() if isinstance(value, np.generic) else value)
     return message
 
 
-def _set(message: pb.Options, name: str, value: Any) -> None:
+def _set(message: pb.Options | pb.RefineOptions, name: str, value: Any) -> None:
     kind = type(getattr(message, name))
     whole = isinstance(value, bool) or (isinstance(value, float) and value.is_integer())
     try:

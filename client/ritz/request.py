@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ritz.canonical import numbers
 from ritz.errors import InvalidInputError
-from ritz.options import Options, options_message
+from ritz.options import Options, filled
 from ritz.results import Column, Progress, Result, Status
 from ritz_proto.arrays import Array, Assembler, dtype_of, messages, scalar_of
 from ritz_proto.v1 import ritz_pb2 as pb
@@ -22,7 +22,7 @@ class Request:
 
     def __init__(self, fingerprint: str, n: int, b: ArrayLike, options: Options) -> None:
         self._fingerprint, self._n = fingerprint, n
-        self._options = options_message(options)
+        self._options = filled(pb.Options(), options)
         self._on_progress = options.get("progress")
         self._started = time.monotonic()
         self._timeout = self._options.timeout

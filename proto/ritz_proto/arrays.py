@@ -1,5 +1,6 @@
 """Arrays as raw little-endian bytes, cut into chunks."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
@@ -32,6 +33,17 @@ def scalar_of(dtype: np.dtype[Any]) -> pb.Scalar.ValueType:
 def raw(array: Array) -> memoryview:
     """The bytes of a contiguous array, not copied."""
     return array.reshape(-1).view(np.uint8).data
+
+
+def sha256(prefix: bytes, arrays: Iterable[Array]) -> str:
+    digest = hashlib.sha256(prefix)
+    for array in arrays:
+        digest.update(raw(array))
+    return digest.hexdigest()
+
+
+def has_negative_zero(values: Array) -> bool:
+    return bool((values.view("<u8") == 1 << 63).any())
 
 
 def chunks(arrays: Iterable[Array]) -> Iterator[bytes]:

@@ -1,6 +1,5 @@
 """A sparse matrix on the wire: its canonical form, the checks on it, and its fingerprint."""
 
-import hashlib
 import struct
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,13 +7,11 @@ from typing import NoReturn, Self
 
 import numpy as np
 
-from ritz_proto.arrays import Array, dtype_of, raw, scalar_of
+from ritz_proto.arrays import Array, dtype_of, has_negative_zero, scalar_of, sha256
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 
 MAX_ORDER = 2**31 - 1
-
-_NEGATIVE_ZERO = 1 << 63
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +47,7 @@ class Csr:
     @cached_property
     def fingerprint(self) -> str:
         sizes = struct.pack("<3q", scalar_of(self.values.dtype), self.n, len(self.values))
-        digest = hashlib.sha256(b"ritz.csr" + sizes)
-        for array in self.payload:
-            digest.update(raw(array))
-        return digest.hexdigest()
+        return sha256(b"ritz.csr" + sizes, self.payload)
 
     @property
     def header(self) -> pb.MatrixHeader:
@@ -83,7 +77,7 @@ class Csr:
             return "a row's column indices are unsorted or repeated"
         if not self.values.all():
             return "it stores a zero"
-        if (self.values.view("<u8") == _NEGATIVE_ZERO).any():
+        if has_negative_zero(self.values):
             return "it holds a negative zero"
         return None
 

@@ -11,6 +11,7 @@ _DOMAIN = "ritz"
 
 _CODES = {
     pb.MATRIX_NOT_FOUND: grpc.StatusCode.NOT_FOUND,
+    pb.SPACE_NOT_FOUND: grpc.StatusCode.NOT_FOUND,
     pb.LIMIT_EXCEEDED: grpc.StatusCode.RESOURCE_EXHAUSTED,
     pb.STORAGE_FAILURE: grpc.StatusCode.INTERNAL,
     pb.INTERNAL_ERROR: grpc.StatusCode.INTERNAL,

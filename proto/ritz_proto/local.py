@@ -1,13 +1,35 @@
-"""How a client finds the server that has a data folder to itself."""
+"""What a client and a server on one machine agree on: the data folder, its lock, and settings."""
 
+import fcntl
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import platformdirs
 
-LOCK_FILE = "server.lock"
 ADDRESS_FILE = "server.address"
 DEFAULT_ADDRESS = "127.0.0.1:7878"
 
 
 def default_data_dir() -> Path:
     return platformdirs.user_cache_path("ritz")
+
+
+def variable_for(flag: str) -> str:
+    """The environment variable that sets a flag. RITZ_DATA is taken: it names the test data."""
+    name = "data-dir" if flag == "--data" else flag.removeprefix("--")
+    return "RITZ_" + name.upper().replace("-", "_")
+
+
+@contextmanager
+def folder_lock(data: Path, *, shared: bool = False) -> Iterator[bool]:
+    """Try, without waiting, to lock a data folder for the length of the block."""
+    data.mkdir(parents=True, exist_ok=True)
+    with (data / "server.lock").open("a+") as file:
+        try:
+            fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+        except BlockingIOError:
+            locked = False
+        else:
+            locked = True
+        yield locked

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import click
 
-from ritz_proto.local import DEFAULT_ADDRESS, default_data_dir
+from ritz_proto.local import DEFAULT_ADDRESS, default_data_dir, variable_for
 from ritz_server.settings import Settings, StartError, available_cores, machine_memory
 
 F = TypeVar("F", bound=Callable[..., None])
@@ -23,8 +23,7 @@ def _size(text: str | int) -> int:
 
 
 def _flag(name: str, **attributes: Any) -> Callable[[F], F]:
-    variable = "RITZ_" + name.removeprefix("--").upper().replace("-", "_")
-    return click.option(name, envvar=variable, show_envvar=True, **attributes)
+    return click.option(name, envvar=variable_for(name), show_envvar=True, **attributes)
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})

@@ -1,56 +1,62 @@
 """A server's hold on its data folder."""
 
+import fcntl
+import os
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from filelock import FileLock, Timeout
 from redis import RedisError
 
 from ritz_cache.cache import Cache
 from ritz_cache.embedded import embedded_redis
 from ritz_cache.errors import CacheError
-from ritz_proto.local import ADDRESS_FILE, LOCK_FILE
+from ritz_proto.local import ADDRESS_FILE, folder_lock
 from ritz_server.settings import Settings, StartError
-
-# Long enough for a client's glance at the lock, or for a killed server to be gone.
-_LOCK_WAIT = 1.0
 
 
 @contextmanager
 def opened_cache(settings: Settings) -> Iterator[Cache]:
-    """With its own index, a server has the folder to itself. With a shared Redis it does not."""
+    """With its own index, a server has the folder to itself. Those with a Redis may share it."""
+    shared = bool(settings.redis)
     with ExitStack() as stack:
         try:
-            settings.data.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context(FileLock(settings.data / LOCK_FILE, timeout=_LOCK_WAIT))
-            (settings.data / ADDRESS_FILE).unlink(missing_ok=True)
+            stack.enter_context(_locked(settings, shared))
             url = settings.redis or stack.enter_context(embedded_redis())
-            shared = bool(settings.redis)
-            cache = Cache(settings.data / "store", url, budget=settings.memory, shared=shared)
-        except Timeout:
-            raise StartError(f"another server is using {settings.data}") from None
+            with (settings.data / "start.lock").open("a") as file:  # one server creates the store
+                fcntl.flock(file, fcntl.LOCK_EX)
+                cache = Cache(settings.data / "store", url, budget=settings.memory, shared=shared)
         except (RedisError, ValueError) as error:
             raise StartError(f"Redis cannot be used: {error}") from error
         except (CacheError, OSError) as error:
             raise StartError(f"the data folder cannot be used: {error}") from error
         stack.callback(cache.close)
-        if shared:
-            lock.release()
         yield cache
 
 
 @contextmanager
 def announced(settings: Settings, address: str) -> Iterator[None]:
-    """Tell `ritz.local` where the server that has the folder to itself is listening."""
-    if settings.redis:
-        yield
-        return
+    """Tell `ritz.local` where a server that uses the folder is listening."""
     path = settings.data / ADDRESS_FILE
-    draft = path.with_suffix(".new")
+    draft = path.with_suffix(f".{os.getpid()}")
     draft.write_text(address)
     draft.replace(path)
     try:
         yield
     finally:
         with suppress(OSError):
-            path.unlink()
+            if path.read_text() == address:
+                path.unlink()
+
+
+@contextmanager
+def _locked(settings: Settings, shared: bool) -> Iterator[None]:
+    for _ in range(50):  # long enough for a client's glance at the lock, or a killed server to go
+        with folder_lock(settings.data, shared=shared) as locked:
+            if locked:
+                if not shared:
+                    (settings.data / ADDRESS_FILE).unlink(missing_ok=True)
+                yield
+                return
+        time.sleep(0.02)
+    raise StartError(f"another server is using {settings.data}")

@@ -6,13 +6,13 @@ from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.settings import machine_memory
 from ritz_solvers.operators import Operator
-from ritz_solvers.options import Options
 
 LIMITS = pb.Limits(
     max_message_bytes=MAX_MESSAGE_BYTES,
     max_order=MAX_ORDER,
     max_matrix_bytes=machine_memory() // 2,
-    max_subspace=4096,
+    max_subspace=2048,
+    max_block_size=256,
     max_basis_bytes=machine_memory() // 2,
 )
 
@@ -21,11 +21,17 @@ def check_matrix_size(nbytes: int) -> None:
     _check("the matrix's size in bytes", nbytes, LIMITS.max_matrix_bytes)
 
 
-def check_solve_size(A: Operator, options: Options) -> None:
-    _check("m", min(options.m or 0, A.n), LIMITS.max_subspace)
-    _check("k", min(options.k or 0, A.n), LIMITS.max_subspace)
-    basis = min(options.largest_basis, A.n) * A.n * A.dtype.itemsize
-    _check("with this m and k, the Krylov basis's size in bytes", basis, LIMITS.max_basis_bytes)
+def check_subspace(A: Operator, m: int | None, k: int | None, vectors: int) -> None:
+    """`vectors` is how many the method will hold."""
+    _check("m", min(m or 0, A.n), LIMITS.max_subspace)
+    _check("k", min(k or 0, A.n), LIMITS.max_subspace)
+    _check("the number of basis vectors", min(vectors, A.n), 2 * LIMITS.max_subspace)
+    basis = min(vectors, A.n) * A.n * A.dtype.itemsize
+    _check("with these options, the Krylov basis's size in bytes", basis, LIMITS.max_basis_bytes)
+
+
+def check_block_size(columns: int) -> None:
+    _check("block_size", columns, LIMITS.max_block_size)
 
 
 def _check(what: str, value: int, limit: int) -> None:

@@ -1,13 +1,17 @@
 """Between the protocol's messages and the types of the solvers and the cache."""
 
+from typing import Any
+
 import numpy as np
 
+from ritz_cache.entry import Entry
 from ritz_cache.names import FINGERPRINT, Key
 from ritz_cache.summary import Summary
 from ritz_proto.arrays import scalar_of
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_solvers import Column, Eigenspace, Options
+from ritz_solvers import Column
+from ritz_solvers.eigenpairs import Eigenpairs, eigenpairs
 
 # Until clients are told apart, all of them are one team.
 TENANT = "default"
@@ -20,8 +24,9 @@ def key_of(fingerprint: str) -> Key:
     return Key(TENANT, fingerprint)
 
 
-def options_of(message: pb.Options) -> Options:
-    return Options(**{field.name: value for field, value in message.ListFields()})
+def fields_of(options: pb.Options | pb.RefineOptions) -> dict[str, Any]:
+    """Those that are set."""
+    return {field.name: value for field, value in options.ListFields()}
 
 
 def answer(batch: int, number: int, column: Column) -> pb.Answer:
@@ -37,8 +42,8 @@ def answer(batch: int, number: int, column: Column) -> pb.Answer:
     )
 
 
-def matrix_info(summary: Summary, space: Eigenspace | None = None) -> pb.MatrixInfo:
-    """With Ritz values, if the space itself is given."""
+def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
+    """With Ritz values, if the entry in memory is given."""
     info = pb.MatrixInfo(
         fingerprint=summary.key.fingerprint,
         kind=summary.kind,
@@ -51,11 +56,17 @@ def matrix_info(summary: Summary, space: Eigenspace | None = None) -> pb.MatrixI
         solves=summary.usage.solves,
         past_solutions=summary.past_solutions,
     )
-    if summary.k:
-        described = info.spaces.add(preconditioner="none", k=summary.k)
-        described.matvecs = summary.space_matvecs
-        if space:
-            values, _, residuals = space.ritz_pairs
-            for value, residual in zip(values, residuals, strict=True):
-                described.ritz_values.add(real=value.real, imag=value.imag, residual=residual)
+    for key in sorted(summary.spaces, key=lambda key: key.side == "left"):
+        if entry and (pairs := eigenpairs(entry.A, entry, key)):
+            info.spaces.append(space_info(pairs))
+        else:
+            k, matvecs = summary.spaces[key]
+            info.spaces.add(**key._asdict(), k=k, matvecs=matvecs)
+    return info
+
+
+def space_info(pairs: Eigenpairs) -> pb.SpaceInfo:
+    info = pb.SpaceInfo(**pairs.key._asdict(), k=pairs.space.k, matvecs=pairs.space.matvecs)
+    for value, residual in zip(pairs.values, pairs.residual_norms, strict=True):
+        info.ritz_values.add(real=value.real, imag=value.imag, residual=residual)
     return info

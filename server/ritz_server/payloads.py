@@ -38,6 +38,10 @@ class PayloadReader:
                 raise Refusal(pb.TRUNCATED_PAYLOAD, complaint)
             self._unread = assembler.feed(message.data)
 
+    async def end(self) -> None:
+        if await self.header() is not None:
+            raise Refusal(pb.MALFORMED_STREAM, "this call takes one header only")
+
     async def _next(self) -> Any:
         try:
             message = await self._context.read()

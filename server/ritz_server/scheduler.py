@@ -14,8 +14,9 @@ from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server import limits
 from ritz_server.executor import Executor
-from ritz_server.messages import answer, options_of
+from ritz_server.messages import answer, fields_of
 from ritz_server.payloads import PayloadReader
+from ritz_solvers import Options
 from ritz_solvers.job import Job
 
 
@@ -46,14 +47,16 @@ class SolveStream:
                 await self._take(batch)
 
     async def _take(self, batch: pb.Batch) -> None:
-        options, dtype = options_of(batch.options), dtype_of(batch.scalar)
+        options, dtype = Options(**fields_of(batch.options)), dtype_of(batch.scalar)
         if batch.columns < 1:
             raise Refusal(pb.INVALID_VECTOR, "a batch must have at least one column")
         entry = await self._open_matrix(batch.fingerprint)
         if batch.rows != entry.A.n:
             complaint = f"b has length {batch.rows}, but the matrix has {entry.A.n} rows"
             raise Refusal(pb.INVALID_VECTOR, complaint)
-        limits.check_solve_size(entry.A, options)
+        p = min(options.width, batch.columns)
+        limits.check_block_size(p)
+        limits.check_subspace(entry.A, options.m, options.k, options.basis_size(p))
 
         job = Job(entry.A, entry, options)
         self.unanswered += batch.columns

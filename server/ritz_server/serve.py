@@ -4,8 +4,10 @@ import asyncio
 import logging
 import os
 import signal
+import socket
 import threading
 from contextlib import closing, suppress
+from pathlib import Path
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -40,6 +42,8 @@ def serve(settings: Settings) -> None:
         opened_cache(settings) as cache,
         closing(Executor(settings.threads)) as executor,
     ):
+        log.info("loading the kernels (the very first start compiles them)")
+        warm_up()
         asyncio.run(_serve(settings, Service(cache, executor)))
         for number in (signal.SIGINT, signal.SIGTERM):  # only the last writes remain
             signal.signal(number, signal.SIG_IGN)
@@ -57,8 +61,6 @@ async def _serve(settings: Settings, service: Service) -> None:
     )
     await checks.set(_NAME, health_pb2.HealthCheckResponse.SERVING)
     address = _bind(server, settings.listen)
-    log.info("loading the kernels (the very first start compiles them)")
-    warm_up()
     await server.start()
     with announced(settings, address):
         log.info("listening on %s, with data in %s", address, settings.data)
@@ -75,6 +77,12 @@ async def _serve(settings: Settings, service: Service) -> None:
 
 def _bind(server: grpc.aio.Server, listen: str) -> str:
     """Returns the address, with the port filled in if it was 0."""
+    if listen.startswith("unix:"):
+        path = Path(listen.removeprefix("unix:").removeprefix("//")).absolute()
+        listen = f"unix:{path}"
+        with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
+            probe.connect(str(path))  # gRPC would take the path over
+            raise StartError(f"cannot listen on {listen}: it is in use")
     try:
         port = server.add_insecure_port(listen)
     except RuntimeError:

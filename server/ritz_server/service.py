@@ -1,25 +1,33 @@
 """The gRPC handlers."""
 
 import asyncio
+from collections import deque
+from functools import partial
 from importlib.metadata import version
 from typing import Any, TypeAlias
 
 import grpc
+import numpy as np
 
 from ritz_cache.cache import Cache
 from ritz_cache.entry import Entry
-from ritz_cache.names import Key
-from ritz_proto.csr import Csr
+from ritz_proto.arrays import messages
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server import limits
 from ritz_server.executor import Executor
-from ritz_server.messages import TENANT, key_of, matrix_info
+from ritz_server.messages import TENANT, fields_of, key_of, matrix_info, space_info
 from ritz_server.payloads import PayloadReader
 from ritz_server.refusals import refusing
 from ritz_server.scheduler import SolveStream
-from ritz_solvers.operators import CsrOperator
-from ritz_solvers.options import PRECONDITIONERS, Method
+from ritz_server.uploads import receive_matrix
+from ritz_solvers.control import PROGRESS_INTERVAL, Control, Progress
+from ritz_solvers.eigenpairs import Eigenpairs, eigenpairs
+from ritz_solvers.operators import WilsonOperator
+from ritz_solvers.operators.symmetry import verified_signs
+from ritz_solvers.options import PRECONDITIONERS, SIDES, Method, RefineOptions, check_choice
+from ritz_solvers.planner.refine import refine
+from ritz_solvers.spaces import RIGHT
 
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 
@@ -46,17 +54,8 @@ class Service:
 
     async def UploadMatrix(self, _: object, context: Context) -> pb.MatrixInfo:
         async with refusing(context):
-            reader = PayloadReader(context)
-            header = await reader.header()
-            if header is None or not header.HasField("csr"):
-                raise Refusal(pb.MALFORMED_STREAM, "an upload must begin with a matrix header")
-            key = key_of(header.fingerprint)
-            limits.check_matrix_size(Csr.declared_bytes(header.csr))
-            matrix = Csr.to_fill(header.csr)
-            await reader.fill(matrix.payload)
-            if await reader.header() is not None:
-                raise Refusal(pb.MALFORMED_STREAM, "an upload holds one matrix only")
-            return await asyncio.to_thread(self._add, key, matrix)
+            key, A = await receive_matrix(PayloadReader(context))
+            return await asyncio.to_thread(lambda: self._info(self._cache.add(key, A)))
 
     async def GetMatrix(self, request: pb.GetMatrixRequest, context: Context) -> pb.MatrixInfo:
         async with refusing(context):
@@ -83,16 +82,57 @@ class Service:
         finally:
             self._streams.remove(stream)
 
+    async def RefineSpace(self, request: pb.RefineSpaceRequest, context: Context) -> None:
+        async with refusing(context):
+            options = RefineOptions(**fields_of(request.options))
+            entry = await self._open(request.fingerprint)
+            limits.check_subspace(entry.A, options.m, options.k, options.sizes(0)[1])
+            control, news = Control(options.timeout), deque[pb.Progress](maxlen=1)
+            progress = Progress(lambda n, r: news.append(pb.Progress(matvecs=n, residual=r)))
+            work = partial(refine, entry.A, entry, options, control, progress)
+            async with asyncio.TaskGroup() as tasks:
+                task = tasks.create_task(self._executor.run(work, control))
+                while not (await asyncio.wait([task], timeout=PROGRESS_INTERVAL))[0]:
+                    if news:
+                        await context.write(pb.RefineSpaceResponse(progress=news.pop()))
+            pairs = await asyncio.to_thread(_stored_pairs, entry, options.side)
+            await context.write(pb.RefineSpaceResponse(space=space_info(pairs)))
+
+    async def DownloadSpace(self, request: pb.DownloadSpaceRequest, context: Context) -> None:
+        async with refusing(context):
+            entry = await self._open(request.fingerprint)
+            pairs = await asyncio.to_thread(_stored_pairs, entry, request.side)
+            replies = messages(pb.DownloadSpaceResponse, space_info(pairs), pairs.vectors())
+            while reply := await asyncio.to_thread(lambda: next(replies, None)):
+                await context.write(reply)
+
+    async def DeclareSymmetry(self, _: object, context: Context) -> pb.DeclareSymmetryResponse:
+        async with refusing(context):
+            reader = PayloadReader(context)
+            if (header := await reader.header()) is None:
+                raise Refusal(pb.MALFORMED_STREAM, "the call must begin with a header")
+            entry = await self._open(header.fingerprint)
+            if header.rows != entry.A.n or isinstance(entry.A, WilsonOperator):
+                complaint = f"a symmetry has a sign for each of a sparse matrix's {entry.A.n} rows"
+                raise Refusal(pb.INVALID_MATRIX, complaint)
+            signs = np.empty(header.rows, np.int8)
+            await reader.fill([signs])
+            await reader.end()
+            if entry.A.signs is None or not np.array_equal(signs, entry.A.signs):
+                entry.declare_symmetry(await asyncio.to_thread(verified_signs, entry.A, signs))
+            return pb.DeclareSymmetryResponse()
+
     async def _open(self, fingerprint: str) -> Entry:
         key = key_of(fingerprint)
         return self._cache.held(key) or await asyncio.to_thread(self._cache.open, key)
 
-    def _add(self, key: Key, matrix: Csr) -> pb.MatrixInfo:
-        matrix.check()
-        if matrix.fingerprint != key.fingerprint:
-            complaint = f"the matrix's fingerprint is {matrix.fingerprint}, not {key.fingerprint}"
-            raise Refusal(pb.FINGERPRINT_MISMATCH, complaint)
-        return self._info(self._cache.add(key, CsrOperator(*matrix.payload)))
-
     def _info(self, entry: Entry) -> pb.MatrixInfo:
-        return matrix_info(self._cache.summary(entry), entry.space)
+        return matrix_info(self._cache.summary(entry), entry)
+
+
+def _stored_pairs(entry: Entry, side: str) -> Eigenpairs:
+    check_choice("side", side, SIDES)
+    if pairs := eigenpairs(entry.A, entry, RIGHT._replace(side=side)):
+        return pairs
+    complaint = f"no {side} vectors are stored for this matrix: a solve or `refine` finds them"
+    raise Refusal(pb.SPACE_NOT_FOUND, complaint)

@@ -21,7 +21,7 @@ class Settings:
     exit_with_stdin: bool = False
 
     def __post_init__(self) -> None:
-        if self.listen.startswith("unix:"):
+        if self.listen.startswith("unix:") and self.listen != "unix:":
             return
         host, _, port = self.listen.rpartition(":")
         if not host or not port.isdecimal() or int(port) > 65535:

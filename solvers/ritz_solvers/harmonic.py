@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ritz_solvers.arrays import EPS, NEGLIGIBLE, Array, Reals
+from ritz_solvers.kernels.qz import leading_subspace
 
 
 def restart_basis(
@@ -46,19 +47,8 @@ def _smallest_harmonic_basis(H: Array, k: int, most: int) -> Array:
     as a singular matrix or stagnation gives, are passed over.
     """
     R, S, _ = _pencil(H)
-    count = 0
-
-    def choose(alpha: Array, beta: Array) -> Array:
-        nonlocal count
-        chosen = _smallest(alpha, beta, min(k, most), most, real=H.dtype.kind != "c")
-        count = int(chosen.sum())
-        return chosen
-
-    try:
-        Z: Array = scipy.linalg.ordqz(R, S, sort=choose, check_finite=False)[-1]  # type: ignore[arg-type]
-    except (ValueError, np.linalg.LinAlgError):  # too ill-conditioned to sort: keep nothing
-        return np.zeros((len(R), 0), H.dtype)
-    return Z[:, :count]
+    real = H.dtype.kind != "c"
+    return leading_subspace(R, S, lambda a, b: _smallest(a, b, min(k, most), most, real=real))
 
 
 def harmonic_ritz_pairs(H: Array) -> tuple[Array, Array, Reals]:
@@ -86,7 +76,6 @@ def _smallest(alpha: Array, beta: Array, k: int, most: int, *, real: bool) -> Ar
     for i in np.argsort(sizes, kind="stable")[: usable.sum()]:
         if chosen[i]:
             continue
-        # LAPACK lists a conjugate pair together, the one above the real axis first.
         group = [i, i + int(np.sign(alpha[i].imag))] if real and alpha[i].imag else [i]
         if chosen.sum() >= k or chosen.sum() + len(group) > most:
             break

@@ -6,6 +6,7 @@ import numpy as np
 
 from ritz_solvers import planner
 from ritz_solvers.arrays import Array, double_type
+from ritz_solvers.checked import Checked
 from ritz_solvers.control import Control, Progress
 from ritz_solvers.errors import VectorError
 from ritz_solvers.memory import Memory
@@ -19,10 +20,9 @@ from ritz_solvers.system import System
 class Job:
     """Groups of `width` columns may be solved on several threads at once, unless `in_order`."""
 
-    width = 1
-
     def __init__(self, A: Operator, memory: Memory, options: Options) -> None:
         self._A, self._memory, self._options = A, memory, options
+        self.width = options.width
         self.control = Control(options.timeout)
         # What the request has made for itself does not count as a cache hit.
         self._found_space = True
@@ -31,7 +31,7 @@ class Job:
     @property
     def in_order(self) -> bool:
         """Whether the next group leaves work behind that those after it should wait for."""
-        return bool(self._options.related) or planner.builds(self._options, self._memory.space)
+        return bool(self._options.related) or planner.builds(self._A, self._memory, self._options)
 
     def solve(
         self,
@@ -69,28 +69,30 @@ class Job:
         return V
 
     def _solve_together(self, parts: list[Part], progress: Progress) -> None:
+        b, scale = np.array([part.b for part in parts]), np.array([part.scale for part in parts])
+        checked = Checked(self._A, b, scale)
         system = System(
-            self._A,
-            np.array([part.b for part in parts]),
+            self._A.form,
+            checked,
             np.array([part.target for part in parts]),
-            scale=np.array([part.scale for part in parts]),
-            limit=min(part.limit for part in parts) * len(parts),
+            limit=min(part.budget.share for part in parts) * len(parts),
             control=self.control,
             progress=progress,
         )
         if parts[0].x0 is not None:
             system.start_from(np.array([part.x0 for part in parts]))
         plan = planner.Plan(system, self._memory, self._options)
-        plan.run()
+        planner.run(plan)
         system.finish()
 
         hit = (plan.used_space and self._found_space) or (plan.used_past and self._found_past)
         self._found_space &= not plan.built_anew
         for i, part in enumerate(parts):
-            converged = system.best_norms[i] <= part.target
+            converged = checked.best_norms[i] <= part.target
             part.status = Status.CONVERGED if converged else system.status or Status.STAGNATED
-            part.x, part.methods, part.cache_hit = system.best_x[i], tuple(system.methods), hit
+            part.x, part.methods, part.cache_hit = checked.best_x[i], tuple(system.methods), hit
             part.history = system.history.of_column(i, system.matvecs)
-            part.history[-1] = system.best_norms[i]
+            part.history[-1] = checked.best_norms[i]
+            part.budget.spend(len(part.history) - 1)
             if converged and part.x.any():
-                self._memory.remember(part.x.copy(), system.best_Ax[i].copy())
+                self._memory.remember(part.x.copy(), checked.best_Ax[i].copy())

@@ -1,4 +1,4 @@
-"""The options of a solve, the same for every method."""
+"""The options of a solve, the same for every method, and those of refining a space."""
 
 import math
 from dataclasses import dataclass
@@ -13,9 +13,19 @@ class Method(StrEnum):
     GMRES = "gmres"
     GMRES_DR = "gmres-dr"
     GMRES_PROJ = "gmres-proj"
+    GMRES_E = "gmres-e"
+    GMRES_DEFLATION = "gmres-deflation"
+    BICGSTAB = "bicgstab"
+    BICGSTAB_PROJ = "bicgstab-proj"
+    BICGSTAB_LR = "bicgstab-lr"
+    BLOCK_GMRES_DR = "block-gmres-dr"
+    BLOCK_GMRES_PROJ = "block-gmres-proj"
+    BLOCK_QMR = "block-qmr"
+    BLOCK_QMR_LR = "block-qmr-lr"
 
 
 PRECONDITIONERS = ("auto", "none")
+SIDES = ("right", "left")
 
 DEFAULT_M = 20
 DEFAULT_K = 20
@@ -35,43 +45,48 @@ class Options:
     block_size: int | None = None
     project_every: int = 1
     project_first: int = 1
+    restart_every: int | None = None
+    space_rtol: float | None = None
     related: bool | None = None
     preconditioner: str = "auto"
 
     def __post_init__(self) -> None:
-        _check_choice("method", self.method, tuple(Method))
-        _check_choice("preconditioner", self.preconditioner, PRECONDITIONERS)
-        for name in ("rtol", "atol", "timeout"):
-            _check_amount(name, getattr(self, name))
-        for name in ("max_matvecs", "m", "k", "block_size", "project_every"):
-            _check_count(name, getattr(self, name), least=1)
-        _check_count("project_first", self.project_first, least=0)
+        check_choice("method", self.method, tuple(Method))
+        check_choice("preconditioner", self.preconditioner, PRECONDITIONERS)
+        _check_amounts(self, "rtol", "atol", zero=True)
+        _check_amounts(self, "timeout", "space_rtol")
+        _check_counts(self, "max_matvecs", "m", "k", "block_size", "project_every", "restart_every")
+        _check_counts(self, "project_first", least=0)
         if self.rtol == 0 and self.atol == 0:
             raise OptionError("rtol and atol are both 0, which rounding errors put out of reach")
-        if self.timeout == 0:
-            raise OptionError("timeout must be above 0; leave it out for no limit")
-        if self.method == Method.GMRES_DR and self.dr_sizes[1] >= self.dr_sizes[0]:
-            m, k = self.dr_sizes
+        m, k = self.dr_sizes(1)
+        if k >= m:
             raise OptionError(f"{self.method} needs k < m, but k = {k} and m = {m}")
 
     @property
-    def cycle_length(self) -> int:
-        """m of a method that restarts from nothing."""
-        return self.m or DEFAULT_M
+    def width(self) -> int:
+        """The most columns that are solved together."""
+        if not self.method.startswith("block"):
+            return 1
+        return self.block_size or (64 if "qmr" in self.method else 8)
 
-    @property
-    def dr_sizes(self) -> tuple[int, int]:
+    def cycle_length(self, p: int) -> int:
+        """m of a method that restarts from nothing, for a block of p columns."""
+        return self.m or DEFAULT_M * p
+
+    def dr_sizes(self, p: int) -> tuple[int, int]:
         """(m, k) of the GMRES-DR run that this method is, or that builds its space."""
-        if self.method != Method.GMRES_DR:
+        if not self.method.endswith("-dr"):
             k = self.k or DEFAULT_K
-            return self.cycle_length + k, k
-        k = self.k or (max(1, self.m // 2) if self.m else DEFAULT_K)
-        return self.m or k + DEFAULT_M, k
+            return self.cycle_length(p) + k, k
+        k = self.k or (max(1, min(DEFAULT_K, self.m // 2)) if self.m else DEFAULT_K)
+        return self.m or k + DEFAULT_M * p, k
 
-    @property
-    def largest_basis(self) -> int:
-        """The m that the method needs room for."""
-        return self.cycle_length if self.method == Method.GMRES else self.dr_sizes[0]
+    def basis_size(self, p: int) -> int:
+        """About how many vectors the method holds, for a block of p columns."""
+        if "qmr" in self.method:
+            return max(14 * p, self.dr_sizes(1)[0])
+        return self.cycle_length(p) if self.method == Method.GMRES else self.dr_sizes(p)[0]
 
     def projects_before(self, cycle: int) -> bool:
         """The projection schedule, with cycles counted from 1."""
@@ -83,18 +98,46 @@ class Options:
         return self.max_matvecs or max(20_000, 10 * n)
 
 
-def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+@dataclass(frozen=True, kw_only=True)
+class RefineOptions:
+    """See docs/library.md."""
+
+    k: int | None = None
+    m: int | None = None
+    tol: float = 1e-4
+    side: str = "right"
+    max_matvecs: int = 20_000
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("side", self.side, SIDES)
+        _check_amounts(self, "tol", "timeout")
+        _check_counts(self, "k", "m", "max_matvecs")
+
+    def sizes(self, stored: int) -> tuple[int, int, int]:
+        """k, and the (m, k) of the run. It keeps more than k, as the last ones converge slowly."""
+        k = self.k or stored or DEFAULT_K
+        kept = k + max(10, k // 2)
+        return k, kept + (self.m or max(DEFAULT_M, kept // 2)), kept
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise OptionError(f"unknown {name} {value!r:.60}; choose from {', '.join(choices)}")
 
 
-def _check_amount(name: str, value: object) -> None:
-    if value is None and name == "timeout":
-        return
-    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise OptionError(f"{name} must be a finite number that is not negative, not {value!r}")
+def _check_amounts(options: object, *names: str, zero: bool = False) -> None:
+    for name in names:
+        value = getattr(options, name)
+        if value is None and not zero:
+            continue
+        if not isinstance(value, Real) or not 0 <= float(value) < math.inf or not (zero or value):
+            least = "that is not negative" if zero else "above 0"
+            raise OptionError(f"{name} must be a finite number {least}, not {value!r}")
 
 
-def _check_count(name: str, value: object, least: int) -> None:
-    if value is not None and (not isinstance(value, Integral) or int(value) < least):
-        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}")
+def _check_counts(options: object, *names: str, least: int = 1) -> None:
+    for name in names:
+        value = getattr(options, name)
+        if value is not None and (not isinstance(value, Integral) or int(value) < least):
+            raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}")

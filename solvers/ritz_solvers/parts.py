@@ -11,6 +11,22 @@ from ritz_solvers.options import Options
 from ritz_solvers.results import Column, Status
 
 
+@dataclass
+class Budget:
+    """A column's products. What one of its parts leaves, the other may use."""
+
+    matvecs: int
+    parts: int
+
+    @property
+    def share(self) -> int:
+        return self.matvecs // self.parts
+
+    def spend(self, matvecs: int) -> None:
+        self.matvecs -= matvecs
+        self.parts -= 1
+
+
 @dataclass(kw_only=True)
 class Part:
     """A right-hand side of the matrix's own type and, once solved, its outcome."""
@@ -19,7 +35,7 @@ class Part:
     x0: Array | None
     target: float
     scale: float
-    limit: int
+    budget: Budget
     x: Array
     history: Reals
     status: Status = Status.CONVERGED
@@ -44,7 +60,7 @@ class SplitColumn:
         self._scale = math.ldexp(1, math.frexp(largest)[1] - 1) if extreme else 1.0
         b, x0 = self._scaled(b), None if x0 is None else self._scaled(x0)
         self._norm = dense.norm(b)
-        self._target = max(options.rtol * self._norm, options.atol / self._scale, 1e-100)
+        self._target = max(options.rtol * self._norm, options.atol / self._scale, math.ulp(0))
         self._method = options.method
 
         pieces = [(b, x0)]
@@ -53,13 +69,15 @@ class SplitColumn:
         busy = max(1, sum(bool(piece.any()) for piece, _ in pieces))
         # A little under 1 / sqrt(2) each, unless x = 0 will do for the whole.
         target = self._target * (0.707 if busy == 2 and self._target < self._norm else 1)
+        working = sum(dense.norm(piece) > target for piece, _ in pieces)
+        budget = Budget(options.matvec_limit(len(b)), working)
         self.parts = [
             Part(
                 b=piece,
                 x0=guess,
                 target=target,
                 scale=self._scale,
-                limit=options.matvec_limit(len(b)) // busy,
+                budget=budget,
                 x=np.zeros(piece.shape, piece.dtype),
                 history=np.array([dense.norm(piece)]),
             )

@@ -1,42 +1,57 @@
 """The solvers with no server."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ritz_solvers.arrays import Array
+from ritz_solvers.control import Control, Progress
 from ritz_solvers.errors import OptionError, VectorError
 from ritz_solvers.job import Job
 from ritz_solvers.kernels.cores import Cores
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import as_operator
-from ritz_solvers.options import Options
+from ritz_solvers.operators.symmetry import verified_signs
+from ritz_solvers.options import Options, RefineOptions
+from ritz_solvers.planner.refine import refine
 from ritz_solvers.results import Solution
-from ritz_solvers.spaces import Eigenspace
+from ritz_solvers.spaces import RIGHT, Eigenspace
+
+T = TypeVar("T")
 
 
 class Solver:
     """Solves with one matrix in this process, and keeps what it learns for as long as it lives.
 
-    `A` is a SciPy LinearOperator, a SciPy sparse matrix or a dense array.
+    `A` is a SciPy LinearOperator, a SciPy sparse matrix, a dense array or a `ritz.WilsonDirac`.
+    `symmetry` is the diagonal of an S with S A S = A^H.
     """
 
-    def __init__(self, A: Any, *, threads: int = 1) -> None:
+    def __init__(self, A: Any, *, symmetry: ArrayLike | None = None, threads: int = 1) -> None:
         if threads < 1:
             raise OptionError(f"threads must be at least 1, not {threads}")
         self._A = as_operator(A)
+        if symmetry is not None:
+            self._A.signs = verified_signs(self._A, np.asarray(symmetry))
         self._memory = Memory()
         self._cores = Cores(threads)
 
     @property
     def space(self) -> Eigenspace | None:
         """The approximate eigenvectors found so far."""
-        return self._memory.space
+        return self._memory.spaces.get(RIGHT)
+
+    def refine(self, **options: Any) -> None:
+        """Improve or enlarge the right or left vectors, with the options of `Matrix.refine`."""
+        chosen = _made(RefineOptions, options)
+        with self._cores.hold():
+            refine(self._A, self._memory, chosen, Control(chosen.timeout), Progress())
 
     def solve(self, b: ArrayLike, *, x0: ArrayLike | None = None, **options: Any) -> Solution:
         """Solve for a vector b, or for each column of a matrix b. `options` are `Options`."""
-        job = Job(self._A, self._memory, Options(**options))
+        job = Job(self._A, self._memory, _made(Options, options))
         shape = np.shape(b)
         if x0 is not None and np.shape(x0) != shape:
             raise VectorError(f"x0 has shape {np.shape(x0)}, but b has shape {shape}")
@@ -48,6 +63,13 @@ class Solver:
                 columns += job.solve(B[group], None if X0 is None else X0[group], first=first)
         x = np.array([column.x for column in columns]).T.reshape(shape)
         return Solution(x=x, columns=tuple(columns))
+
+
+def _made(kind: Callable[..., T], options: dict[str, Any]) -> T:
+    try:
+        return kind(**options)
+    except TypeError as error:
+        raise OptionError(str(error)) from None
 
 
 def _rows(vectors: ArrayLike, name: str) -> Array:

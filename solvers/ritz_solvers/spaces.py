@@ -1,7 +1,8 @@
 """The work that is kept from one solve for the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,20 +13,36 @@ from ritz_solvers.harmonic import harmonic_ritz_pairs
 MAX_PAST_SOLUTIONS = 16
 
 
+class SpaceKey(NamedTuple):
+    """A left space is a space of the adjoint."""
+
+    preconditioner: str
+    side: str
+
+
+RIGHT = SpaceKey("none", "right")
+LEFT = SpaceKey("none", "left")
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Eigenspace:
     """Approximate eigenvectors in the paper's compact form, A V_k = V_{k+p} H.
 
-    p is 1 after GMRES-DR from nothing. Each further right-hand side that improves the space may
-    add 1, up to k, and an exactly invariant space may have p = 0. The arrays are never changed.
+    p is 1 after GMRES-DR from nothing, or the block size. Each further right-hand side that
+    improves the space may add 1, up to k. An exactly invariant space may have p = 0.
+    The arrays are never changed.
     """
 
     V: Array
     """k + p orthonormal vectors, one to a row."""
     H: Array
     """The paper's H-bar, k + p by k."""
+    dominant: complex
+    """An estimate of the eigenvalue of largest modulus. Real if the matrix is."""
     matvecs: int = 0
     """The products that went into the space."""
+    digits: float = 0.0
+    """The most digits that the residual gained in one of the runs that made the space."""
     pace: float = 0.0
     """The most products that GMRES-DR has needed, over a solve, for each digit of the residual."""
 
@@ -36,6 +53,10 @@ class Eigenspace:
     @property
     def nbytes(self) -> int:
         return self.V.nbytes + self.H.nbytes
+
+    def mirrored(self, signs: Array) -> "Eigenspace":
+        """The adjoint's space, if S A S = A^H: A^H (S V) = (S V) H."""
+        return replace(self, V=self.V * signs)
 
     @cached_property
     def H_inverse(self) -> Array:

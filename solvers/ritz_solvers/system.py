@@ -1,99 +1,135 @@
 """The state of A x = b while a method works on it."""
 
 import itertools
-import math
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Self
 
 import numpy as np
 
 from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.checked import Checked
 from ritz_solvers.control import Control, Progress
 from ritz_solvers.history import History
 from ritz_solvers.kernels import dense
-from ritz_solvers.operators import Operator
+from ritz_solvers.operators import Form, Operator
 from ritz_solvers.results import Status
 from ritz_solvers.stopping import CHECK_INTERVAL, Stopping
 
 
 class System:
-    """One right-hand side, or a block of them, with the iterate x and the residual r.
+    """One right-hand side, or a block of them, as a method sees it: `A`, `x` and `r` of a form.
 
     A method updates `x` and `r`, tells `report` the new norms, and restarts as `cycles` says. The
-    system counts products, recomputes the residual when that is due, and keeps the best x.
-
-    Each b has been divided by its entry of `scale`, a power of two, to bring its size near 1.
+    system counts products and, when a check is due, moves `x` into the checked solution.
     """
+
+    x: Array
+    r: Array
 
     def __init__(
         self,
-        A: Operator,
-        b: Array,
+        form: Form,
+        checked: Checked,
         target: Reals,
         *,
-        scale: Reals,
         limit: int,
         control: Control,
         progress: Progress,
     ) -> None:
-        self.A, self.b, self.scale = A, b, scale
-        self.x, self.r = np.zeros(b.shape, b.dtype), b.copy()
-        self.b_norms = dense.norms(b)
-        self.norms = self.b_norms.copy()
+        self.checked, self.control, self.progress = checked, control, progress
+        self.p = len(checked.b)
         self.matvecs = 0
         self.methods: list[str] = []
-        self.control, self.progress = control, progress
-        self.history = History(self.norms.tolist())
-        self.stopping = Stopping(target, self.norms, A.n)
-        self.best_x, self.best_Ax = np.zeros(b.shape, b.dtype), np.zeros(b.shape, b.dtype)
-        self.best_norms = self.b_norms.copy()
-        self._Ax = np.empty_like(b)
+        self.history = History(checked.norms.tolist())
+        self.stopping = self._true_stopping = Stopping(target, checked.norms, form.A.n)
         self._limit = limit
         self._checked_at = 0
         self._changed = self._doubted = self._broken = False
         self._watch: Callable[[], bool] | None = None
+        self.use(form)
+
+    def scratch(self, A: Operator, b: Array, rtol: float, limit: int) -> Self:
+        """A system on the side that is solved only for its space. `charge` its products here."""
+        return self.for_space(A, b, rtol, min(limit, self.remaining), self.control, Progress())
+
+    @classmethod
+    def for_space(
+        cls, A: Operator, b: Array, rtol: float, limit: int, control: Control, progress: Progress
+    ) -> Self:
+        checked = Checked(A, b, np.ones(1))
+        target = 0.99 * checked.b_norms
+        system = cls(Form(A), checked, target, limit=limit, control=control, progress=progress)
+        system.run_on_to(rtol)
+        return system
 
     @property
     def remaining(self) -> int:
         """Products left, after those set aside for the final check."""
-        return self._limit - self.matvecs - len(self.b)
+        return self._limit - self.matvecs - self.p * (1 + self.form.extra_matvecs)
 
     @property
     def status(self) -> Status | None:
         """Why the solve is over, or None while it is not."""
-        if not _any_above(self.best_norms.tolist(), self.stopping.target):
+        if not _any_above(self.checked.best_norms.tolist(), self.stopping.target):
             return Status.CONVERGED
         if self._broken:
             return Status.BREAKDOWN
         if self.remaining <= 0:
             return Status.MAX_MATVECS
-        return self.control.interruption() or (
-            Status.STAGNATED if self.stopping.stagnated else None
-        )
+        stagnated = Status.STAGNATED if self.stopping.stagnated else None
+        return self.control.interruption() or stagnated
 
     @property
     def relative_residual(self) -> float:
         """The largest of the columns, as last reported."""
-        return float((self.norms / self.b_norms).max())
+        return float((self.norms / self.checked.b_norms).max())
 
     def start_from(self, x0: Array) -> None:
-        if x0.any() and self.remaining >= 0 and self.status is not Status.CONVERGED:
-            self.x[:] = x0
-            self._check(replace=True)
-            if not np.isfinite(self.norms).all():
-                self._return_to_best()
-            self.stopping.reset(self.norms, self.matvecs)
+        """Before any method has run, add a guess to the solution, at the cost of a check."""
+        if (
+            x0.any()
+            and self._limit - self.matvecs >= self.p
+            and self.status is not Status.CONVERGED
+        ):
+            self.checked.advance(x0)
+            self.matvecs += self.p
+            if not np.isfinite(self.checked.norms).all():
+                self.checked.return_to_best()
+            self.history.record(self.matvecs, self.checked.norms.tolist())
+            self.use(self.form)
 
-    def multiply(self, x: Array, out: Array) -> None:
-        """out = A x, counted."""
-        self.A.apply(x, out)
+    def use(self, form: Form) -> None:
+        """Go on in another form."""
+        if self._changed:
+            self._check()
+        self.form, self.A = form, form.A
+        self.x = np.zeros((self.p, form.A.n), form.A.dtype)
+        self.norms, self._stale = self.checked.norms, True
+        self.stopping.reset(self.norms, self.matvecs)
+
+    def run_on_to(self, rtol: float) -> None:
+        """For a better space, iterate until the estimate is this small, with no check on the way.
+
+        The estimate keeps falling, and the space improving, far below what rounding lets x reach.
+        """
+        further = np.minimum(rtol * self.checked.b_norms, self.stopping.target)
+        self.stopping = Stopping(further, self.norms, self.A.n)
+        self.stopping.goal = self.stopping.target
+
+    def multiply(self, x: Array, out: Array, by: Operator | None = None) -> None:
+        """out = A x, or the product with another operator such as the adjoint, counted."""
+        (by or self.A).apply(x, out)
         self.matvecs += 1 if x.ndim == 1 else len(x)
 
     def count(self, norms: list[float]) -> None:
         """Count products that a kernel has made for a single column, from the norm after each."""
         self.history.record_each(self.matvecs + 1, norms)
         self.matvecs += len(norms)
+
+    def charge(self, other: "System") -> None:
+        self.matvecs += other.matvecs
 
     def report(self, norms: Reals) -> bool:
         """Take a method's estimate of the residual norms. Returns whether it should go on."""
@@ -111,6 +147,8 @@ class System:
 
     def cycles(self) -> Iterator[int]:
         """Count cycles from 1 for as long as the method should run."""
+        if self._stale and self.status is not Status.CONVERGED:
+            self._take_true_residual()
         self._review()
         for cycle in itertools.count(1):
             if self.status or (self._watch and self._watch()):
@@ -132,54 +170,49 @@ class System:
 
     def finish(self) -> None:
         """Make sure that the latest x has been considered for the best."""
-        if self._changed:
-            self._check(replace=True)
+        if self._changed and self.remaining >= 0:
+            self._check()
 
     def revive(self) -> None:
         """Go back to the best x after stagnation or breakdown, for another method to try."""
         self.finish()
-        self._return_to_best()
-        self._broken = False
-        self.stopping.reset(self.norms, self.matvecs)
+        self.checked.return_to_best()
+        self._broken = self._changed = False
+        self.use(self.form)
 
     def _review(self) -> None:
         claimed = self._doubted or not _any_above(self.norms.tolist(), self.stopping.goal)
         self._doubted = False
-        routine = self.matvecs - self._checked_at >= CHECK_INTERVAL * len(self.b)
-        if self._changed and (claimed or routine):
-            self._check(replace=claimed)
-            self._broken = not np.isfinite(self.norms).all()
-            if not (self.norms <= 10 * np.maximum(self.best_norms, self.stopping.target)).all():
-                self._return_to_best()  # rounding has ruined x, as it can for a singular matrix
+        running_on = self.stopping is not self._true_stopping
+        routine = self.matvecs - self._checked_at >= CHECK_INTERVAL * self.p and not running_on
+        if claimed:
+            self.stopping = self._true_stopping
+        if self._changed and (claimed or routine) and self.remaining >= 0:
+            self._check()
+            if self.status is Status.CONVERGED:
+                return
+            true, best = self.checked.norms, self.checked.best_norms
+            self._broken = not np.isfinite(true).all()
+            # Rounding can ruin x, as it does for a singular matrix.
+            ruined = not (true <= 1e3 * np.maximum(best, self.stopping.target)).all()
+            if ruined:
+                self.checked.return_to_best()
+            if claimed or ruined or (abs(true - self.norms) > 0.1 * true).any():
+                self._take_true_residual()
         if claimed and self.status is not Status.CONVERGED:
-            self.stopping.after_failed_claim(self.norms, self.best_norms, self.matvecs)
+            self.stopping.after_failed_claim(self.norms, self.checked.best_norms, self.matvecs)
 
-    def _check(self, *, replace: bool) -> None:
-        """Recompute the residual. It replaces the updated one if asked, or if the two differ."""
-        self._round_as_returned()
-        self.multiply(self.x, self._Ax)
+    def _check(self) -> None:
+        self.checked.advance(self.form.expand(self.x, self.checked.r))
+        self.x[:] = 0
+        self.matvecs += self.p * (1 + self.form.extra_matvecs)
         self._checked_at, self._changed = self.matvecs, False
-        true = self.b - self._Ax
-        norms = dense.norms(true)
-        for i in np.flatnonzero(norms < self.best_norms):
-            if math.isfinite(dense.norm(self.x[i])):
-                self.best_x[i], self.best_Ax[i] = self.x[i], self._Ax[i]
-                self.best_norms[i] = norms[i]
-        if replace or not (dense.norms(true - self.r) <= 0.1 * norms).all():
-            self.r[:], self.norms = true, norms
-        self.history.record(self.matvecs, norms.tolist())
+        self.history.record(self.matvecs, self.checked.norms.tolist())
 
-    def _round_as_returned(self) -> None:
-        """Undoing the scaling may overflow or underflow: check the x that the caller will get."""
-        for x, scale in zip(self.x, self.scale.tolist(), strict=True):
-            if scale != 1:
-                parts = x.view(np.float64)
-                parts *= scale
-                parts /= scale
-
-    def _return_to_best(self) -> None:
-        self.x[:], self.norms = self.best_x, self.best_norms.copy()
-        np.subtract(self.b, self.best_Ax, out=self.r)
+    def _take_true_residual(self) -> None:
+        self.r = np.array(self.form.reduce(self.checked.r))
+        self.norms, self._stale = dense.norms(self.r), False
+        self._changed = bool(self.form.extra_matvecs)  # even x = 0 then expands to a correction
 
 
 def _any_above(norms: list[float], bounds: list[float]) -> bool:

@@ -13,15 +13,17 @@ from ritz import gallery
 from ritz_cache import writer
 from ritz_cache.cache import Cache
 from ritz_cache.errors import FormatError, UnknownMatrixError
-from ritz_cache.names import SOLUTIONS, SPACE, Key
+from ritz_cache.names import SOLUTIONS, Key, slot_of
 from ritz_cache.store import Store
 from ritz_solvers import Options
 from ritz_solvers.job import Job
 from ritz_solvers.operators import as_operator
+from ritz_solvers.spaces import RIGHT
 from support import eventually, random_matrix
 
 A = random_matrix(200)
 KEY = Key("default", "a" * 64)
+SPACE = slot_of(RIGHT)
 
 
 @pytest.fixture
@@ -72,11 +74,18 @@ def test_everything_comes_back_from_zarr_alone(open_cache, index):
     index.flushall()
     cache = open_cache()
     (summary,) = cache.summaries("default")
-    assert (summary.k, summary.past_solutions, summary.usage.solves) == (before.space.k, 1, 1)
+    assert (summary.spaces[RIGHT][0], summary.past_solutions, summary.usage.solves) == (
+        before.spaces[RIGHT].k,
+        1,
+        1,
+    )
     after = cache.open(KEY)
-    assert_array_equal(after.space.V, before.space.V)
+    assert_array_equal(after.spaces[RIGHT].V, before.spaces[RIGHT].V)
     assert_array_equal(after.past.pairs, before.past.pairs)
-    assert (after.space.pace, after.space.matvecs) == (before.space.pace, before.space.matvecs)
+    assert (after.spaces[RIGHT].pace, after.spaces[RIGHT].matvecs) == (
+        before.spaces[RIGHT].pace,
+        before.spaces[RIGHT].matvecs,
+    )
     assert solve(after, 1).cache_hit
 
 
@@ -120,7 +129,7 @@ def test_a_new_version_replaces_the_old(open_cache, store):
 
 
 @pytest.mark.parametrize("slot", [SPACE, SOLUTIONS, "matrix"])
-@pytest.mark.parametrize("harm", ["flip", "cut", "lose", "metadata"])
+@pytest.mark.parametrize("harm", ["flip", "cut", "lose", "metadata", "attribute"])
 def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
     filled(open_cache())
     chunk = max(
@@ -129,8 +138,11 @@ def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
     data = chunk.read_bytes()
     if harm == "lose":
         chunk.unlink()
-    elif harm == "metadata":
-        (record(store, slot) / "zarr.json").write_text("{")
+    elif harm in ("metadata", "attribute"):
+        path = record(store, slot) / "zarr.json"
+        path.write_text(
+            "{" if harm == "metadata" else path.read_text().replace('"bytes": ', '"bytes": 1')
+        )
     else:
         chunk.write_bytes(data[:99] if harm == "cut" else bytes([data[0] ^ 1]) + data[1:])
 
@@ -139,10 +151,10 @@ def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
         with pytest.raises(UnknownMatrixError, match="damaged"):
             cache.open(KEY)
     entry = cache.add(KEY, as_operator(A))
-    assert (entry.space is None, not entry.past.pairs) == (slot == SPACE, slot == SOLUTIONS)
+    assert (entry.spaces == {}, not entry.past.pairs) == (slot == SPACE, slot == SOLUTIONS)
     assert solve(entry, 1).residual <= 1e-8
     cache.close()
-    assert open_cache().open(KEY).space
+    assert open_cache().open(KEY).spaces
 
 
 def test_a_half_written_record_is_ignored_and_swept(open_cache, store, index):
@@ -150,7 +162,7 @@ def test_a_half_written_record_is_ignored_and_swept(open_cache, store, index):
     unfinished = f"{KEY}/{SPACE}/{time.time_ns() // 1000:020d}-00000000"
     zarr.create_array(store, name=f"{unfinished}/V", data=np.ones((2, 2)))
     index.flushall()
-    assert_array_equal(open_cache(shared=True).open(KEY).space.V, before.space.V)
+    assert_array_equal(open_cache(shared=True).open(KEY).spaces[RIGHT].V, before.spaces[RIGHT].V)
     assert (store / unfinished).exists()  # it might be another server's write in progress
     open_cache(shared=False)
     assert not (store / unfinished).exists()
@@ -170,7 +182,7 @@ def test_a_failed_write_keeps_nothing_and_is_tried_again(open_cache, store, monk
             entry.save()
         assert not list((store / str(KEY) / SPACE).glob("0*"))
     cache.close()
-    assert_array_equal(open_cache().open(KEY).space.V, entry.space.V)
+    assert_array_equal(open_cache().open(KEY).spaces[RIGHT].V, entry.spaces[RIGHT].V)
 
 
 @pytest.mark.parametrize("where", ["root", "record"])
@@ -190,42 +202,42 @@ def test_a_newer_format_is_refused_and_left_alone(open_cache, store, index, wher
 def test_one_lease_picks_the_builder_and_the_others_get_its_space(open_cache):
     first = open_cache(lease_seconds=0.4).add(KEY, as_operator(A))
     second = open_cache().open(KEY)
-    with first.turn_to_build() as mine:
+    with first.turn_to_build(RIGHT) as mine:
         assert mine
         time.sleep(1)  # the lease is renewed
         for entry in (first, second):
-            with entry.turn_to_build() as mine:
+            with entry.turn_to_build(RIGHT) as mine:
                 assert not mine
         solve(first, method="gmres-dr")
     column = solve(second, 1, method="gmres-proj")
     assert (column.method, column.cache_hit) == ("gmres-proj", True)
-    assert_array_equal(second.space.V, first.space.V)
+    assert_array_equal(second.spaces[RIGHT].V, first.spaces[RIGHT].V)
 
 
 def test_auto_solves_undeflated_rather_than_wait_when_that_is_quick(open_cache):
     first = open_cache().add(KEY, as_operator(A))
-    with first.turn_to_build():
+    with first.turn_to_build(RIGHT):
         column = solve(open_cache().open(KEY), rtol=0.1)
     assert (column.method, column.status.name) == ("gmres", "CONVERGED")
 
 
 def test_a_wait_for_the_builder_ends_with_the_timeout(open_cache):
     entry = open_cache().add(KEY, as_operator(A))
-    with entry.turn_to_build():
+    with entry.turn_to_build(RIGHT):
         assert solve(entry, method="gmres-proj", timeout=0.2).status.name == "TIMEOUT"
 
 
 def test_a_builder_whose_lease_ran_out_cannot_overwrite(open_cache, index, store):
     late_cache = open_cache()
     late, prompt = late_cache.add(KEY, as_operator(A)), open_cache().open(KEY)
-    with late.turn_to_build():
+    with late.turn_to_build(RIGHT):
         index.delete(*index.keys("*:lease:*"))
         solve(prompt, k=5)
         prompt.save()
         solve(late, method="gmres-dr", k=12)
     late_cache.close()
-    assert zarr.open(record(store, SPACE)).attrs["k"] == prompt.space.k
-    assert open_cache().open(KEY).space.k == prompt.space.k
+    assert zarr.open(record(store, SPACE)).attrs["k"] == prompt.spaces[RIGHT].k
+    assert open_cache().open(KEY).spaces[RIGHT].k == prompt.spaces[RIGHT].k
 
 
 def test_the_memory_tier_keeps_to_its_budget_and_loses_nothing(open_cache):
@@ -262,4 +274,4 @@ def test_tenants_share_nothing(open_cache):
     assert cache.summaries("other") == []
     with pytest.raises(UnknownMatrixError):
         cache.open(theirs)
-    assert cache.add(theirs, as_operator(A)).space is None
+    assert cache.add(theirs, as_operator(A)).spaces == {}

@@ -28,7 +28,8 @@ def served(files, client, monkeypatch):
 
 
 def test_with_no_server_named_the_cache_is_kept(files):
-    cold = run_ritz("solve", "A.mtx")
+    cold = run_ritz("solve", "A.mtx", RITZ_DATA="test-data")
+    assert not os.path.lexists("test-data")
     assert (cold.returncode, cold.stderr) == (0, "")
     assert re.search(r"converged +yes", cold.stdout)
     warm = json.loads(run_ritz("solve", "A.mtx", "B.npy", "-o", "X.npy", "--json").stdout)
@@ -59,6 +60,7 @@ def test_not_converged_is_status_1(served):
         ("solve B.npy", "square"),
         ("solve A.mtx --rtol -1", "rtol"),
         ("solve A.mtx -o nowhere/X.npy", "no folder"),
+        ("solve A.mtx B.npy -o ./B.npy", "input files"),
         ("solve A.mtx --frobnicate", "No such option"),
         ("show 0123", "no stored matrix"),
         ("forget 0", "at least 4"),

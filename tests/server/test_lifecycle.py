@@ -96,6 +96,17 @@ def test_many_clients_of_two_servers_cause_one_build(start_server, redis_url):
     assert len(list(servers[0].data.glob("store/*/*/matrix/0*"))) == 1
 
 
+def test_local_shares_a_server_that_has_a_redis_and_a_relative_socket(
+    start_server, redis_url, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    server = start_server("--redis", redis_url, "--listen", "unix:s")
+    with ritz.local(server.data) as client:
+        assert client.address == f"unix:{tmp_path}/s"
+    done = run_ritz("serve", "--data", "other", "--listen", "unix:s")
+    assert (done.returncode, "in use" in done.stderr) == (2, True)
+
+
 def test_it_listens_on_loopback_only(shared_server):
     sockets = psutil.Process(shared_server.process.pid).net_connections()
     hosts = {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN}

@@ -10,10 +10,12 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 from numpy.testing import assert_allclose
 
 from ritz import gallery
+from ritz_proto.arrays import messages
 from ritz_proto.csr import Csr
 from ritz_proto.errors import reason_of
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_proto.v1.ritz_pb2_grpc import RitzStub
+from ritz_proto.wilson import Wilson
 from support import B_STAR, X_STAR, T, eventually
 
 INDPTR, INDICES, VALUES = [0, 2, 5, 7], [0, 1, 0, 1, 2, 1, 2], [4, 1, 2, 5, 1, 3, 6]
@@ -81,7 +83,22 @@ def test_batches_may_be_pipelined_and_cut_anywhere(stub):
         assert_allclose(numbers[:3], factor * X_STAR, rtol=1e-7)
 
 
+def upload_links(links=1.0, kappa=0.1, extents=(1, 1, 1, 2)):
+    dirac = Wilson(np.full((4, 1, 1, 1, 2, 3, 3), links, complex), np.ones(4, complex), kappa, True)
+    header = dirac.header
+    header.wilson.extents[:] = extents
+    return list(messages(pb.UploadMatrixRequest, header, dirac.payload))
+
+
 BAD_UPLOADS = [
+    (upload_links(links=np.nan), "INVALID_MATRIX", "links"),
+    (upload_links(links=-0.0), "INVALID_MATRIX", "negative zero"),
+    (upload_links(kappa=np.nan), "INVALID_MATRIX", "kappa"),
+    (upload_links(extents=(1, 1, 2)), "INVALID_MATRIX", "four extents"),
+    (upload_links(extents=(-1, -1, 1, 2)), "INVALID_MATRIX", "four extents"),
+    (upload_links(extents=(2, 1, 1, 1)), "FINGERPRINT_MISMATCH", "fingerprint"),
+    (upload_links(extents=(1, 1, 1, 4)), "TRUNCATED_PAYLOAD", "missing"),
+    (upload_links(extents=[2**40] * 4), "LIMIT_EXCEEDED", "order"),
     (upload(columns=4), "INVALID_MATRIX", "square"),
     (upload([0], [], []), "INVALID_MATRIX", "empty"),
     (upload(rows=-1, columns=-1), "INVALID_MATRIX", "empty"),
@@ -100,7 +117,7 @@ BAD_UPLOADS = [
     (upload()[:1], "TRUNCATED_PAYLOAD", "116 bytes"),
     (upload(entries=8), "TRUNCATED_PAYLOAD", "12 bytes"),
     (upload(entries=6), "MALFORMED_STREAM", "no header has declared"),
-    (upload() * 2, "MALFORMED_STREAM", "one matrix"),
+    (upload() * 2, "MALFORMED_STREAM", "one header"),
     (upload()[1:], "MALFORMED_STREAM", "no header"),
     ([], "MALFORMED_STREAM", "header"),
     (upload(scalar=9), "MALFORMED_STREAM", "scalar"),

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -11,15 +13,9 @@ from ritz import gallery
 from ritz_solvers import InputError, Options, Solver, Status
 from ritz_solvers.harmonic import restart_basis
 from ritz_solvers.spaces import MAX_PAST_SOLUTIONS
-from support import random_array, random_matrix, residual
+from support import assert_sound, random_array, random_matrix, residual
 
 dtypes = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-
-
-def assert_sound(A, space, tolerance=1e-12):
-    V, H = space.V.T, space.H
-    assert np.abs(V.conj().T @ V - np.eye(V.shape[1])).max() < tolerance
-    assert np.abs(A @ V[:, : space.k] - V @ H).max() < tolerance * abs(A).max()
 
 
 @dtypes
@@ -127,6 +123,36 @@ def test_gmres_proj_builds_cuts_or_enlarges_the_space_for_its_k():
     assert_sound(A, solver.space)
 
 
+def test_a_poor_space_neither_stays_nor_displaces_a_good_one():
+    A = gallery.bidiagonal()
+    b = iter(gallery.right_hand_sides(A, 4).T)
+    solver = Solver(A)
+    solver.solve(next(b), method="gmres-proj", rtol=0.1)
+    assert solver.solve(next(b), method="gmres-proj").method == "gmres-dr"
+    solver.solve(next(b), method="gmres-dr", max_matvecs=5)
+    assert solver.solve(next(b), method="gmres-proj").matvecs < 200
+
+
+def test_the_parts_of_a_complex_column_share_the_work_limit_as_they_need():
+    A = gallery.bidiagonal()
+    b, other = gallery.right_hand_sides(A, 2).T
+    assert Solver(A).solve(b + 1e-30j * other, method="gmres-dr", max_matvecs=400).converged
+
+
+def test_a_timeout_in_a_long_cycle_keeps_a_sound_space():
+    A, calls = random_matrix(2000), []
+
+    def product(x):
+        calls.append(1)
+        time.sleep(2 if len(calls) == 150 else 0)
+        return A @ x
+
+    solver = Solver(sla.LinearOperator(A.shape, product, dtype=float))
+    result = solver.solve(np.ones(2000), method="gmres-dr", m=500, k=5, rtol=1e-14, timeout=1.9)
+    assert result.columns[0].status is Status.TIMEOUT
+    assert_sound(A, solver.space)
+
+
 @dtypes
 def test_past_solutions_are_used_all_at_once_and_only_when_asked(dtype):
     A = random_matrix(400, dtype)
@@ -192,6 +218,7 @@ def test_threads_change_only_the_rounding():
         (np.eye(2), [1, np.inf], {}, "row 1"),
         (np.eye(2), ["a", "b"], {}, "numbers"),
         (np.eye(2), [1, 1], {"x0": [1]}, "x0"),
+        (np.eye(2), [1, 1], {"rtoll": 1}, "rtoll"),
         (np.eye(2), [1, 1], {"m": 2.5}, "whole number"),
         (np.eye(2), [1, 1], {"method": "cg"}, "unknown method"),
         (sp.csr_array(([1.0], [7], [0, 1, 1]), (2, 2)), [1, 1], {}, "out of range"),

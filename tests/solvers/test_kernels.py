@@ -64,6 +64,18 @@ def test_add_combination(dtype, count, n):
 
 @dtypes
 @shapes
+def test_vector_updates(dtype, count, n):
+    (u, v, (a, b, c, *_)), w = basis_and_vector(3, n + 2, dtype)
+    assert_allclose(dense.dot(u, w), np.vdot(u, w), atol=1e-10)
+    expected = w + a * u
+    assert_allclose(dense.add_multiple(w, a, u), np.linalg.norm(expected))
+    assert_allclose(w, expected, atol=1e-12)
+    dense.combine(w, a, b, u, c, v)
+    assert_allclose(w, a * expected + b * u + c * v, atol=1e-12)
+
+
+@dtypes
+@shapes
 def test_project_out(dtype, count, n):
     V, w = basis_and_vector(min(count, n - 1), n, dtype)
     V = np.ascontiguousarray(np.linalg.qr(V.T)[0].T)

@@ -9,6 +9,7 @@ import click
 
 from ritz.cli.display import waiting
 from ritz.client import Client, connect, local
+from ritz_proto.local import variable_for
 
 # Someone at a terminal wants to hear of a wrong address soon.
 _CONNECT_SECONDS = 20
@@ -17,7 +18,7 @@ _CONNECT_SECONDS = 20
 def flag(*names: str, **attributes: Any) -> Callable[[Any], Any]:
     """An option that its RITZ_* variable can also set."""
     name = next(name for name in names if name.startswith("--"))
-    variable = "RITZ_" + name.removeprefix("--").upper().replace("-", "_")
+    variable = variable_for(name)
     return click.option(*names, envvar=variable, show_envvar=True, **attributes)
 
 

@@ -29,6 +29,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @flag("--method", help="auto (the default), or a method's name, such as gmres-dr.")
 @flag("-m", "--m", type=int, help="Size of the Krylov space.")
 @flag("-k", "--k", type=int, help="Number of eigenvectors.")
+@flag("--block-size", type=int, help="Columns that a block method solves together.")
 @flag("--max-matvecs", type=int, help="Most products for each column.")
 @flag("--timeout", type=float, metavar="SECONDS", help="Stop with the best x so far.")
 @json_flag
@@ -45,7 +46,7 @@ def solve(
 
     Files are Matrix Market, .npz or .npy, gzipped or not.
     """
-    _check_output(output)
+    _check_output(output, [matrix_file, rhs_file])
     with waiting(f"Reading {matrix_file.name}"):
         A = read_matrix(matrix_file)
         b = np.ones(A.shape[0]) if rhs_file is None else read_vectors(rhs_file)
@@ -91,8 +92,10 @@ def _report(result: Result, facts: dict[str, Any], rhs: Path | None, output: Pat
     return "\n".join(f"{name:<10} {value}" for name, value in rows.items())
 
 
-def _check_output(output: Path | None) -> None:
+def _check_output(output: Path | None, inputs: list[Path | None]) -> None:
     """Before the solve, whose answer would otherwise be lost."""
+    if output and output.resolve() in [path.resolve() for path in inputs if path]:
+        raise click.BadParameter(f"{output} is one of the input files", param_hint="--output")
     if output and output.suffix.lower() != ".npy":
         raise click.BadParameter(f"{output} must end in .npy", param_hint="--output")
     if output and not output.parent.is_dir():

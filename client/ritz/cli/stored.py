@@ -56,7 +56,7 @@ def show(open_client: Callable[[], Client], fingerprint: str, as_json: bool) -> 
     for name, value in rows.items():
         click.echo(f"{name:<12} {value}")
     for space in info.spaces:
-        click.echo(f"\nspace of {space.k} vectors, from {space.matvecs} products")
+        click.echo(f"\n{space.k} {space.side} vectors, from {space.matvecs} products")
         pairs = zip(space.ritz_values, space.residual_norms, strict=True)
         print_table(
             ["harmonic Ritz value>", "residual norm>"],

@@ -59,6 +59,7 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     LIMIT_EXCEEDED: _Reason.ValueType  # 9
     STORAGE_FAILURE: _Reason.ValueType  # 10
     INTERNAL_ERROR: _Reason.ValueType  # 11
+    SPACE_NOT_FOUND: _Reason.ValueType  # 12
 
 class Reason(_Reason, metaclass=_ReasonEnumTypeWrapper):
     """The names of these values are the `reason` of the google.rpc.ErrorInfo that an error carries."""
@@ -75,6 +76,7 @@ MATRIX_NOT_FOUND: Reason.ValueType  # 8
 LIMIT_EXCEEDED: Reason.ValueType  # 9
 STORAGE_FAILURE: Reason.ValueType  # 10
 INTERNAL_ERROR: Reason.ValueType  # 11
+SPACE_NOT_FOUND: Reason.ValueType  # 12
 Global___Reason: _TypeAlias = Reason  # noqa: Y015
 
 class _Status:
@@ -158,6 +160,7 @@ class Limits(_message.Message):
     MAX_MATRIX_BYTES_FIELD_NUMBER: _builtins.int
     MAX_SUBSPACE_FIELD_NUMBER: _builtins.int
     MAX_BASIS_BYTES_FIELD_NUMBER: _builtins.int
+    MAX_BLOCK_SIZE_FIELD_NUMBER: _builtins.int
     max_message_bytes: _builtins.int
     max_order: _builtins.int
     max_matrix_bytes: _builtins.int
@@ -165,6 +168,7 @@ class Limits(_message.Message):
     """Of m, and of k."""
     max_basis_bytes: _builtins.int
     """Of the Krylov basis of one solve."""
+    max_block_size: _builtins.int
     def __init__(
         self,
         *,
@@ -173,10 +177,11 @@ class Limits(_message.Message):
         max_matrix_bytes: _builtins.int = ...,
         max_subspace: _builtins.int = ...,
         max_basis_bytes: _builtins.int = ...,
+        max_block_size: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_basis_bytes", b"max_basis_bytes", "max_matrix_bytes", b"max_matrix_bytes", "max_message_bytes", b"max_message_bytes", "max_order", b"max_order", "max_subspace", b"max_subspace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_basis_bytes", b"max_basis_bytes", "max_block_size", b"max_block_size", "max_matrix_bytes", b"max_matrix_bytes", "max_message_bytes", b"max_message_bytes", "max_order", b"max_order", "max_subspace", b"max_subspace"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -213,21 +218,25 @@ class MatrixHeader(_message.Message):
 
     FINGERPRINT_FIELD_NUMBER: _builtins.int
     CSR_FIELD_NUMBER: _builtins.int
+    WILSON_FIELD_NUMBER: _builtins.int
     fingerprint: _builtins.str
     """64 lower-case hexadecimal digits. The server verifies it."""
     @_builtins.property
     def csr(self) -> Global___CsrHeader: ...
+    @_builtins.property
+    def wilson(self) -> Global___WilsonHeader: ...
     def __init__(
         self,
         *,
         fingerprint: _builtins.str = ...,
         csr: Global___CsrHeader | None = ...,
+        wilson: Global___WilsonHeader | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["csr", b"csr", "kind", b"kind"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["csr", b"csr", "kind", b"kind", "wilson", b"wilson"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["csr", b"csr", "fingerprint", b"fingerprint", "kind", b"kind"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["csr", b"csr", "fingerprint", b"fingerprint", "kind", b"kind", "wilson", b"wilson"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["csr"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["csr", "wilson"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -262,6 +271,39 @@ class CsrHeader(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___CsrHeader: _TypeAlias = CsrHeader  # noqa: Y015
+
+@_typing.final
+class WilsonHeader(_message.Message):
+    """1 - kappa D; see docs/qcd.md.
+    Payload: complex128 boundary factors [4], then complex128 links [4][X][Y][Z][T][3][3].
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EXTENTS_FIELD_NUMBER: _builtins.int
+    KAPPA_FIELD_NUMBER: _builtins.int
+    EVEN_ODD_FIELD_NUMBER: _builtins.int
+    kappa: _builtins.float
+    even_odd: _builtins.bool
+    """Whether to solve by even-odd reduction, if all extents are even."""
+    @_builtins.property
+    def extents(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """X, Y, Z and T."""
+
+    def __init__(
+        self,
+        *,
+        extents: _abc.Iterable[_builtins.int] | None = ...,
+        kappa: _builtins.float = ...,
+        even_odd: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["even_odd", b"even_odd", "extents", b"extents", "kappa", b"kappa"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WilsonHeader: _TypeAlias = WilsonHeader  # noqa: Y015
 
 @_typing.final
 class GetMatrixRequest(_message.Message):
@@ -348,8 +390,10 @@ class MatrixInfo(_message.Message):
     SPACES_FIELD_NUMBER: _builtins.int
     fingerprint: _builtins.str
     kind: _builtins.str
+    """"csr" or "wilson"."""
     order: _builtins.int
     entries: _builtins.int
+    """The numbers that are stored: for a Wilson operator, those of its links."""
     scalar: Global___Scalar.ValueType
     bytes: _builtins.int
     """Of the matrix and all the work kept for it."""
@@ -392,10 +436,13 @@ class SpaceInfo(_message.Message):
     K_FIELD_NUMBER: _builtins.int
     MATVECS_FIELD_NUMBER: _builtins.int
     RITZ_VALUES_FIELD_NUMBER: _builtins.int
+    SIDE_FIELD_NUMBER: _builtins.int
     preconditioner: _builtins.str
     k: _builtins.int
     matvecs: _builtins.int
     """The products that went into the space."""
+    side: _builtins.str
+    """"right" or "left"."""
     @_builtins.property
     def ritz_values(self) -> _containers.RepeatedCompositeFieldContainer[Global___RitzValue]:
         """Smallest first."""
@@ -407,10 +454,11 @@ class SpaceInfo(_message.Message):
         k: _builtins.int = ...,
         matvecs: _builtins.int = ...,
         ritz_values: _abc.Iterable[Global___RitzValue] | None = ...,
+        side: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["k", b"k", "matvecs", b"matvecs", "preconditioner", b"preconditioner", "ritz_values", b"ritz_values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["k", b"k", "matvecs", b"matvecs", "preconditioner", b"preconditioner", "ritz_values", b"ritz_values", "side", b"side"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -526,6 +574,8 @@ class Options(_message.Message):
     PROJECT_FIRST_FIELD_NUMBER: _builtins.int
     RELATED_FIELD_NUMBER: _builtins.int
     PRECONDITIONER_FIELD_NUMBER: _builtins.int
+    RESTART_EVERY_FIELD_NUMBER: _builtins.int
+    SPACE_RTOL_FIELD_NUMBER: _builtins.int
     rtol: _builtins.float
     atol: _builtins.float
     max_matvecs: _builtins.int
@@ -538,6 +588,8 @@ class Options(_message.Message):
     project_first: _builtins.int
     related: _builtins.bool
     preconditioner: _builtins.str
+    restart_every: _builtins.int
+    space_rtol: _builtins.float
     def __init__(
         self,
         *,
@@ -553,10 +605,12 @@ class Options(_message.Message):
         project_first: _builtins.int | None = ...,
         related: _builtins.bool | None = ...,
         preconditioner: _builtins.str | None = ...,
+        restart_every: _builtins.int | None = ...,
+        space_rtol: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_block_size", b"_block_size", "_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_method", b"_method", "_preconditioner", b"_preconditioner", "_project_every", b"_project_every", "_project_first", b"_project_first", "_related", b"_related", "_rtol", b"_rtol", "_timeout", b"_timeout", "atol", b"atol", "block_size", b"block_size", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "method", b"method", "preconditioner", b"preconditioner", "project_every", b"project_every", "project_first", b"project_first", "related", b"related", "rtol", b"rtol", "timeout", b"timeout"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_block_size", b"_block_size", "_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_method", b"_method", "_preconditioner", b"_preconditioner", "_project_every", b"_project_every", "_project_first", b"_project_first", "_related", b"_related", "_restart_every", b"_restart_every", "_rtol", b"_rtol", "_space_rtol", b"_space_rtol", "_timeout", b"_timeout", "atol", b"atol", "block_size", b"block_size", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "method", b"method", "preconditioner", b"preconditioner", "project_every", b"project_every", "project_first", b"project_first", "related", b"related", "restart_every", b"restart_every", "rtol", b"rtol", "space_rtol", b"space_rtol", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_block_size", b"_block_size", "_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_method", b"_method", "_preconditioner", b"_preconditioner", "_project_every", b"_project_every", "_project_first", b"_project_first", "_related", b"_related", "_rtol", b"_rtol", "_timeout", b"_timeout", "atol", b"atol", "block_size", b"block_size", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "method", b"method", "preconditioner", b"preconditioner", "project_every", b"project_every", "project_first", b"project_first", "related", b"related", "rtol", b"rtol", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_block_size", b"_block_size", "_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_method", b"_method", "_preconditioner", b"_preconditioner", "_project_every", b"_project_every", "_project_first", b"_project_first", "_related", b"_related", "_restart_every", b"_restart_every", "_rtol", b"_rtol", "_space_rtol", b"_space_rtol", "_timeout", b"_timeout", "atol", b"atol", "block_size", b"block_size", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "method", b"method", "preconditioner", b"preconditioner", "project_every", b"project_every", "project_first", b"project_first", "related", b"related", "restart_every", b"restart_every", "rtol", b"rtol", "space_rtol", b"space_rtol", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__atol: _TypeAlias = _typing.Literal["atol"]  # noqa: Y015
     _WhichOneofArgType__atol: _TypeAlias = _typing.Literal["_atol", b"_atol"]  # noqa: Y015
@@ -578,8 +632,12 @@ class Options(_message.Message):
     _WhichOneofArgType__project_first: _TypeAlias = _typing.Literal["_project_first", b"_project_first"]  # noqa: Y015
     _WhichOneofReturnType__related: _TypeAlias = _typing.Literal["related"]  # noqa: Y015
     _WhichOneofArgType__related: _TypeAlias = _typing.Literal["_related", b"_related"]  # noqa: Y015
+    _WhichOneofReturnType__restart_every: _TypeAlias = _typing.Literal["restart_every"]  # noqa: Y015
+    _WhichOneofArgType__restart_every: _TypeAlias = _typing.Literal["_restart_every", b"_restart_every"]  # noqa: Y015
     _WhichOneofReturnType__rtol: _TypeAlias = _typing.Literal["rtol"]  # noqa: Y015
     _WhichOneofArgType__rtol: _TypeAlias = _typing.Literal["_rtol", b"_rtol"]  # noqa: Y015
+    _WhichOneofReturnType__space_rtol: _TypeAlias = _typing.Literal["space_rtol"]  # noqa: Y015
+    _WhichOneofArgType__space_rtol: _TypeAlias = _typing.Literal["_space_rtol", b"_space_rtol"]  # noqa: Y015
     _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
     _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
     @_typing.overload
@@ -603,7 +661,11 @@ class Options(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__related) -> _WhichOneofReturnType__related | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__restart_every) -> _WhichOneofReturnType__restart_every | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__rtol) -> _WhichOneofReturnType__rtol | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__space_rtol) -> _WhichOneofReturnType__space_rtol | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
 
@@ -715,3 +777,222 @@ class Progress(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Progress: _TypeAlias = Progress  # noqa: Y015
+
+@_typing.final
+class RefineSpaceRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
+    OPTIONS_FIELD_NUMBER: _builtins.int
+    fingerprint: _builtins.str
+    @_builtins.property
+    def options(self) -> Global___RefineOptions: ...
+    def __init__(
+        self,
+        *,
+        fingerprint: _builtins.str = ...,
+        options: Global___RefineOptions | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "options", b"options"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RefineSpaceRequest: _TypeAlias = RefineSpaceRequest  # noqa: Y015
+
+@_typing.final
+class RefineOptions(_message.Message):
+    """docs/library.md gives the meanings and defaults."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    K_FIELD_NUMBER: _builtins.int
+    M_FIELD_NUMBER: _builtins.int
+    TOL_FIELD_NUMBER: _builtins.int
+    SIDE_FIELD_NUMBER: _builtins.int
+    MAX_MATVECS_FIELD_NUMBER: _builtins.int
+    TIMEOUT_FIELD_NUMBER: _builtins.int
+    k: _builtins.int
+    m: _builtins.int
+    tol: _builtins.float
+    side: _builtins.str
+    max_matvecs: _builtins.int
+    timeout: _builtins.float
+    def __init__(
+        self,
+        *,
+        k: _builtins.int | None = ...,
+        m: _builtins.int | None = ...,
+        tol: _builtins.float | None = ...,
+        side: _builtins.str | None = ...,
+        max_matvecs: _builtins.int | None = ...,
+        timeout: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_side", b"_side", "_timeout", b"_timeout", "_tol", b"_tol", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "side", b"side", "timeout", b"timeout", "tol", b"tol"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_side", b"_side", "_timeout", b"_timeout", "_tol", b"_tol", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "side", b"side", "timeout", b"timeout", "tol", b"tol"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__k: _TypeAlias = _typing.Literal["k"]  # noqa: Y015
+    _WhichOneofArgType__k: _TypeAlias = _typing.Literal["_k", b"_k"]  # noqa: Y015
+    _WhichOneofReturnType__m: _TypeAlias = _typing.Literal["m"]  # noqa: Y015
+    _WhichOneofArgType__m: _TypeAlias = _typing.Literal["_m", b"_m"]  # noqa: Y015
+    _WhichOneofReturnType__max_matvecs: _TypeAlias = _typing.Literal["max_matvecs"]  # noqa: Y015
+    _WhichOneofArgType__max_matvecs: _TypeAlias = _typing.Literal["_max_matvecs", b"_max_matvecs"]  # noqa: Y015
+    _WhichOneofReturnType__side: _TypeAlias = _typing.Literal["side"]  # noqa: Y015
+    _WhichOneofArgType__side: _TypeAlias = _typing.Literal["_side", b"_side"]  # noqa: Y015
+    _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
+    _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
+    _WhichOneofReturnType__tol: _TypeAlias = _typing.Literal["tol"]  # noqa: Y015
+    _WhichOneofArgType__tol: _TypeAlias = _typing.Literal["_tol", b"_tol"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__k) -> _WhichOneofReturnType__k | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__m) -> _WhichOneofReturnType__m | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_matvecs) -> _WhichOneofReturnType__max_matvecs | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__side) -> _WhichOneofReturnType__side | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__tol) -> _WhichOneofReturnType__tol | None: ...
+
+Global___RefineOptions: _TypeAlias = RefineOptions  # noqa: Y015
+
+@_typing.final
+class RefineSpaceResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    SPACE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def progress(self) -> Global___Progress: ...
+    @_builtins.property
+    def space(self) -> Global___SpaceInfo: ...
+    def __init__(
+        self,
+        *,
+        progress: Global___Progress | None = ...,
+        space: Global___SpaceInfo | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["event", b"event", "progress", b"progress", "space", b"space"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["event", b"event", "progress", b"progress", "space", b"space"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_event: _TypeAlias = _typing.Literal["progress", "space"]  # noqa: Y015
+    _WhichOneofArgType_event: _TypeAlias = _typing.Literal["event", b"event"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_event) -> _WhichOneofReturnType_event | None: ...
+
+Global___RefineSpaceResponse: _TypeAlias = RefineSpaceResponse  # noqa: Y015
+
+@_typing.final
+class DownloadSpaceRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
+    SIDE_FIELD_NUMBER: _builtins.int
+    fingerprint: _builtins.str
+    side: _builtins.str
+    def __init__(
+        self,
+        *,
+        fingerprint: _builtins.str = ...,
+        side: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "side", b"side"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DownloadSpaceRequest: _TypeAlias = DownloadSpaceRequest  # noqa: Y015
+
+@_typing.final
+class DownloadSpaceResponse(_message.Message):
+    """Payload: for each Ritz value, its complex128 vector [order]."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HEADER_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    data: _builtins.bytes
+    @_builtins.property
+    def header(self) -> Global___SpaceInfo: ...
+    def __init__(
+        self,
+        *,
+        header: Global___SpaceInfo | None = ...,
+        data: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "header", b"header"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DownloadSpaceResponse: _TypeAlias = DownloadSpaceResponse  # noqa: Y015
+
+@_typing.final
+class DeclareSymmetryRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HEADER_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    data: _builtins.bytes
+    @_builtins.property
+    def header(self) -> Global___SymmetryHeader:
+        """In the first message only."""
+
+    def __init__(
+        self,
+        *,
+        header: Global___SymmetryHeader | None = ...,
+        data: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "header", b"header"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeclareSymmetryRequest: _TypeAlias = DeclareSymmetryRequest  # noqa: Y015
+
+@_typing.final
+class SymmetryHeader(_message.Message):
+    """Payload: int8 signs [rows], each 1 or -1."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    fingerprint: _builtins.str
+    rows: _builtins.int
+    def __init__(
+        self,
+        *,
+        fingerprint: _builtins.str = ...,
+        rows: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "rows", b"rows"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SymmetryHeader: _TypeAlias = SymmetryHeader  # noqa: Y015
+
+@_typing.final
+class DeclareSymmetryResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeclareSymmetryResponse: _TypeAlias = DeclareSymmetryResponse  # noqa: Y015

@@ -64,6 +64,21 @@ class RitzStub:
                 request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveRequest.SerializeToString,
                 response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveResponse.FromString,
                 _registered_method=True)
+        self.RefineSpace = channel.unary_stream(
+                '/ritz.v1.Ritz/RefineSpace',
+                request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.RefineSpaceRequest.SerializeToString,
+                response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.RefineSpaceResponse.FromString,
+                _registered_method=True)
+        self.DownloadSpace = channel.unary_stream(
+                '/ritz.v1.Ritz/DownloadSpace',
+                request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.DownloadSpaceRequest.SerializeToString,
+                response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.DownloadSpaceResponse.FromString,
+                _registered_method=True)
+        self.DeclareSymmetry = channel.stream_unary(
+                '/ritz.v1.Ritz/DeclareSymmetry',
+                request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.DeclareSymmetryRequest.SerializeToString,
+                response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.DeclareSymmetryResponse.FromString,
+                _registered_method=True)
 
 
 class RitzServicer:
@@ -111,6 +126,27 @@ class RitzServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RefineSpace(self, request, context):
+        """Improves or enlarges a stored space. The last message is the outcome.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DownloadSpace(self, request, context):
+        """The harmonic Ritz vectors of a stored space.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DeclareSymmetry(self, request_iterator, context):
+        """Stores signs S with S A S = A^H, which the server verifies. They make left vectors free.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_RitzServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -143,6 +179,21 @@ def add_RitzServicer_to_server(servicer, server):
                     servicer.Solve,
                     request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveRequest.FromString,
                     response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveResponse.SerializeToString,
+            ),
+            'RefineSpace': grpc.unary_stream_rpc_method_handler(
+                    servicer.RefineSpace,
+                    request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.RefineSpaceRequest.FromString,
+                    response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.RefineSpaceResponse.SerializeToString,
+            ),
+            'DownloadSpace': grpc.unary_stream_rpc_method_handler(
+                    servicer.DownloadSpace,
+                    request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.DownloadSpaceRequest.FromString,
+                    response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.DownloadSpaceResponse.SerializeToString,
+            ),
+            'DeclareSymmetry': grpc.stream_unary_rpc_method_handler(
+                    servicer.DeclareSymmetry,
+                    request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.DeclareSymmetryRequest.FromString,
+                    response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.DeclareSymmetryResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -307,6 +358,87 @@ class Ritz:
             '/ritz.v1.Ritz/Solve',
             ritz__proto_dot_v1_dot_ritz__pb2.SolveRequest.SerializeToString,
             ritz__proto_dot_v1_dot_ritz__pb2.SolveResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RefineSpace(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/ritz.v1.Ritz/RefineSpace',
+            ritz__proto_dot_v1_dot_ritz__pb2.RefineSpaceRequest.SerializeToString,
+            ritz__proto_dot_v1_dot_ritz__pb2.RefineSpaceResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DownloadSpace(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/ritz.v1.Ritz/DownloadSpace',
+            ritz__proto_dot_v1_dot_ritz__pb2.DownloadSpaceRequest.SerializeToString,
+            ritz__proto_dot_v1_dot_ritz__pb2.DownloadSpaceResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DeclareSymmetry(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_unary(
+            request_iterator,
+            target,
+            '/ritz.v1.Ritz/DeclareSymmetry',
+            ritz__proto_dot_v1_dot_ritz__pb2.DeclareSymmetryRequest.SerializeToString,
+            ritz__proto_dot_v1_dot_ritz__pb2.DeclareSymmetryResponse.FromString,
             options,
             channel_credentials,
             insecure,

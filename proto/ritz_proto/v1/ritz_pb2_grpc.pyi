@@ -48,6 +48,12 @@ class RitzStub:
     """Takes any number of batches of right-hand sides, and answers each column once, in any order.
     Cancelling the call, or its deadline passing, stops the work.
     """
+    RefineSpace: _grpc.UnaryStreamMultiCallable[_ritz_pb2.RefineSpaceRequest, _ritz_pb2.RefineSpaceResponse]
+    """Improves or enlarges a stored space. The last message is the outcome."""
+    DownloadSpace: _grpc.UnaryStreamMultiCallable[_ritz_pb2.DownloadSpaceRequest, _ritz_pb2.DownloadSpaceResponse]
+    """The harmonic Ritz vectors of a stored space."""
+    DeclareSymmetry: _grpc.StreamUnaryMultiCallable[_ritz_pb2.DeclareSymmetryRequest, _ritz_pb2.DeclareSymmetryResponse]
+    """Stores signs S with S A S = A^H, which the server verifies. They make left vectors free."""
 
 @_typing.type_check_only
 class RitzAsyncStub(RitzStub):
@@ -65,6 +71,12 @@ class RitzAsyncStub(RitzStub):
     """Takes any number of batches of right-hand sides, and answers each column once, in any order.
     Cancelling the call, or its deadline passing, stops the work.
     """
+    RefineSpace: _aio.UnaryStreamMultiCallable[_ritz_pb2.RefineSpaceRequest, _ritz_pb2.RefineSpaceResponse]  # type: ignore[assignment]
+    """Improves or enlarges a stored space. The last message is the outcome."""
+    DownloadSpace: _aio.UnaryStreamMultiCallable[_ritz_pb2.DownloadSpaceRequest, _ritz_pb2.DownloadSpaceResponse]  # type: ignore[assignment]
+    """The harmonic Ritz vectors of a stored space."""
+    DeclareSymmetry: _aio.StreamUnaryMultiCallable[_ritz_pb2.DeclareSymmetryRequest, _ritz_pb2.DeclareSymmetryResponse]  # type: ignore[assignment]
+    """Stores signs S with S A S = A^H, which the server verifies. They make left vectors free."""
 
 class RitzServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -115,5 +127,29 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         """Takes any number of batches of right-hand sides, and answers each column once, in any order.
         Cancelling the call, or its deadline passing, stops the work.
         """
+
+    @_abc_1.abstractmethod
+    def RefineSpace(
+        self,
+        request: _ritz_pb2.RefineSpaceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_ritz_pb2.RefineSpaceResponse], _abc.AsyncIterator[_ritz_pb2.RefineSpaceResponse]]:
+        """Improves or enlarges a stored space. The last message is the outcome."""
+
+    @_abc_1.abstractmethod
+    def DownloadSpace(
+        self,
+        request: _ritz_pb2.DownloadSpaceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_ritz_pb2.DownloadSpaceResponse], _abc.AsyncIterator[_ritz_pb2.DownloadSpaceResponse]]:
+        """The harmonic Ritz vectors of a stored space."""
+
+    @_abc_1.abstractmethod
+    def DeclareSymmetry(
+        self,
+        request_iterator: _MaybeAsyncIterator[_ritz_pb2.DeclareSymmetryRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_ritz_pb2.DeclareSymmetryResponse, _abc.Awaitable[_ritz_pb2.DeclareSymmetryResponse]]:
+        """Stores signs S with S A S = A^H, which the server verifies. They make left vectors free."""
 
 def add_RitzServicer_to_server(servicer: RitzServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -34,6 +34,22 @@ def add_combination(V: Array, c: Array, w: Array) -> None:
     split(_add_combination, len(w), V.nbytes, V, c, w)
 
 
+def dot(u: Array, w: Array) -> Any:
+    """u^H w."""
+    return w.dtype.type(split(_dot, len(w), 2 * w.nbytes, u, w))
+
+
+def add_multiple(w: Array, a: complex, u: Array) -> float:
+    """w += a u. Returns the new norm of w."""
+    return _root(split(_add_multiple, len(w), 3 * w.nbytes, w, w.dtype.type(a), u), w)
+
+
+def combine(w: Array, a: complex, b: complex, u: Array, c: complex, v: Array) -> None:
+    """w = a w + b u + c v."""
+    scalar = w.dtype.type
+    split(_combine, len(w), 4 * w.nbytes, w, scalar(a), scalar(b), u, scalar(c), v)
+
+
 @kernel
 def _project_out(V: Array, w: Array) -> tuple[Array, float, float]:
     h = _inner_products(V, w, 0, len(w))
@@ -149,6 +165,35 @@ def _sum_of_squares(u: Array) -> float:
     for i in range(len(u)):
         squares += u[i] * u[i]
     return float(squares)
+
+
+@summing_kernel
+def _dot(u: Array, w: Array, start: int, stop: int) -> Any:
+    u, w, product = u[start:stop], w[start:stop], w.dtype.type(0)
+    for i in range(len(w)):
+        product += np.conj(u[i]) * w[i]
+    return product
+
+
+@kernel
+def _add_multiple(w: Array, a: complex, u: Array, start: int, stop: int) -> float:
+    squares = 0.0
+    for low in range(start, stop, _TILE):
+        ws, us = w[low : min(low + _TILE, stop)], u[low:]
+        for i in range(len(ws)):
+            ws[i] += a * us[i]
+        squares += _sum_of_squares(_reals(ws))
+    return squares
+
+
+@kernel
+def _combine(
+    w: Array, a: complex, b: complex, u: Array, c: complex, v: Array, start: int, stop: int
+) -> int:
+    w, u, v = w[start:stop], u[start:], v[start:]
+    for i in range(len(w)):
+        w[i] = a * w[i] + b * u[i] + c * v[i]
+    return 0
 
 
 # The two kernels below take four vectors of V to each pass over a tile of w. Where fewer are left,

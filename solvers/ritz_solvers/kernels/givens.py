@@ -41,7 +41,7 @@ def eliminate(N: Array, t: Array, j: int, rows: int, h: Array, norms: Reals) -> 
 def solve_by_rotations(columns: Array, c: Array) -> tuple[Array, float]:
     """The d that minimises ||c - H d||, from H's columns as rows, and max|H| max|d| / max|c|.
 
-    There is no pivoting. If H is singular, that growth is huge or not a number.
+    H must not be wide. There is no pivoting. If H is singular, that growth is huge or not a number.
     """
     j, rows = columns.shape
     R = np.empty((rows, j + c.shape[1]), c.dtype)

@@ -26,6 +26,12 @@ def summing_kernel(function: F) -> F:
     return _compiled(function, {"contract", "reassoc", "nsz"})
 
 
+def inlined(function: F) -> F:
+    """A part of a kernel that is compiled into it, with its constant arguments folded in."""
+    jit = numba.njit(forceinline=True, fastmath={"contract"}, error_model="numpy", _nrt=False)
+    return cast(F, jit(function))
+
+
 def either_way(function: F) -> F:
     """Leave a function as Python, but let kernels call a compiled copy of it."""
     return cast(F, register_jitable(error_model="numpy")(function))

@@ -7,6 +7,7 @@ Called from Python it works with any operator, and shares large vectors out amon
 import numpy as np
 
 from ritz_solvers.arrays import EPS, NEGLIGIBLE, Array, Reals
+from ritz_solvers.kernels import dense
 from ritz_solvers.kernels.dense import project_out
 from ritz_solvers.kernels.givens import eliminate
 from ritz_solvers.kernels.jit import either_way, kernel
@@ -43,6 +44,31 @@ def orthonormalise(V: Array, size: int, h: Array, loss: Reals) -> int:
         return size
     h[size] = beta
     return size + 1
+
+
+def orthonormalise_block(V: Array, size: int, H: Array) -> list[int]:
+    """`orthonormalise` for the len(H) vectors after the basis. Returns the size after each.
+
+    The block meets the old basis as a whole, in matrix products.
+    """
+    block = V[size : size + len(H)]
+    originals = dense.norms(block)
+    for _ in range(2):
+        C = dense.block_inner_products(V[:size], block)
+        dense.add_combinations(V[:size], -C, block)
+        H[:, :size] += C.T
+    sizes = [size]
+    for vector, h, original in zip(block, H, originals, strict=True):
+        at = sizes[-1]
+        V[at] = vector
+        grown = size + orthonormalise(V[size:], at - size, h[size:], orthogonality())
+        if grown > at and abs(h[at]) < 0.01 * original:  # what is left may lean on the old basis
+            beta, h[at], again = h[at], 0, np.zeros_like(h)
+            new = abs(beta) > NEGLIGIBLE * original
+            grown = orthonormalise(V, at, again, orthogonality()) if new else at
+            h += beta * again
+        sizes.append(grown)
+    return sizes[1:]
 
 
 @kernel

@@ -51,12 +51,17 @@ def _shuffle(builder: Any, v: Any, order: list[int]) -> Any:
 def zeros(_: Any, array: Any, nbytes: Any) -> Any:
     """A vector of zeros of the array's precision. `nbytes` is a constant."""
     real = getattr(array.dtype, "underlying_float", array.dtype)
-    result = Vector(real, 8 * nbytes.literal_value // real.bitwidth)
+    return Vector(real, 8 * nbytes.literal_value // real.bitwidth)(array, nbytes), _generate_zeros
 
-    def generate(context: Any, *_: Any) -> Any:
-        return ir.Constant(context.get_value_type(result), None)
 
-    return result(array, nbytes), generate
+@_instruction
+def zeros_for(_: Any, register: Any) -> Any:
+    """A vector of zeros like a tuple of reals, by which a caller in Python chooses the width."""
+    return Vector(register.dtype, register.count)(register), _generate_zeros
+
+
+def _generate_zeros(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return ir.Constant(context.get_value_type(signature.return_type), None)
 
 
 @_instruction

@@ -1,7 +1,28 @@
-"""The methods of Morgan and Wilcox (2004), one to a file."""
+"""The methods of Morgan and Wilcox (2004), one to a file.
 
+The GMRES family works on all of a system's columns at once, so its block methods are the same code.
+"""
+
+from ritz_solvers.methods.bicgstab import bicgstab
+from ritz_solvers.methods.bicgstab_lr import bicgstab_lr
+from ritz_solvers.methods.bicgstab_proj import bicgstab_proj
+from ritz_solvers.methods.block_qmr import block_qmr
+from ritz_solvers.methods.block_qmr_lr import block_qmr_lr
 from ritz_solvers.methods.gmres import gmres
+from ritz_solvers.methods.gmres_deflation import gmres_deflation
 from ritz_solvers.methods.gmres_dr import gmres_dr
+from ritz_solvers.methods.gmres_e import gmres_e
 from ritz_solvers.methods.gmres_proj import gmres_proj
 
-__all__ = ["gmres", "gmres_dr", "gmres_proj"]
+__all__ = [
+    "bicgstab",
+    "bicgstab_lr",
+    "bicgstab_proj",
+    "block_qmr",
+    "block_qmr_lr",
+    "gmres",
+    "gmres_deflation",
+    "gmres_dr",
+    "gmres_e",
+    "gmres_proj",
+]

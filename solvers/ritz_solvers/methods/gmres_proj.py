@@ -1,4 +1,4 @@
-"""GMRES(m)-Proj(k): Morgan and Wilcox (2004), section III."""
+"""GMRES(m)-Proj(k) and Bl-GMRES(m, p)-Proj(k): Morgan and Wilcox (2004), sections III and V."""
 
 from ritz_solvers.options import Options
 from ritz_solvers.spaces import Eigenspace
@@ -9,7 +9,7 @@ from ritz_solvers.system import System
 
 
 def gmres_proj(system: System, space: Eigenspace, options: Options) -> None:
-    arnoldi = Arnoldi(system, options.cycle_length)
+    arnoldi = Arnoldi(system, options.cycle_length(system.p))
     for cycle in system.cycles():
         if options.projects_before(cycle) and not minres_projection(system, space):
             continue

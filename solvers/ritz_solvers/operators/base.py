@@ -16,10 +16,51 @@ class Operator(ABC):
     dtype: np.dtype[Any]
     small_csr: tuple[Array, Array, Array] | None = None
     """The kernels' arrays, if this is a CSR matrix that is too small to share among cores."""
+    signs: Array | None = None
+    """The diagonal of an S with S A S = A^H, such as gamma-5, if one is known."""
 
     @abstractmethod
     def apply(self, x: Array, out: Array) -> None:
         """out = A x, for one contiguous vector of the operator's type or for each row of `x`."""
+
+    def adjoint(self) -> "Operator":
+        raise MatrixError("this method needs products with the adjoint, which this matrix lacks")
+
+    @property
+    def nbytes(self) -> int:
+        return 0
+
+    @property
+    def form(self) -> "Form":
+        """The form in which systems with this matrix are solved, and to which its spaces belong."""
+        return Form(self)
+
+
+class Form:
+    """The equations that a method iterates on, in place of A d = r. Here they are the same.
+
+    In any form, `A y = reduce(r)` gives the correction `d = expand(y, r)`, and the two residuals
+    have the same norm. So a method's estimate is always one of the user's own residual.
+    """
+
+    extra_matvecs = 0
+    """The cost of a `reduce` and an `expand` together."""
+
+    def __init__(self, A: Operator) -> None:
+        self.A = A
+
+    def reduce(self, r: Array) -> Array:
+        return r
+
+    def expand(self, y: Array, r: Array) -> Array:
+        return y
+
+    def eigenvalues(self, theta: Array, residuals: Array) -> tuple[Array, Array]:
+        """The user's matrix's Ritz values and residual norms, from this form's."""
+        return theta, residuals
+
+    def eigenvector(self, theta: complex, y: Array) -> Array:
+        return y
 
 
 def order_of(shape: tuple[int, ...]) -> int:

@@ -23,6 +23,7 @@ class CsrOperator(Operator):
         self.indices = np.require(indices, np.int32, ["C", "W"])
         self.values = np.require(values, self.dtype, ["C", "W"])
         self._arrays = self.indptr.view(np.uint64), self.indices.view(np.uint32), self.values
+        self._adjoint: CsrOperator | None = None
         self.small_csr = self._arrays if self.nbytes < 2 * GRAIN else None
 
     @classmethod
@@ -36,7 +37,16 @@ class CsrOperator(Operator):
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self._arrays)
+        return sum(array.nbytes for array in self._arrays) * (2 if self._adjoint else 1)
+
+    def to_scipy(self) -> "sp.csr_array[Any]":
+        return sp.csr_array((self.values, self.indices, self.indptr), (self.n, self.n))
+
+    def adjoint(self) -> "CsrOperator":
+        """Formed once, since a product by columns could not be shared among cores."""
+        if self._adjoint is None:
+            self._adjoint = CsrOperator.from_matrix(self.to_scipy().T.conj())
+        return self._adjoint
 
     def apply(self, x: Array, out: Array) -> None:
         csr_product(*self._arrays, x, out)

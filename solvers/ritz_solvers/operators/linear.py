@@ -10,15 +10,21 @@ from ritz_solvers.operators.base import Operator, order_of
 
 
 class WrappedOperator(Operator):
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: Any, adjoint: bool = False) -> None:
         self.n = order_of(A.shape)
         self.dtype = double_type(np.dtype(A.dtype))
-        self._A = A
+        self._A, self._adjoint = A, adjoint
+
+    def adjoint(self) -> "WrappedOperator":
+        return WrappedOperator(self._A, not self._adjoint)
 
     def apply(self, x: Array, out: Array) -> None:
         # One vector at a time, since many a user's `matvec` mishandles the shape (n, 1).
         for vector, result in zip(np.atleast_2d(x), np.atleast_2d(out), strict=True):
-            product = self._A.matvec(vector)
+            try:
+                product = self._A.rmatvec(vector) if self._adjoint else self._A.matvec(vector)
+            except NotImplementedError:
+                raise MatrixError("this method needs the LinearOperator's rmatvec") from None
             if np.iscomplexobj(product) and self.dtype.kind != "c":
                 raise MatrixError("the operator's dtype is real, but its product is complex")
             result[:] = product

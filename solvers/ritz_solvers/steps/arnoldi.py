@@ -7,7 +7,12 @@ from ritz_solvers.harmonic import restart_basis
 from ritz_solvers.kernels import dense
 from ritz_solvers.kernels.cores import GRAIN
 from ritz_solvers.kernels.givens import eliminate
-from ritz_solvers.kernels.krylov import csr_steps, orthogonality, orthonormalise
+from ritz_solvers.kernels.krylov import (
+    csr_steps,
+    orthogonality,
+    orthonormalise,
+    orthonormalise_block,
+)
 from ritz_solvers.spaces import Eigenspace
 from ritz_solvers.steps.least_squares import LeastSquares
 from ritz_solvers.system import System
@@ -29,13 +34,15 @@ class Arnoldi:
         """
         n, dtype = system.A.n, system.A.dtype
         self.m = min(m, n)
-        capacity = min(self.m + frontier, n) + 2 * len(system.b)
+        capacity = min(self.m + frontier, n) + 2 * system.p
         self._V = dense.empty_basis(capacity, n, dtype)
         self._columns = np.zeros((self.m, capacity), dtype)
         self._tolerance = 0.0 if lasting else 1e-5
         self._loss = orthogonality(self._tolerance)
         self._small_csr = system.A.small_csr if self._V.nbytes < 4 * GRAIN else None
         self.j = self.size = 0
+        self._dominant: complex = 0
+        self._full_cycle_seen = False
 
     @property
     def V(self) -> Array:
@@ -56,6 +63,14 @@ class Arnoldi:
     def load(self, space: Eigenspace) -> None:
         self._V[: len(space.V)] = space.V
         self._set(space.H)
+        self._dominant = space.dominant
+
+    def space(self) -> Eigenspace | None:
+        """The search space, if there is one."""
+        if not self.j:
+            return None
+        dominant = self._dominant or float(np.abs(self.H).max())
+        return Eigenspace(V=self.V.copy(), H=self.H.copy(), dominant=dominant)
 
     def include(self, vectors: Array) -> Array:
         """Put what V lacks of the vectors on the frontier. Returns c with vectors = V c."""
@@ -65,13 +80,13 @@ class Arnoldi:
             self.size = orthonormalise(self._V, self.size, coefficients, self._loss)
         return c.T
 
-    def extend(self, system: System, problem: LeastSquares) -> Reals:
-        """Multiply the first frontier vector. Returns the new residual norms.
+    def extend(self, system: System, problem: LeastSquares, count: int) -> Reals:
+        """Multiply the first `count` frontier vectors. Returns the new residual norms.
 
         With a small matrix and a single vector, this goes on in compiled code to the cycle's end.
         """
         V, j, size, N, t = self._V, self.j, self.size, problem.N, problem.t
-        if self._small_csr and size - j == len(system.b) == 1:
+        if self._small_csr and size - j == system.p == 1:
             norms: Reals = np.empty((min(self.m - j, system.remaining), 1))
             goal = system.stopping.goal[0]
             self.j, self.size = csr_steps(
@@ -80,10 +95,16 @@ class Arnoldi:
             system.count(norms[: self.j - j, 0].tolist())
             latest: Reals = norms[self.j - j - 1]
             return latest
-        norms = np.empty(len(system.b))
-        system.multiply(V[j], V[size])
-        self.j, self.size = j + 1, orthonormalise(V, size, self._columns[j], self._loss)
-        eliminate(N, t, j, size, self._columns[j, : self.size], norms)
+        norms = np.empty(system.p)
+        if count == 1:
+            system.multiply(V[j], V[size])
+            sizes = [orthonormalise(V, size, self._columns[j], self._loss)]
+        else:
+            system.multiply(V[j : j + count], V[size : size + count])
+            sizes = orthonormalise_block(V, size, self._columns[j : j + count])
+        for grown in sizes:
+            eliminate(N, t, self.j, self.size, self._columns[self.j, :grown], norms)
+            self.j, self.size = self.j + 1, grown
         return norms
 
     def turn_frontier(self, Q: Array) -> None:
@@ -92,14 +113,29 @@ class Arnoldi:
         dense.recombine(self._V[frontier], Q)
         self._columns[: self.j, frontier] = self._columns[: self.j, frontier] @ Q.conj()
 
-    def deflated_restart(self, k: int, residuals: Array) -> None:
-        """Shrink the search space to k harmonic Ritz vectors, keeping the residuals in V."""
+    def deflated_restart(self, k: int, residuals: Array, *, hurry: bool = False) -> None:
+        """Shrink the search space to k harmonic Ritz vectors, keeping the residuals in V.
+
+        The cost is cubic in its size, so in a `hurry` only its first vectors are considered.
+        """
         if not self.H.any() or not np.isfinite(self.H).all():
             self.clear()
             return
-        P, H = restart_basis(self.H, k, most=self.m - 1, residuals=residuals)
+        self._note_dominant()
+        P, H = restart_basis(
+            self.H[:, : k + 100 if hurry else None], k, most=self.m - 1, residuals=residuals
+        )
         dense.recombine(self.V, P)
         self._set(H)
+
+    def _note_dominant(self) -> None:
+        """The largest Ritz value settles in the first full cycle."""
+        if not self._full_cycle_seen:
+            self._full_cycle_seen = self.j == self.m
+            size, last = np.abs(self.H).max(), min(self.j, 200)
+            theta = max(np.linalg.eigvals(self.H[:last, :last] / size) * size, key=abs)
+            theta = theta if self.H.dtype.kind == "c" else np.copysign(abs(theta), theta.real)
+            self._dominant = max(self._dominant, theta.item(), key=abs)
 
     def _set(self, H: Array) -> None:
         self._columns[: self.j] = 0

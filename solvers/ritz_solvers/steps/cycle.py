@@ -1,4 +1,4 @@
-"""One cycle of GMRES."""
+"""One cycle of GMRES, for one column or a block."""
 
 import scipy.linalg
 
@@ -14,30 +14,42 @@ def gmres_cycle(system: System, arnoldi: Arnoldi) -> Array:
 
     Returns the new residuals in the basis V.
     """
+    d, residuals, full_rank = fill(system, arnoldi).solve(arnoldi.H)
+    move(system, arnoldi, d, residuals, full_rank=full_rank)
+    return residuals
+
+
+def fill(system: System, arnoldi: Arnoldi) -> LeastSquares:
+    """Arnoldi steps from the residuals, until there are m or the system has had enough."""
     c = arnoldi.include(system.r)
     problem = LeastSquares(arnoldi.H, c)
     going = True
     while going and arnoldi.j < min(arnoldi.m, arnoldi.size):
-        if arnoldi.size - arnoldi.j > 1:
-            _face_the_residual(system, arnoldi, problem)
-        going = system.report(arnoldi.extend(system, problem))
+        count = _face_the_residuals(system, arnoldi, problem) if arnoldi.size - arnoldi.j > 1 else 1
+        count = min(count, arnoldi.m - arnoldi.j, system.remaining)
+        going = system.report(arnoldi.extend(system, problem, count))
+    return problem
 
-    d, residuals, full_rank = problem.solve(arnoldi.H)
+
+def move(system: System, arnoldi: Arnoldi, d: Array, residuals: Array, *, full_rank: bool) -> None:
+    """x += V d, and r = V residuals."""
     dense.add_combinations(arnoldi.V[: arnoldi.j], d, system.x)
     system.r[:] = 0
     dense.add_combinations(arnoldi.V, residuals, system.r)
     system.report(dense.norms(system.r))
     if not full_rank:
         system.doubt()
-    return residuals
 
 
-def _face_the_residual(system: System, arnoldi: Arnoldi, problem: LeastSquares) -> None:
-    """Turn the frontier so that its first vector is the one that the residual calls for.
+def _face_the_residuals(system: System, arnoldi: Arnoldi, problem: LeastSquares) -> int:
+    """Turn the frontier so that the vectors that the residuals call for come first; count them.
 
-    From a stored space, this gives the iterates of GCRO-DR (Parks et al., 2006).
+    In a block, this leaves out what is converged or dependent. From a stored space, it gives the
+    iterates of GCRO-DR (Parks et al., 2006).
     """
     wanted = problem.frontier_part(arnoldi.frontier, system.stopping.goal)
-    Q = scipy.linalg.qr(wanted, check_finite=False)[0]
-    arnoldi.turn_frontier(Q)
-    problem.turn_frontier(arnoldi.frontier, Q)
+    if wanted.shape[1] < len(wanted):
+        Q = scipy.linalg.qr(wanted, check_finite=False)[0]
+        arnoldi.turn_frontier(Q)
+        problem.turn_frontier(arnoldi.frontier, Q)
+    return int(min(wanted.shape))

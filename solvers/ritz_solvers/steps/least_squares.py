@@ -18,7 +18,7 @@ class LeastSquares:
     def __init__(self, H: Array, c: Array) -> None:
         """c has a column for each right-hand side, and rows to spare for H to grow into."""
         rows, j = H.shape
-        self._c = c
+        self.c = c
         self.N = np.zeros((rows - j + 1, len(c)), c.dtype)
         if j:
             self.N[:-1, :rows] = scipy.linalg.qr(H, check_finite=False)[0][:, j:].T
@@ -40,11 +40,11 @@ class LeastSquares:
 
     def turn_frontier(self, frontier: slice, Q: Array) -> None:
         self.N[:, frontier] = self.N[:, frontier] @ Q.conj()
-        self._c[frontier] = Q.conj().T @ self._c[frontier]
+        self.c[frontier] = Q.conj().T @ self.c[frontier]
 
     def solve(self, H: Array) -> tuple[Array, Array, bool]:
         """The solution d, the residual c - H d, and whether H has full rank."""
-        c = self._c[: len(H)]
+        c = self.c[: len(H)]
         d, rank = least_squares(H, c)
         if rank < H.shape[1]:
             return d, c - H @ d, False
@@ -54,10 +54,11 @@ class LeastSquares:
 
 def least_squares(H: Array, c: Array) -> tuple[Array, int]:
     """The shortest d that minimises ||c - H d||, and the rank of H to rounding."""
-    d, growth = solve_by_rotations(np.ascontiguousarray(H.T), np.ascontiguousarray(c))
-    if growth < 1e10:
-        return d, H.shape[1]
+    if H.shape[1] <= len(H):
+        d, growth = solve_by_rotations(np.ascontiguousarray(H.T), np.ascontiguousarray(c))
+        if growth < 1e10:
+            return d, H.shape[1]
     if not (np.isfinite(H).all() and np.isfinite(c).all()):
-        return np.full_like(d, np.nan), 0
+        return np.full((H.shape[1], c.shape[1]), np.nan, c.dtype), 0
     solution = scipy.linalg.lstsq(H, c, cond=8 * EPS, lapack_driver="gelsy")
     return solution[0], int(solution[2])

@@ -12,7 +12,22 @@ from ritz_solvers.system import System
 
 def minres_projection(system: System, space: Eigenspace) -> bool:
     """Minimise the residual over the space (section II). Returns whether work remains."""
-    d = space.H_inverse @ dense.block_inner_products(space.V, system.r)
+    return _move(system, space, space.H_inverse @ dense.block_inner_products(space.V, system.r))
+
+
+def left_right_projection(system: System, right: Eigenspace, left: Eigenspace) -> bool:
+    """Make the residual orthogonal to the left vectors W, by a step along the right ones (IV.C).
+
+    A vector with no partner on the other side makes W^H A V singular, and is left out.
+    """
+    W = left.V[: left.k]
+    WAV = dense.block_inner_products(W, right.V) @ right.H
+    d = scipy.linalg.pinv(WAV, rtol=1e-10) @ dense.block_inner_products(W, system.r)
+    return _move(system, right, d)
+
+
+def _move(system: System, space: Eigenspace, d: Array) -> bool:
+    """x += V_k d, and r -= A V_k d."""
     dense.add_combinations(space.V[: space.k], d, system.x)
     dense.add_combinations(space.V, -space.H @ d, system.r)
     return system.report(dense.norms(system.r))
@@ -24,7 +39,8 @@ def solution_projection(system: System, past: PastSolutions) -> None:
     Related right-hand sides give nearly dependent products, so these are factored as Q R: the
     normal equations would lose half the digits.
     """
-    Q = np.empty((len(past.pairs), system.A.n), system.A.dtype)
+    r = system.checked.r
+    Q = np.empty((len(past.pairs), r.shape[1]), r.dtype)
     R = np.zeros((len(Q), len(Q)), Q.dtype)  # transposed
     independent: list[Array] = []
     for x, Ax in past.pairs:
@@ -34,9 +50,9 @@ def solution_projection(system: System, past: PastSolutions) -> None:
         if orthonormalise(Q, j, R[j], orthogonality()) > j:
             independent.append(x)
     j = len(independent)
-    c = dense.block_inner_products(Q[:j], system.r)
+    c = dense.block_inner_products(Q[:j], r)
     d: Array = scipy.linalg.solve_triangular(R[:j, :j].T, c, check_finite=False)
+    guess = np.zeros_like(r)
     for x, weights in zip(independent, d, strict=True):
-        dense.add_combinations(x[None], weights[None], system.x)
-    dense.add_combinations(Q[:j], -c, system.r)
-    system.report(dense.norms(system.r))
+        dense.add_combinations(x[None], weights[None], guess)
+    system.start_from(guess)

@@ -17,17 +17,21 @@ class Pace:
         return self._system.matvecs - self._marks[0][0]
 
     @property
+    def digits(self) -> float:
+        return self._now()[1] - self._marks[0][1]
+
+    @property
     def overall(self) -> float:
         """Products a digit so far. Less than one digit counts as one."""
-        return self.matvecs / max(1.0, self._now()[1] - self._marks[0][1])
+        return self.matvecs / max(1.0, self.digits)
 
     def is_slower_than(self, pace: float) -> bool:
         """Whether the last two cycles were slower than `pace`, and the whole solve will be too."""
         self._mark()
-        if len(self._marks) < 3:
+        if len(self._marks) < 3 or not pace:
             return False
         (start, initial), (then, had), (now, has) = self._marks[0], *self._marks[-3::2]
-        wanted = -math.log10((self._system.stopping.target / self._system.b_norms).min())
+        wanted = -math.log10((self._system.stopping.target / self._system.checked.b_norms).min())
         if has <= had:
             return True
         recent = (now - then) / (has - had)

@@ -1,0 +1,65 @@
+"""A Wilson-Dirac operator on the wire: its links, the checks on them, and its fingerprint."""
+
+import math
+import struct
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ritz_proto.arrays import Array, has_negative_zero, sha256
+from ritz_proto.csr import check_shape
+from ritz_proto.errors import Refusal
+from ritz_proto.v1 import ritz_pb2 as pb
+
+
+@dataclass(frozen=True, eq=False)
+class Wilson:
+    links: Array
+    boundary: Array
+    kappa: float
+    even_odd: bool
+
+    @staticmethod
+    def declared_bytes(header: pb.WilsonHeader) -> int:
+        """The memory that the operator takes, after a check that the header makes sense."""
+        if len(header.extents) != 4 or min(header.extents) < 1:
+            raise Refusal(pb.INVALID_MATRIX, "a lattice has four extents, each at least 1")
+        check_shape((12 * math.prod(header.extents),) * 2)
+        return 3 * 576 * math.prod(header.extents)
+
+    @classmethod
+    def to_fill(cls, header: pb.WilsonHeader) -> Self:
+        links = np.empty((4, *header.extents, 3, 3), "<c16")
+        return cls(links, np.empty(4, "<c16"), header.kappa, header.even_odd)
+
+    @property
+    def n(self) -> int:
+        return 12 * math.prod(self.links.shape[1:5])
+
+    @property
+    def payload(self) -> tuple[Array, ...]:
+        return self.boundary, self.links
+
+    @cached_property
+    def fingerprint(self) -> str:
+        sizes = struct.pack("<5qd", *self.links.shape[1:5], self.even_odd, self.kappa + 0.0)
+        return sha256(b"ritz.wilson" + sizes, self.payload)
+
+    @property
+    def header(self) -> pb.MatrixHeader:
+        extents = self.links.shape[1:5]
+        wilson = pb.WilsonHeader(extents=extents, kappa=self.kappa, even_odd=self.even_odd)
+        return pb.MatrixHeader(fingerprint=self.fingerprint, wilson=wilson)
+
+    def check(self) -> None:
+        """Refuse anything but finite values in canonical form."""
+        for name, values in ("links", self.links), ("boundary", self.boundary):
+            if not np.isfinite(values).all():
+                raise Refusal(pb.INVALID_MATRIX, f"there is NaN or infinity in the {name}")
+            if has_negative_zero(values):
+                complaint = f"the operator is not in canonical form: a negative zero in the {name}"
+                raise Refusal(pb.INVALID_MATRIX, complaint)
+        if not math.isfinite(self.kappa):
+            raise Refusal(pb.INVALID_MATRIX, f"kappa must be finite, not {self.kappa}")

@@ -1,0 +1,123 @@
+"""A named method, run as the paper defines it."""
+
+from dataclasses import replace
+
+from ritz_solvers import methods
+from ritz_solvers.arrays import random_vectors
+from ritz_solvers.memory import Memory
+from ritz_solvers.operators import Operator
+from ritz_solvers.options import Method, Options
+from ritz_solvers.planner.plan import Plan, build_or_wait
+from ritz_solvers.results import Status
+from ritz_solvers.spaces import LEFT, RIGHT, Eigenspace, SpaceKey
+from ritz_solvers.steps.truncate import truncated
+
+_WITH_RIGHT = {
+    Method.GMRES_PROJ: methods.gmres_proj,
+    Method.GMRES_E: methods.gmres_e,
+    Method.GMRES_DEFLATION: methods.gmres_deflation,
+    Method.BICGSTAB_PROJ: methods.bicgstab_proj,
+    Method.BLOCK_GMRES_PROJ: methods.gmres_proj,
+}
+_WITH_BOTH = {Method.BICGSTAB_LR: methods.bicgstab_lr, Method.BLOCK_QMR_LR: methods.block_qmr_lr}
+
+# The left-right projection is only as good as the left vectors (Theorem 4.2).
+_LEFT_RTOL = 1e-12
+
+
+def builds(A: Operator, memory: Memory, options: Options) -> bool:
+    both = options.method in _WITH_BOTH
+    if both and A.signs is None and _lacks(memory, LEFT, options):
+        return True
+    return (both or options.method in _WITH_RIGHT) and _lacks(memory, RIGHT, options)
+
+
+def run(plan: Plan) -> None:
+    system, options, method = plan.system, plan.options, Method(plan.options.method)
+    if method in _WITH_RIGHT:
+        if right := _right_space(plan):
+            plan.note(method, right)
+            _WITH_RIGHT[method](system, right, options)
+    elif method in _WITH_BOTH:
+        right = _right_space(plan)
+        left = _left_space(plan, right)
+        if right and left:
+            plan.note(method, right)
+            _WITH_BOTH[method](system, right, left, options)
+        elif right:  # the work limit was too low to find left vectors, or there are none
+            _plain(plan, Method.BICGSTAB if method is Method.BICGSTAB_LR else Method.BLOCK_QMR)
+    else:
+        _plain(plan, method)
+
+
+def _plain(plan: Plan, method: Method) -> None:
+    system, options = plan.system, plan.options
+    if method in (Method.GMRES_DR, Method.BLOCK_GMRES_DR):
+        plan.learn(method, None, lambda: methods.gmres_dr(system, *options.dr_sizes(system.p)))
+        return
+    plan.note(method)
+    if method is Method.GMRES:
+        methods.gmres(system, options.cycle_length(1))
+    elif method is Method.BICGSTAB:
+        methods.bicgstab(system)
+    else:
+        methods.block_qmr(system)
+
+
+def _lacks(memory: Memory, key: SpaceKey, options: Options) -> bool:
+    space = memory.spaces.get(key)
+    return (
+        space is None
+        or space.k < min(options.k or 0, space.V.shape[1] - 1)
+        or _is_poor(space, options)
+    )
+
+
+def _is_poor(space: Eigenspace, options: Options) -> bool:
+    """Whether it comes from a solve that stopped much sooner than this one will."""
+    return space.digits < 3 and options.rtol < 10 ** -(space.digits + 2)
+
+
+def _cut(space: Eigenspace | None, options: Options) -> Eigenspace | None:
+    return truncated(space, options.k) if space and options.k else space
+
+
+def _right_space(plan: Plan) -> Eigenspace | None:
+    """The space to work with, or None if the solve is over, perhaps by building it."""
+    system, options = plan.system, plan.options
+
+    def build() -> None:
+        start = plan.space if plan.space and not _is_poor(plan.space, options) else None
+        sizes = options.dr_sizes(system.p)
+        method = Method.BLOCK_GMRES_DR if options.width > 1 else Method.GMRES_DR
+        plan.learn(method, start, lambda: methods.gmres_dr(system, *sizes, start))
+
+    def needed() -> bool:
+        return not system.status and _lacks(plan.memory, RIGHT, options)
+
+    built = build_or_wait(plan.memory, RIGHT, needed=needed, build=build)
+    return None if built or system.status else _cut(plan.space, options)
+
+
+def _left_space(plan: Plan, right: Eigenspace | None) -> Eigenspace | None:
+    """Free from a symmetry, or else from GMRES-DR on the adjoint, whose products are charged."""
+    system, memory, options = plan.system, plan.memory, plan.options
+    if system.A.signs is not None:
+        return right.mirrored(system.A.signs) if right else None
+
+    def build() -> None:
+        k = options.k or (plan.space.k if plan.space else 1)
+        b = random_vectors(1, system.A.n, system.A.dtype)
+        rtol = options.space_rtol or _LEFT_RTOL
+        adjoint = system.scratch(system.A.adjoint(), b, rtol, system.remaining // 2)
+        space = methods.gmres_dr(adjoint, options.cycle_length(1) + k, k)
+        system.charge(adjoint)
+        if space and adjoint.status in (Status.CONVERGED, Status.STAGNATED):
+            memory.keep(LEFT, replace(space, matvecs=adjoint.matvecs, digits=16))
+
+    def needed() -> bool:
+        can = plan.space and system.remaining > 3 and not system.control.interruption()
+        return bool(can) and _lacks(memory, LEFT, options)
+
+    build_or_wait(memory, LEFT, needed=needed, build=build)
+    return _cut(memory.spaces.get(LEFT), options)
