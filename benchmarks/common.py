@@ -1,8 +1,10 @@
 """The systems, a server to measure, and output."""
 
+import itertools
 import os
 import platform
 import re
+import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +12,8 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import ritz
 from ritz import gallery
@@ -20,6 +24,10 @@ _SYSTEMS: dict[str, Callable[[], Any]] = {
     "helmholtz": gallery.helmholtz,
     "wilson": gallery.wilson,
 }
+
+
+_folders: dict[ritz.Client, Path] = {}
+_seeds = itertools.count(1)
 
 
 @cache
@@ -39,11 +47,14 @@ def on_cores(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def server(cores: int = 1) -> Iterator[ritz.Client]:
-    """A client of a new server with an empty cache, confined to so many cores."""
+def server(cores: int = 1, copy_of: ritz.Client | None = None) -> Iterator[ritz.Client]:
+    """A client of a new server on so many cores, with an empty cache or a copy of another's."""
     with tempfile.TemporaryDirectory(prefix="ritz-bench-") as folder:
+        if copy_of:
+            shutil.copytree(_folders[copy_of] / "store", Path(folder) / "store")
         with on_cores(cores):
             owner = ritz.local(folder, threads=cores)
+        _folders[owner] = Path(folder)
         with owner:
             yield owner
 
@@ -52,6 +63,19 @@ def timed(action: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[
     start = time.perf_counter()
     outcome = action(*arguments, **options)
     return time.perf_counter() - start, outcome
+
+
+def new_columns(A: Any, count: int) -> np.ndarray:
+    """Independent random columns that no server has seen."""
+    return gallery.right_hand_sides(A, count, next(_seeds))
+
+
+def checked_time(matrix: ritz.Matrix, A: Any, count: int, **options: Any) -> float:
+    """Seconds a column for so many new ones, whose residuals are then checked here."""
+    B = new_columns(A, count)
+    seconds, result = timed(matrix.solve, B, **options)
+    assert (np.linalg.norm(B - A @ result.x, axis=0) <= 1.01e-8 * np.linalg.norm(B, axis=0)).all()
+    return seconds / count
 
 
 def table(headings: list[str], rows: Iterable[Iterable[object]]) -> str:

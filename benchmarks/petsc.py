@@ -36,3 +36,13 @@ def petsc(A: Any) -> Iterator[Callable[..., dict[str, Any]]]:
 
         with worker:
             yield solve
+
+
+def fastest_krylov(peer: Callable[..., dict[str, Any]], iterations: int = 5000) -> str | None:
+    """The fastest of the usual configurations that solves the system, if any does."""
+    best, seconds = None, float("inf")
+    for name in ("bcgs+ilu", "lgmres+ilu", "gmres+ilu", "bcgs+none"):
+        run = peer(name=name, iterations=iterations, give_up=1.3 * seconds + 0.05)
+        if run["solved"] and run["seconds"] < seconds:
+            best, seconds = name, run["seconds"]
+    return best

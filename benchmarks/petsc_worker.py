@@ -46,8 +46,17 @@ def set_up(name: str, restart: int) -> tuple[Any, float]:
     return ksp, time.perf_counter() - start
 
 
-def solve(name: str, restart: int = 30, rtol: float = 1e-8, iterations: int = 5000) -> Any:
+def solve(
+    name: str,
+    restart: int = 30,
+    rtol: float = 1e-8,
+    iterations: int = 5000,
+    give_up: float = np.inf,
+) -> Any:
     ksp, setup = set_up(name, restart)
+    if give_up < np.inf:  # as many iterations as fit in those seconds
+        pace = solve(name, restart, rtol, 30)
+        iterations = min(iterations, int(give_up / pace["seconds"] * pace["iterations"]) + 30)
     ksp.setTolerances(rtol=rtol, max_it=iterations)
     rhs = rng.standard_normal(A.shape[0])
     b.array[:] = rhs = rhs + 1j * rng.standard_normal(rhs.size) if scalar == "complex" else rhs

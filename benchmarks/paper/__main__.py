@@ -12,7 +12,7 @@ from benchmarks.paper.counts import ALLOWANCE, SEEDS, TABLES
 from benchmarks.paper.curves import Curves
 
 DOCS = Path(__file__).parents[2] / "docs"
-KAPPA = 0.159
+KAPPA = 0.155  # this field's leftmost eigenvalues are then at the imaginary axis, as in the paper
 
 INTRODUCTION = """# The paper's experiments
 

@@ -44,7 +44,7 @@ class Cache:
         except BaseException:
             self._archive.index.close()
             raise
-        self._shared = shared
+        self._shared, self._budget = shared, budget
         self._tier = MemoryTier(budget)
         self._locks: WeakValueDictionary[Key, threading.RLock] = WeakValueDictionary()
         self._lock = threading.Lock()
@@ -115,7 +115,7 @@ class Cache:
         raise UnknownMatrixError(f"no matrix has the fingerprint {key.fingerprint}")
 
     def _admit(self, key: Key, A: Operator, records: dict[str, Record]) -> Entry:
-        entry = Entry(key, A, self._archive, self._leases, self._writer)
+        entry = Entry(key, A, self._archive, self._leases, self._writer, self._budget)
         entry.load(records)
         self._tier.use(entry)
         self._trim()

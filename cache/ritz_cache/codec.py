@@ -1,11 +1,17 @@
 """The solvers' data types as the arrays and attributes of a record."""
 
+import json
+from dataclasses import asdict
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from ritz_cache.names import SOLUTIONS, SYMMETRY, space_in
 from ritz_solvers.arrays import Array
+from ritz_solvers.memory import Memory
 from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
+from ritz_solvers.preconditioners import restored
+from ritz_solvers.recipes import Findings, Recipe
 from ritz_solvers.spaces import Eigenspace, PastSolutions
 
 Arrays: TypeAlias = dict[str, Array]
@@ -29,30 +35,43 @@ def decode_matrix(arrays: Arrays, attributes: Attributes) -> Operator:
     return CsrOperator(arrays["indptr"], arrays["indices"], arrays["values"])
 
 
-def encode_space(space: Eigenspace) -> tuple[Arrays, Attributes]:
-    dominant = [space.dominant.real, space.dominant.imag]
-    attributes = {name: getattr(space, name) for name in ("k", "matvecs", "digits", "pace")}
-    return {"V": space.V, "H": space.H}, attributes | {"dominant": dominant}
-
-
-def decode_space(arrays: Arrays, attributes: Attributes) -> Eigenspace:
-    real, imaginary = attributes["dominant"]
-    return Eigenspace(
-        V=arrays["V"],
-        H=arrays["H"],
-        dominant=complex(real, imaginary) if imaginary else real,
-        matvecs=attributes["matvecs"],
-        digits=attributes["digits"],
-        pace=attributes["pace"],
-    )
-
-
-def encode_solutions(past: PastSolutions) -> tuple[Arrays, Attributes]:
-    X, AX = (np.array(vectors) for vectors in zip(*past.pairs, strict=True))
+def encode_work(memory: Memory, A: Operator, slot: str) -> tuple[Arrays, Attributes]:
+    """What memory has for any slot but the matrix's."""
+    kind, _, name = slot.partition("-")
+    if key := space_in(slot):
+        space = memory.spaces[key]
+        attributes = {name: getattr(space, name) for name in ("k", "matvecs", "digits", "pace")}
+        attributes["dominant"] = [space.dominant.real, space.dominant.imag]
+        return {"V": space.V, "H": space.H}, attributes
+    if kind == "preconditioner":
+        return memory.preconditioners[name].arrays, {}
+    if kind == "plan":
+        return {}, {"findings": json.loads(json.dumps(asdict(memory.findings[name])))}
+    if slot == SYMMETRY and A.signs is not None:
+        return {"signs": A.signs}, {}
+    X, AX = (np.array(vectors) for vectors in zip(*memory.past.pairs, strict=True))
     return {"X": X, "AX": AX}, {"count": len(X)}
 
 
-def decode_solutions(arrays: Arrays) -> PastSolutions:
-    # Copies, so that each pair's memory is freed when the pair is dropped.
-    pairs = zip(arrays["X"], arrays["AX"], strict=True)
-    return PastSolutions(tuple((x.copy(), Ax.copy()) for x, Ax in pairs))
+def restore(memory: Memory, A: Operator, slot: str, arrays: Arrays, attributes: Attributes) -> None:
+    """Put a record into memory, without its counting as a change."""
+    kind, _, name = slot.partition("-")
+    if key := space_in(slot):
+        real, imaginary = attributes["dominant"]
+        numbers = {name: attributes[name] for name in ("matvecs", "digits", "pace")}
+        dominant = complex(real, imaginary) if imaginary else real
+        space = Eigenspace(V=arrays["V"], H=arrays["H"], dominant=dominant, **numbers)
+        memory.spaces = memory.spaces | {key: space}
+    elif kind == "preconditioner":
+        memory.preconditioners = memory.preconditioners | {name: restored(name, A.form.A, arrays)}
+    elif kind == "plan":
+        fields = attributes["findings"]
+        lists = {name: tuple(fields[name]) for name in ("reasons", "tried")}
+        found = Findings(**fields | lists | {"recipe": Recipe(**fields["recipe"])})
+        memory.findings = memory.findings | {name: found}
+    elif slot == SYMMETRY:
+        A.signs = arrays["signs"]
+    elif slot == SOLUTIONS:
+        # Copies, so that each pair's memory is freed when the pair is dropped.
+        pairs = zip(arrays["X"], arrays["AX"], strict=True)
+        memory.past = PastSolutions(tuple((x.copy(), Ax.copy()) for x, Ax in pairs))

@@ -43,10 +43,6 @@ class Record:
     attributes: dict[str, Any]
 
 
-def slot_of(space: SpaceKey) -> str:
-    return f"space-{space.preconditioner}-{space.side}"
-
-
 def space_in(slot: str) -> SpaceKey | None:
     match = re.fullmatch(r"space-(.+)-(left|right)", slot)
     return SpaceKey(match[1], match[2]) if match else None

@@ -13,7 +13,7 @@ from ritz.errors import (
     UnavailableError,
 )
 from ritz.files import read_matrix, read_vectors
-from ritz.info import MatrixInfo, SpaceInfo
+from ritz.info import MatrixInfo, PlanInfo, SpaceInfo
 from ritz.matrix import Matrix
 from ritz.results import Column, Progress, Result, Status
 
@@ -26,6 +26,7 @@ __all__ = [
     "Matrix",
     "MatrixInfo",
     "NotFoundError",
+    "PlanInfo",
     "Progress",
     "Result",
     "RitzError",

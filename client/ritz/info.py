@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,25 @@ class SpaceInfo:
     """||A y - theta y|| for each unit Ritz vector y."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class PlanInfo:
+    """What `auto` does with a matrix, and why."""
+
+    asked: str
+    """The `preconditioner` option that this is the plan for."""
+    preconditioner: str
+    method: str
+    m: int
+    k: int
+    single_precision: bool
+    lanes: int
+    reasons: tuple[str, ...]
+    prepared: bool
+    """Whether nothing is left to try."""
+    activity: str
+    """What is being tried now, if anything."""
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MatrixInfo:
     fingerprint: str
@@ -39,6 +59,8 @@ class MatrixInfo:
     solves: int
     past_solutions: int
     spaces: tuple[SpaceInfo, ...]
+    plans: tuple[PlanInfo, ...]
+    """Empty in a listing of all matrices."""
 
 
 def matrix_info(message: pb.MatrixInfo) -> MatrixInfo:
@@ -54,7 +76,14 @@ def matrix_info(message: pb.MatrixInfo) -> MatrixInfo:
         solves=message.solves,
         past_solutions=message.past_solutions,
         spaces=tuple(map(space_info, message.spaces)),
+        plans=tuple(map(_plan_info, message.plans)),
     )
+
+
+def _plan_info(message: pb.PlanInfo) -> PlanInfo:
+    values: dict[str, Any] = {name: getattr(message, name) for name in PlanInfo.__annotations__}
+    values["reasons"] = tuple(message.reasons)
+    return PlanInfo(**values)
 
 
 def space_info(message: pb.SpaceInfo) -> SpaceInfo:

@@ -60,11 +60,35 @@ class Matrix:
         request, metadata = pb.GetMatrixRequest(fingerprint=self._fingerprint), self._metadata
         return matrix_info(self._connection.call(lambda s: s.GetMatrix(request, metadata=metadata)))
 
+    def prepare(
+        self,
+        *,
+        preconditioner: str = "auto",
+        timeout: float | None = None,
+        progress: Callable[[str], object] | None = None,
+    ) -> MatrixInfo:
+        """Do now all that would make later solves by `auto` faster. `progress` hears each step."""
+        options = filled(pb.Options(), {"preconditioner": preconditioner, "timeout": timeout})
+        request = pb.PrepareMatrixRequest(fingerprint=self._fingerprint, options=options)
+
+        def attempt(stub: RitzStub) -> MatrixInfo:
+            replies = stub.PrepareMatrix(request, metadata=self._metadata)
+            try:
+                while (reply := next(replies)).HasField("activity"):
+                    if progress:
+                        progress(reply.activity)
+                return matrix_info(reply.info)
+            finally:
+                replies.cancel()
+
+        return self._uploading_if_lost(lambda: self._connection.call(attempt))
+
     def refine(
         self,
         k: int | None = None,
         *,
         side: str = "right",
+        preconditioner: str = "none",
         tol: float | None = None,
         m: int | None = None,
         max_matvecs: int | None = None,
@@ -73,7 +97,9 @@ class Matrix:
     ) -> SpaceInfo:
         """Build, improve or enlarge a space, until k pairs have residuals <= tol |theta|."""
         options = {"k": k, "side": side, "tol": tol, "m": m, "max_matvecs": max_matvecs}
-        message = filled(pb.RefineOptions(), options | {"timeout": timeout})
+        message = filled(
+            pb.RefineOptions(), options | {"timeout": timeout, "preconditioner": preconditioner}
+        )
         request = pb.RefineSpaceRequest(fingerprint=self._fingerprint, options=message)
 
         def attempt(stub: RitzStub) -> SpaceInfo:
@@ -89,9 +115,13 @@ class Matrix:
 
         return self._uploading_if_lost(lambda: self._connection.call(attempt))
 
-    def eigenvectors(self, side: str = "right") -> tuple[Array, Array]:
+    def eigenvectors(
+        self, side: str = "right", preconditioner: str = "none"
+    ) -> tuple[Array, Array]:
         """The stored harmonic Ritz values (k,), smallest first, and their vectors (n, k)."""
-        request = pb.DownloadSpaceRequest(fingerprint=self._fingerprint, side=side)
+        request = pb.DownloadSpaceRequest(
+            fingerprint=self._fingerprint, side=side, preconditioner=preconditioner
+        )
 
         def attempt(stub: RitzStub) -> tuple[Array, Array]:
             replies = stub.DownloadSpace(request, metadata=self._metadata)

@@ -1,6 +1,7 @@
 """One call's right-hand sides and their answers, as messages. Nothing here does I/O."""
 
 import time
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -34,7 +35,7 @@ class Request:
         self._columns: dict[int, Column] = {}
         self._X: Array | None = None
         self._sent: list[int] = []
-        self._arriving: tuple[int, Column, Assembler] | None = None
+        self._arriving: deque[tuple[int, Column, Assembler]] = deque()
 
     @property
     def unanswered(self) -> int:
@@ -45,7 +46,7 @@ class Request:
         if self._sent and self._timeout > 0:
             self._options.timeout = max(1e-6, self._timeout - (time.monotonic() - self._started))
         self._sent = [i for i in range(self._blocks[0].shape[1]) if i not in self._columns]
-        self._arriving = None
+        self._arriving.clear()
         batch = pb.Batch(
             fingerprint=self._fingerprint,
             rows=self._n,
@@ -61,13 +62,14 @@ class Request:
             event = response.progress
             self._tell(self._sent[event.column], event.matvecs, event.residual, done=False)
             return
-        if response.HasField("header"):
-            self._expect(response.header)
-        if self._arriving:
-            number, column, assembler = self._arriving
-            assembler.feed(response.data)
+        self._arriving += map(self._expected, response.header)
+        rest = memoryview(response.data)
+        while rest and self._arriving:
+            number, column, assembler = self._arriving[0]
+            rest = assembler.feed(rest)
             if not assembler.missing:
-                self._columns[number], self._arriving = column, None
+                self._columns[number] = column
+                self._arriving.popleft()
                 self._tell(number, column.matvecs, column.residual, done=True)
 
     def result(self) -> Result:
@@ -99,7 +101,7 @@ class Request:
                 vectors[:, i] = block[:, which].T
             yield vectors
 
-    def _expect(self, answer: pb.Answer) -> None:
+    def _expected(self, answer: pb.Answer) -> tuple[int, Column, Assembler]:
         if self._X is None:
             self._X = np.empty(self._blocks[0].shape[::-1], dtype_of(answer.scalar))
         column = Column(
@@ -111,7 +113,7 @@ class Request:
             history=np.empty(answer.matvecs + 1, "<f8"),
         )
         number = self._sent[answer.column]
-        self._arriving = number, column, Assembler([self._X[number], column.history])
+        return number, column, Assembler([self._X[number], column.history])
 
     def _tell(self, column: int, matvecs: int, residual: float, *, done: bool) -> None:
         if self._on_progress:

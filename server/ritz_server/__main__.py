@@ -23,7 +23,9 @@ def _size(text: str | int) -> int:
 
 
 def _flag(name: str, **attributes: Any) -> Callable[[F], F]:
-    return click.option(name, envvar=variable_for(name), show_envvar=True, **attributes)
+    return click.option(
+        name, envvar=variable_for(name.partition("/")[0]), show_envvar=True, **attributes
+    )
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})
@@ -55,9 +57,10 @@ def _flag(name: str, **attributes: Any) -> Callable[[F], F]:
     default=lambda: machine_memory() // 4,
     show_default="a quarter of the machine's",
     metavar="SIZE",
-    help="Memory for matrices and spaces between solves, such as 8G.",
+    help="Memory for matrices, their stored work and `auto`, such as 8G.",
 )
 @_flag("--redis", metavar="URL", show_default="embedded", help="The Redis that holds the index.")
+@_flag("--idle-work/--no-idle-work", default=True, help="Make matrices faster on idle cores.")
 @_flag("--insecure", is_flag=True, help="Allow an address beyond loopback, open to anyone.")
 @click.option("--exit-with-stdin", is_flag=True, hidden=True)
 def main(**flags: Any) -> None:

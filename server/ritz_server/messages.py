@@ -12,6 +12,7 @@ from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_solvers import Column
 from ritz_solvers.eigenpairs import Eigenpairs, eigenpairs
+from ritz_solvers.recipes import DIRECT
 
 # Until clients are told apart, all of them are one team.
 TENANT = "default"
@@ -62,6 +63,21 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
         else:
             k, matvecs = summary.spaces[key]
             info.spaces.add(**key._asdict(), k=k, matvecs=matvecs)
+    for asked, found in entry.findings.items() if entry else ():
+        recipe, tuning = found.recipe, entry and entry.tuning
+        space = entry and recipe.method != DIRECT and entry.right_space(recipe.preconditioner)
+        info.plans.add(
+            asked=asked,
+            preconditioner=recipe.preconditioner,
+            method=recipe.method if space else recipe.method.removesuffix("-proj"),
+            m=recipe.m,
+            k=space.k if space else 0,
+            single_precision=recipe.single,
+            lanes=recipe.lanes,
+            reasons=found.reasons,
+            prepared=found.settled,
+            activity=tuning[0] if tuning else "",
+        )
     return info
 
 

@@ -40,8 +40,9 @@ def _refusal(error: BaseException) -> Refusal:
         return _refusal(error.exceptions[0])
     if isinstance(error, Refusal):
         return error
-    if type(error) in _USERS_MISTAKES:
-        return Refusal(_USERS_MISTAKES[type(error)], str(error))
+    for kind, reason in _USERS_MISTAKES.items():
+        if isinstance(error, kind):
+            return Refusal(reason, str(error))
     if isinstance(error, MemoryError):
         return Refusal(pb.LIMIT_EXCEEDED, "the server is out of memory")
     if isinstance(error, grpc.aio.BaseError):

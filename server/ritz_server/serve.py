@@ -40,7 +40,7 @@ def serve(settings: Settings) -> None:
     with (
         threadpool_limits(1),
         opened_cache(settings) as cache,
-        closing(Executor(settings.threads)) as executor,
+        closing(Executor(settings.threads, idle_work=settings.idle_work)) as executor,
     ):
         log.info("loading the kernels (the very first start compiles them)")
         warm_up()

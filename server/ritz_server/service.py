@@ -22,12 +22,20 @@ from ritz_server.refusals import refusing
 from ritz_server.scheduler import SolveStream
 from ritz_server.uploads import receive_matrix
 from ritz_solvers.control import PROGRESS_INTERVAL, Control, Progress
+from ritz_solvers.driver import prepare
 from ritz_solvers.eigenpairs import Eigenpairs, eigenpairs
 from ritz_solvers.operators import WilsonOperator
 from ritz_solvers.operators.symmetry import verified_signs
-from ritz_solvers.options import PRECONDITIONERS, SIDES, Method, RefineOptions, check_choice
+from ritz_solvers.options import (
+    PRECONDITIONERS,
+    SIDES,
+    Method,
+    Options,
+    RefineOptions,
+    check_choice,
+)
 from ritz_solvers.planner.refine import refine
-from ritz_solvers.spaces import RIGHT
+from ritz_solvers.spaces import SpaceKey
 
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 
@@ -92,16 +100,31 @@ class Service:
             work = partial(refine, entry.A, entry, options, control, progress)
             async with asyncio.TaskGroup() as tasks:
                 task = tasks.create_task(self._executor.run(work, control))
-                while not (await asyncio.wait([task], timeout=PROGRESS_INTERVAL))[0]:
+                while await _still_running(task):
                     if news:
                         await context.write(pb.RefineSpaceResponse(progress=news.pop()))
-            pairs = await asyncio.to_thread(_stored_pairs, entry, options.side)
+            pairs = await asyncio.to_thread(_pairs, entry, options.preconditioner, options.side)
             await context.write(pb.RefineSpaceResponse(space=space_info(pairs)))
+
+    async def PrepareMatrix(self, request: pb.PrepareMatrixRequest, context: Context) -> None:
+        async with refusing(context):
+            options = Options(**fields_of(request.options))
+            entry, control = await self._open(request.fingerprint), Control(options.timeout)
+            work = partial(prepare, entry.A, entry, options.preconditioner, control)
+            async with asyncio.TaskGroup() as tasks:
+                task, told = tasks.create_task(self._executor.run(work, control)), None
+                while await _still_running(task):
+                    if (tuning := entry.tuning) and tuning[0] != told:
+                        await context.write(pb.PrepareMatrixResponse(activity=(told := tuning[0])))
+            info = await asyncio.to_thread(self._info, entry)
+            await context.write(pb.PrepareMatrixResponse(info=info))
 
     async def DownloadSpace(self, request: pb.DownloadSpaceRequest, context: Context) -> None:
         async with refusing(context):
             entry = await self._open(request.fingerprint)
-            pairs = await asyncio.to_thread(_stored_pairs, entry, request.side)
+            pairs = await asyncio.to_thread(
+                _pairs, entry, request.preconditioner or "none", request.side
+            )
             replies = messages(pb.DownloadSpaceResponse, space_info(pairs), pairs.vectors())
             while reply := await asyncio.to_thread(lambda: next(replies, None)):
                 await context.write(reply)
@@ -130,9 +153,16 @@ class Service:
         return matrix_info(self._cache.summary(entry), entry)
 
 
-def _stored_pairs(entry: Entry, side: str) -> Eigenpairs:
+async def _still_running(task: "asyncio.Task[None]") -> bool:
+    """After a short wait."""
+    return not (await asyncio.wait([task], timeout=PROGRESS_INTERVAL))[0]
+
+
+def _pairs(entry: Entry, preconditioner: str, side: str) -> Eigenpairs:
     check_choice("side", side, SIDES)
-    if pairs := eigenpairs(entry.A, entry, RIGHT._replace(side=side)):
+    if pairs := eigenpairs(entry.A, entry, SpaceKey(preconditioner, side)):
         return pairs
-    complaint = f"no {side} vectors are stored for this matrix: a solve or `refine` finds them"
-    raise Refusal(pb.SPACE_NOT_FOUND, complaint)
+    complaint = (
+        f"no {side} vectors are stored for this matrix with preconditioner={preconditioner!r}"
+    )
+    raise Refusal(pb.SPACE_NOT_FOUND, f"{complaint}: `refine` finds them")

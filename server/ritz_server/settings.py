@@ -17,6 +17,7 @@ class Settings:
     threads: int
     memory: int
     redis: str | None = None
+    idle_work: bool = True
     insecure: bool = False
     exit_with_stdin: bool = False
 

@@ -1,5 +1,7 @@
 """Array types. A set of vectors is always stored one vector to a row, so each is contiguous."""
 
+import math
+from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +19,34 @@ NEGLIGIBLE = 1e-13
 def double_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The type that values of `dtype` are computed in: float64 or complex128."""
     return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+
+
+def single_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """An empty array that starts on a cache line. It costs memory only as it is written."""
+    room = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    start = -room.ctypes.data % 64
+    return room[start : start - 64].view(dtype).reshape(shape)
+
+
+class Scratch:
+    """Named work space for one thread. It is allocated again only when it has to grow."""
+
+    def __init__(self) -> None:
+        self._room: dict[Hashable, Array] = {}
+
+    def of(self, shape: tuple[int, ...], dtype: np.dtype[Any], name: Hashable) -> Array:
+        nbytes = math.prod(shape) * dtype.itemsize
+        if name not in self._room or len(self._room[name]) < nbytes:
+            self._room.pop(name, None)
+            self._room[name] = aligned((nbytes,), np.dtype(np.uint8))
+        return self._room[name][:nbytes].view(dtype).reshape(shape)
+
+    def like(self, array: Array, name: Hashable) -> Array:
+        return self.of(array.shape, array.dtype, name)
 
 
 def random_vectors(count: int, n: int, dtype: np.dtype[Any], seed: int = 0) -> Array:

@@ -26,7 +26,7 @@ class Checked:
         x = self.x + correction
         self._round_as_returned(x)
         Ax = np.empty_like(x)
-        self.A.apply(x, Ax)
+        self.A.apply(*((x[0], Ax[0]) if len(x) == 1 else (x, Ax)))
         self.x, self.r = x, self.b - Ax
         self.norms = dense.norms(self.r)
         better = (self.norms < self.best_norms) & [math.isfinite(dense.norm(row)) for row in x]

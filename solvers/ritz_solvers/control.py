@@ -12,9 +12,16 @@ PROGRESS_INTERVAL = 0.2
 class Control:
     """Shared by all columns of a request. Any thread may set `cancelled`."""
 
+    idle = False
+    """Whether this is work that no one is waiting for."""
+
     def __init__(self, timeout: float | None = None) -> None:
         self.deadline = time.monotonic() + (timeout or math.inf)
         self.cancelled = False
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
 
     def interruption(self) -> Status | None:
         if self.cancelled:

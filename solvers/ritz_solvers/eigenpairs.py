@@ -12,9 +12,11 @@ class Eigenpairs:
     """Smallest first. For the left side, w^H A is about theta w^H."""
 
     def __init__(self, A: Operator, key: SpaceKey, space: Eigenspace) -> None:
-        self.key, self.space, self._A = key, space, A
+        """With a preconditioner, the pairs are those of the preconditioned form as it is."""
+        self.key, self.space = key, space
+        self._A = A if key.preconditioner == "none" else A.form.A
         theta, _, residuals = space.ritz_pairs
-        values, self.residual_norms = A.form.eigenvalues(theta, residuals)
+        values, self.residual_norms = self._A.form.eigenvalues(theta, residuals)
         self.values = values.conj() if key.side == "left" else values
 
     def vectors(self) -> Iterator[Array]:
@@ -28,7 +30,7 @@ class Eigenpairs:
 def eigenpairs(A: Operator, memory: Memory, key: SpaceKey) -> Eigenpairs | None:
     """The pairs that are stored, or that a symmetry gives."""
     space, signs = memory.spaces.get(key), A.form.A.signs
-    if key.side == "left" and signs is not None:
+    if key.side == "left" and signs is not None and key.preconditioner == "none":
         right = memory.spaces.get(key._replace(side="right"))
         space = right.mirrored(signs) if right else None
     return Eigenpairs(A, key, space) if space else None

@@ -19,9 +19,9 @@ class History:
         self._matvecs.append(matvecs)
         self._norms.extend(norms)
 
-    def record_each(self, first: int, norms: list[float]) -> None:
-        """A single column's norms after consecutive products."""
-        self._matvecs.extend(range(first, first + len(norms)))
+    def record_each(self, before: int, each: int, norms: list[float]) -> None:
+        """A single column's norms after consecutive steps of `each` products."""
+        self._matvecs.extend(range(before + each, before + each * len(norms) + 1, each))
         self._norms.extend(norms)
 
     def of_column(self, column: int, matvecs: int) -> Reals:

@@ -1,92 +1,99 @@
-"""One request: its right-hand sides, solved in groups under one set of options."""
+"""One request: its right-hand sides, in groups that are solved together, and one set of options."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ritz_solvers import planner
 from ritz_solvers.arrays import Array, double_type
 from ritz_solvers.checked import Checked
 from ritz_solvers.control import Control, Progress
 from ritz_solvers.errors import VectorError
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
-from ritz_solvers.options import Options
+from ritz_solvers.options import Method, Options
 from ritz_solvers.parts import Part, SplitColumn
+from ritz_solvers.planner import named
+from ritz_solvers.planner.plan import Plan
 from ritz_solvers.results import Column, Status
 from ritz_solvers.system import System
 
 
 class Job:
-    """Groups of `width` columns may be solved on several threads at once, unless `in_order`."""
-
-    def __init__(self, A: Operator, memory: Memory, options: Options) -> None:
-        self._A, self._memory, self._options = A, memory, options
-        self.width = options.width
+    def __init__(self, A: Operator, memory: Memory, options: Options, columns: int = 1) -> None:
+        self.A, self.memory, self.options = A, memory, options
         self.control = Control(options.timeout)
+        self.unfinished = columns
         # What the request has made for itself does not count as a cache hit.
-        self._found_space = True
-        self._found_past = bool(memory.past.pairs)
+        self.found_stored = True
+        self.found_past = bool(memory.past.pairs)
+
+    @property
+    def is_auto(self) -> bool:
+        """Then its groups, of one column each, go into a `Line`. Others are solved by `run`."""
+        return self.options.method == Method.AUTO
 
     @property
     def in_order(self) -> bool:
         """Whether the next group leaves work behind that those after it should wait for."""
-        return bool(self._options.related) or planner.builds(self._A, self._memory, self._options)
+        builds = not self.is_auto and named.builds(self.A, self.memory, self.options)
+        return bool(self.options.related) or builds
 
-    def solve(
+
+class Group:
+    """Rows of B that belong together. Whoever solves it takes its plans one after another.
+
+    The outcome, columns or an exception, goes to `on_done`. Nothing is done before the first plan
+    is asked for, so making a group costs nothing.
+    """
+
+    def __init__(
         self,
+        job: Job,
         B: Array,
-        X0: Array | None = None,
-        *,
-        first: int = 0,
+        X0: Array | None,
+        first: int,
+        on_done: Callable[[list[Column] | Exception], object],
         on_progress: Callable[[int, float], None] | None = None,
-    ) -> list[Column]:
-        """Solve for each row of B. `first` is the first row's number in the request."""
-        dtype = double_type(np.result_type(self._A.dtype, B, B if X0 is None else X0))
-        B = self._checked(B, dtype, "the right-hand side", first)
-        guesses = [None] * len(B) if X0 is None else self._checked(X0, dtype, "x0", first)
-        # Overflow and the like end in a status, found from the recomputed residual.
-        with np.errstate(all="ignore"):
-            columns = [
-                SplitColumn(b, x0, self._A.dtype.kind != "c", self._options)
-                for b, x0 in zip(B, guesses, strict=True)
-            ]
-            parts = [part for column in columns for part in column.parts if part.needs_work]
-            progress = Progress(on_progress)
-            for start in range(0, len(parts), self.width):
-                self._solve_together(parts[start : start + self.width], progress)
-            return [column.result() for column in columns]
+    ) -> None:
+        self.job, self._given, self._first = job, (B, X0), first
+        self._on_done, self._on_progress = on_done, on_progress
+        self._columns: list[SplitColumn] | None = None
+        self._parts: list[Part] = []
+        self._plan: Plan | None = None
+        self.troubled = self.raced = False
 
-    def _checked(self, V: Array, dtype: np.dtype, name: str, first: int) -> Array:
-        if V.shape[1] != self._A.n:
-            raise VectorError(
-                f"{name} has length {V.shape[1]}, but the matrix has {self._A.n} rows"
-            )
-        V = np.require(V, dtype, ["C", "W"])
-        if not np.isfinite(V).all():
-            column, row = np.argwhere(~np.isfinite(V))[0]
-            raise VectorError(f"{name} holds NaN or infinity at row {row}, column {first + column}")
-        return V
+    def run(self) -> None:
+        """Solve by a named method, or only wind up if the job has been interrupted."""
+        with np.errstate(all="ignore"):  # overflow and the like end in a status
+            try:
+                while plan := self.plan():
+                    if not plan.system.status:
+                        named.run(plan)
+                    self.finish_plan()
+            except Exception as error:
+                self.fail(error)
 
-    def _solve_together(self, parts: list[Part], progress: Progress) -> None:
-        b, scale = np.array([part.b for part in parts]), np.array([part.scale for part in parts])
-        checked = Checked(self._A, b, scale)
-        system = System(
-            self._A.form,
-            checked,
-            np.array([part.target for part in parts]),
-            limit=min(part.budget.share for part in parts) * len(parts),
-            control=self.control,
-            progress=progress,
-        )
-        if parts[0].x0 is not None:
-            system.start_from(np.array([part.x0 for part in parts]))
-        plan = planner.Plan(system, self._memory, self._options)
-        planner.run(plan)
+    def plan(self) -> Plan | None:
+        """The plan in hand, or the next. If there is none, the outcome has been delivered."""
+        if self._columns is None:
+            self._columns = self._split()
+            self._parts = [part for c in self._columns for part in c.parts if part.needs_work]
+        if self._plan is None and self._parts:
+            self._plan = self._new_plan(self._parts[: self.job.options.width])
+        if self._plan is None:
+            self.job.unfinished -= len(self._columns)
+            self._on_done([column.result() for column in self._columns])
+        return self._plan
+
+    def finish_plan(self) -> None:
+        plan, job, self._plan = self._plan, self.job, None
+        assert plan
+        system, checked = plan.system, plan.system.checked
         system.finish()
-
-        hit = (plan.used_space and self._found_space) or (plan.used_past and self._found_past)
-        self._found_space &= not plan.built_anew
+        job.found_stored &= not plan.built_anew
+        hit = (plan.used_stored and job.found_stored) or (plan.used_past and job.found_past)
+        parts, self._parts = self._parts[: system.p], self._parts[system.p :]
         for i, part in enumerate(parts):
             converged = checked.best_norms[i] <= part.target
             part.status = Status.CONVERGED if converged else system.status or Status.STAGNATED
@@ -94,5 +101,48 @@ class Job:
             part.history = system.history.of_column(i, system.matvecs)
             part.history[-1] = checked.best_norms[i]
             part.budget.spend(len(part.history) - 1)
-            if converged and part.x.any():
-                self._memory.remember(part.x.copy(), checked.best_Ax[i].copy())
+            if converged and checked.best_norms[i] < checked.b_norms[i]:
+                # A row of a block is copied, or it would keep the whole block alive.
+                pair = (
+                    np.array(v[i], copy=system.p > 1) for v in (checked.best_x, checked.best_Ax)
+                )
+                job.memory.remember(*pair)
+        self.troubled = False
+
+    def fail(self, error: Exception) -> None:
+        self._on_done(error)
+
+    def _split(self) -> list[SplitColumn]:
+        (B, X0), A = self._given, self.job.A
+        dtype = double_type(np.result_type(A.dtype, B, B if X0 is None else X0))
+        B = self._checked(B, dtype, "the right-hand side")
+        guesses = [None] * len(B) if X0 is None else self._checked(X0, dtype, "x0")
+        real, options = A.dtype.kind != "c", self.job.options
+        return [SplitColumn(b, x0, real, options) for b, x0 in zip(B, guesses, strict=True)]
+
+    def _checked(self, V: Array, dtype: np.dtype[Any], name: str) -> Array:
+        if V.shape[1] != (n := self.job.A.n):
+            raise VectorError(f"{name} has length {V.shape[1]}, but the matrix has {n} rows")
+        V = np.require(V, dtype, ["C", "W"])
+        if not np.isfinite(V).all():
+            column, row = np.argwhere(~np.isfinite(V))[0]
+            where = f"at row {row}, column {self._first + column}"
+            raise VectorError(f"{name} holds NaN or infinity {where}")
+        return V
+
+    def _new_plan(self, parts: list[Part]) -> Plan:
+        job = self.job
+        b = parts[0].b[None] if len(parts) == 1 else np.array([part.b for part in parts])
+        system = System(
+            job.A.form,
+            Checked(job.A, b, np.array([part.scale for part in parts])),
+            np.array([part.target for part in parts]),
+            limit=min(part.budget.share for part in parts) * len(parts),
+            control=job.control,
+            progress=Progress(self._on_progress),
+        )
+        if parts[0].x0 is not None:
+            system.start_from(np.array([part.x0 for part in parts]))
+        plan = Plan(system, job.memory, job.options)
+        plan.use_past_solutions()
+        return plan

@@ -24,7 +24,7 @@ class Method(StrEnum):
     BLOCK_QMR_LR = "block-qmr-lr"
 
 
-PRECONDITIONERS = ("auto", "none")
+PRECONDITIONERS = ("auto", "none", "jacobi", "ilu0", "ilut", "lu", "amg", "polynomial")
 SIDES = ("right", "left")
 
 DEFAULT_M = 20
@@ -106,11 +106,13 @@ class RefineOptions:
     m: int | None = None
     tol: float = 1e-4
     side: str = "right"
+    preconditioner: str = "none"
     max_matvecs: int = 20_000
     timeout: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("side", self.side, SIDES)
+        check_choice("preconditioner", self.preconditioner, PRECONDITIONERS[1:])
         _check_amounts(self, "tol", "timeout")
         _check_counts(self, "k", "m", "max_matvecs")
 

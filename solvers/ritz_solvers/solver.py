@@ -1,6 +1,7 @@
 """The solvers with no server."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,16 +9,18 @@ from numpy.typing import ArrayLike
 
 from ritz_solvers.arrays import Array
 from ritz_solvers.control import Control, Progress
+from ritz_solvers.driver import Driver, prepare
 from ritz_solvers.errors import OptionError, VectorError
-from ritz_solvers.job import Job
+from ritz_solvers.job import Group, Job
 from ritz_solvers.kernels.cores import Cores
+from ritz_solvers.line import Line
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import as_operator
 from ritz_solvers.operators.symmetry import verified_signs
-from ritz_solvers.options import Options, RefineOptions
+from ritz_solvers.options import PRECONDITIONERS, Options, RefineOptions, check_choice
 from ritz_solvers.planner.refine import refine
-from ritz_solvers.results import Solution
-from ritz_solvers.spaces import RIGHT, Eigenspace
+from ritz_solvers.results import Column, Solution
+from ritz_solvers.spaces import Eigenspace
 
 T = TypeVar("T")
 
@@ -40,8 +43,19 @@ class Solver:
 
     @property
     def space(self) -> Eigenspace | None:
-        """The approximate eigenvectors found so far."""
-        return self._memory.spaces.get(RIGHT)
+        """The approximate eigenvectors found so far, of the matrix with no preconditioner."""
+        return self._memory.right_space("none")
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """What `auto` has decided so far, and why."""
+        return tuple(why for found in self._memory.findings.values() for why in found.reasons)
+
+    def prepare(self, preconditioner: str = "auto") -> None:
+        """Do now all that would make later solves by `auto` faster."""
+        check_choice("preconditioner", preconditioner, PRECONDITIONERS)
+        with self._cores.hold():
+            prepare(self._A, self._memory, preconditioner, Control())
 
     def refine(self, **options: Any) -> None:
         """Improve or enlarge the right or left vectors, with the options of `Matrix.refine`."""
@@ -51,18 +65,42 @@ class Solver:
 
     def solve(self, b: ArrayLike, *, x0: ArrayLike | None = None, **options: Any) -> Solution:
         """Solve for a vector b, or for each column of a matrix b. `options` are `Options`."""
-        job = Job(self._A, self._memory, _made(Options, options))
+        chosen = _made(Options, options)
         shape = np.shape(b)
         if x0 is not None and np.shape(x0) != shape:
             raise VectorError(f"x0 has shape {np.shape(x0)}, but b has shape {shape}")
         B, X0 = _rows(b, "b"), None if x0 is None else _rows(x0, "x0")
-        columns = []
+        job = Job(self._A, self._memory, chosen, len(B))
+        outcomes: dict[int, list[Column] | Exception] = {}
+        groups = [
+            Group(
+                job,
+                B[first : first + chosen.width],
+                None if X0 is None else X0[first : first + chosen.width],
+                first,
+                partial(outcomes.__setitem__, first),
+            )
+            for first in range(0, len(B), chosen.width)
+        ]
         with self._cores.hold():
-            for first in range(0, len(B), job.width):
-                group = slice(first, first + job.width)
-                columns += job.solve(B[group], None if X0 is None else X0[group], first=first)
+            for some in [[group] for group in groups] if job.in_order else [groups]:
+                self._solve(job, some)
+        columns: list[Column] = []
+        for _, outcome in sorted(outcomes.items()):
+            if isinstance(outcome, Exception):
+                raise outcome
+            columns += outcome
         x = np.array([column.x for column in columns]).T.reshape(shape)
         return Solution(x=x, columns=tuple(columns))
+
+    def _solve(self, job: Job, groups: list[Group]) -> None:
+        if job.is_auto:
+            line = Line(1)
+            line.add(groups)
+            Driver(line, self._A, self._memory, job.options.preconditioner).run()
+        else:
+            for group in groups:
+                group.run()
 
 
 def _made(kind: Callable[..., T], options: dict[str, Any]) -> T:

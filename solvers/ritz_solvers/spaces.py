@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.arrays import Array, Reals, single_type
 from ritz_solvers.harmonic import harmonic_ritz_pairs
 
 MAX_PAST_SOLUTIONS = 16
@@ -19,9 +19,8 @@ class SpaceKey(NamedTuple):
     preconditioner: str
     side: str
 
-
-RIGHT = SpaceKey("none", "right")
-LEFT = SpaceKey("none", "left")
+    def __str__(self) -> str:
+        return f"space-{self.preconditioner}-{self.side}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,7 +51,15 @@ class Eigenspace:
 
     @property
     def nbytes(self) -> int:
-        return self.V.nbytes + self.H.nbytes
+        single = self.V.nbytes // 2 if "_single" in vars(self) else 0
+        return self.V.nbytes + self.H.nbytes + single
+
+    def vectors_in(self, dtype: np.dtype[Any]) -> Array:
+        return self.V if dtype == self.V.dtype else self._single
+
+    @cached_property
+    def _single(self) -> Array:
+        return self.V.astype(single_type(self.V.dtype))
 
     def mirrored(self, signs: Array) -> "Eigenspace":
         """The adjoint's space, if S A S = A^H: A^H (S V) = (S V) H."""

@@ -13,6 +13,7 @@ from ritz_solvers.checked import Checked
 from ritz_solvers.control import Control, Progress
 from ritz_solvers.history import History
 from ritz_solvers.kernels import dense
+from ritz_solvers.kernels.cores import share_core
 from ritz_solvers.operators import Form, Operator
 from ritz_solvers.results import Status
 from ritz_solvers.stopping import CHECK_INTERVAL, Stopping
@@ -46,13 +47,15 @@ class System:
         self.stopping = self._true_stopping = Stopping(target, checked.norms, form.A.n)
         self._limit = limit
         self._checked_at = 0
-        self._changed = self._doubted = self._broken = False
+        self._changed = self._stale = self._doubted = self._broken = self._given_up = False
         self._watch: Callable[[], bool] | None = None
         self.use(form)
 
     def scratch(self, A: Operator, b: Array, rtol: float, limit: int) -> Self:
         """A system on the side that is solved only for its space. `charge` its products here."""
-        return self.for_space(A, b, rtol, min(limit, self.remaining), self.control, Progress())
+        return self.for_space(
+            A, b, rtol, min(limit, self.remaining) * A.cost, self.control, Progress()
+        )
 
     @classmethod
     def for_space(
@@ -66,8 +69,9 @@ class System:
 
     @property
     def remaining(self) -> int:
-        """Products left, after those set aside for the final check."""
-        return self._limit - self.matvecs - self.p * (1 + self.form.extra_matvecs)
+        """Applications of `A` that are left, after what the final check takes."""
+        left = self._limit - self.matvecs - self.p * (1 + self.form.extra_matvecs)
+        return left // self.A.cost
 
     @property
     def status(self) -> Status | None:
@@ -78,7 +82,7 @@ class System:
             return Status.BREAKDOWN
         if self.remaining <= 0:
             return Status.MAX_MATVECS
-        stagnated = Status.STAGNATED if self.stopping.stagnated else None
+        stagnated = Status.STAGNATED if self.stopping.stagnated or self._given_up else None
         return self.control.interruption() or stagnated
 
     @property
@@ -102,8 +106,8 @@ class System:
 
     def use(self, form: Form) -> None:
         """Go on in another form."""
-        if self._changed:
-            self._check()
+        self.finish()
+        self._changed = False
         self.form, self.A = form, form.A
         self.x = np.zeros((self.p, form.A.n), form.A.dtype)
         self.norms, self._stale = self.checked.norms, True
@@ -121,12 +125,39 @@ class System:
     def multiply(self, x: Array, out: Array, by: Operator | None = None) -> None:
         """out = A x, or the product with another operator such as the adjoint, counted."""
         (by or self.A).apply(x, out)
-        self.matvecs += 1 if x.ndim == 1 else len(x)
+        self.matvecs += self.A.cost * (1 if x.ndim == 1 else len(x))
 
-    def count(self, norms: list[float]) -> None:
-        """Count products that a kernel has made for a single column, from the norm after each."""
-        self.history.record_each(self.matvecs + 1, norms)
-        self.matvecs += len(norms)
+    def count(self, norms: list[float], each: int = 1) -> None:
+        """Count steps that were taken elsewhere for a single column, from the norm after each."""
+        self.history.record_each(self.matvecs, each, norms)
+        self.matvecs += each * len(norms)
+
+    def correct(self, y: Array, factor: float, matvecs: int = 0) -> None:
+        """Add a multiple of y to x, at the cost of `matvecs`, and go on from the true residual."""
+        self.x += np.multiply(y, factor, dtype=self.x.dtype)
+        self.matvecs += matvecs
+        self._renew(replace=True)
+        if self.status is not Status.CONVERGED and self.norms.max() <= min(self.stopping.goal):
+            self.doubt()
+            self.settle()
+
+    def settle(self) -> None:
+        """Bring r up to date, and check x if the method claims to be done or a check is due."""
+        if self._stale and self.status is not Status.CONVERGED:
+            self._take_true_residual()
+        claimed = self._doubted or not _any_above(self.norms.tolist(), self.stopping.goal)
+        self._doubted = False
+        running_on = self.stopping is not self._true_stopping
+        routine = self.matvecs - self._checked_at >= CHECK_INTERVAL * self.p and not running_on
+        if claimed:
+            self.stopping = self._true_stopping
+        if self._changed and (claimed or routine) and self.remaining >= 0:
+            self._renew(replace=claimed)
+        if claimed and self.status is not Status.CONVERGED:
+            self.stopping.after_failed_claim(self.norms, self.checked.best_norms, self.matvecs)
+
+    def give_up(self) -> None:
+        self._given_up = True
 
     def charge(self, other: "System") -> None:
         self.matvecs += other.matvecs
@@ -147,16 +178,15 @@ class System:
 
     def cycles(self) -> Iterator[int]:
         """Count cycles from 1 for as long as the method should run."""
-        if self._stale and self.status is not Status.CONVERGED:
-            self._take_true_residual()
-        self._review()
+        self.settle()
         for cycle in itertools.count(1):
             if self.status or (self._watch and self._watch()):
                 break
             before = self.matvecs
             yield cycle
             self._doubted |= self.matvecs == before
-            self._review()
+            self.settle()
+            share_core()
             self.stopping.after_cycle(self.norms, self.matvecs)
 
     @contextmanager
@@ -180,27 +210,19 @@ class System:
         self._broken = self._changed = False
         self.use(self.form)
 
-    def _review(self) -> None:
-        claimed = self._doubted or not _any_above(self.norms.tolist(), self.stopping.goal)
-        self._doubted = False
-        running_on = self.stopping is not self._true_stopping
-        routine = self.matvecs - self._checked_at >= CHECK_INTERVAL * self.p and not running_on
-        if claimed:
-            self.stopping = self._true_stopping
-        if self._changed and (claimed or routine) and self.remaining >= 0:
-            self._check()
-            if self.status is Status.CONVERGED:
-                return
-            true, best = self.checked.norms, self.checked.best_norms
-            self._broken = not np.isfinite(true).all()
-            # Rounding can ruin x, as it does for a singular matrix.
-            ruined = not (true <= 1e3 * np.maximum(best, self.stopping.target)).all()
-            if ruined:
-                self.checked.return_to_best()
-            if claimed or ruined or (abs(true - self.norms) > 0.1 * true).any():
-                self._take_true_residual()
-        if claimed and self.status is not Status.CONVERGED:
-            self.stopping.after_failed_claim(self.norms, self.checked.best_norms, self.matvecs)
+    def _renew(self, *, replace: bool) -> None:
+        """Check x. The true residual replaces r if asked, or if r has drifted."""
+        self._check()
+        if self.status is Status.CONVERGED:
+            return
+        true, best = self.checked.norms, self.checked.best_norms
+        self._broken = not np.isfinite(true).all()
+        # Rounding can ruin x, as it does for a singular matrix.
+        ruined = not (true <= 1e3 * np.maximum(best, self.stopping.target)).all()
+        if ruined:
+            self.checked.return_to_best()
+        if replace or ruined or (abs(true - self.norms) > 0.1 * true).any():
+            self._take_true_residual()
 
     def _check(self) -> None:
         self.checked.advance(self.form.expand(self.x, self.checked.r))
@@ -212,7 +234,7 @@ class System:
     def _take_true_residual(self) -> None:
         self.r = np.array(self.form.reduce(self.checked.r))
         self.norms, self._stale = dense.norms(self.r), False
-        self._changed = bool(self.form.extra_matvecs)  # even x = 0 then expands to a correction
+        self._changed = self.form.reduces
 
 
 def _any_above(norms: list[float], bounds: list[float]) -> bool:

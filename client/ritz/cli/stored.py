@@ -55,8 +55,14 @@ def show(open_client: Callable[[], Client], fingerprint: str, as_json: bool) -> 
     }
     for name, value in rows.items():
         click.echo(f"{name:<12} {value}")
+    for plan in info.plans:
+        precision = "single" if plan.single_precision else "double"
+        state = plan.activity or ("prepared" if plan.prepared else "may still improve")
+        click.echo(f"\nplan for {plan.asked} ({state}): {plan.method} with {plan.preconditioner},")
+        click.echo(f"m = {plan.m}, k = {plan.k}, {precision} precision, {plan.lanes} lanes")
+        click.echo("".join(f"  {reason}\n" for reason in plan.reasons), nl=False)
     for space in info.spaces:
-        click.echo(f"\n{space.k} {space.side} vectors, from {space.matvecs} products")
+        click.echo(f"\n{space.k} {space.side} vectors, preconditioner {space.preconditioner}")
         pairs = zip(space.ritz_values, space.residual_norms, strict=True)
         print_table(
             ["harmonic Ritz value>", "residual norm>"],

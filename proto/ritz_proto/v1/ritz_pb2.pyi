@@ -388,6 +388,7 @@ class MatrixInfo(_message.Message):
     SOLVES_FIELD_NUMBER: _builtins.int
     PAST_SOLUTIONS_FIELD_NUMBER: _builtins.int
     SPACES_FIELD_NUMBER: _builtins.int
+    PLANS_FIELD_NUMBER: _builtins.int
     fingerprint: _builtins.str
     kind: _builtins.str
     """"csr" or "wilson"."""
@@ -405,6 +406,10 @@ class MatrixInfo(_message.Message):
     past_solutions: _builtins.int
     @_builtins.property
     def spaces(self) -> _containers.RepeatedCompositeFieldContainer[Global___SpaceInfo]: ...
+    @_builtins.property
+    def plans(self) -> _containers.RepeatedCompositeFieldContainer[Global___PlanInfo]:
+        """Not in a listing."""
+
     def __init__(
         self,
         *,
@@ -419,14 +424,67 @@ class MatrixInfo(_message.Message):
         solves: _builtins.int = ...,
         past_solutions: _builtins.int = ...,
         spaces: _abc.Iterable[Global___SpaceInfo] | None = ...,
+        plans: _abc.Iterable[Global___PlanInfo] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "created", b"created", "entries", b"entries", "fingerprint", b"fingerprint", "kind", b"kind", "last_used", b"last_used", "order", b"order", "past_solutions", b"past_solutions", "scalar", b"scalar", "solves", b"solves", "spaces", b"spaces"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "created", b"created", "entries", b"entries", "fingerprint", b"fingerprint", "kind", b"kind", "last_used", b"last_used", "order", b"order", "past_solutions", b"past_solutions", "plans", b"plans", "scalar", b"scalar", "solves", b"solves", "spaces", b"spaces"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___MatrixInfo: _TypeAlias = MatrixInfo  # noqa: Y015
+
+@_typing.final
+class PlanInfo(_message.Message):
+    """What `auto` does with a matrix."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ASKED_FIELD_NUMBER: _builtins.int
+    PRECONDITIONER_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
+    M_FIELD_NUMBER: _builtins.int
+    K_FIELD_NUMBER: _builtins.int
+    SINGLE_PRECISION_FIELD_NUMBER: _builtins.int
+    LANES_FIELD_NUMBER: _builtins.int
+    REASONS_FIELD_NUMBER: _builtins.int
+    PREPARED_FIELD_NUMBER: _builtins.int
+    ACTIVITY_FIELD_NUMBER: _builtins.int
+    asked: _builtins.str
+    """The `preconditioner` option that this is the plan for."""
+    preconditioner: _builtins.str
+    method: _builtins.str
+    m: _builtins.int
+    k: _builtins.int
+    single_precision: _builtins.bool
+    lanes: _builtins.int
+    prepared: _builtins.bool
+    """Whether nothing is left to try."""
+    activity: _builtins.str
+    """What is being tried now, if anything."""
+    @_builtins.property
+    def reasons(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        asked: _builtins.str = ...,
+        preconditioner: _builtins.str = ...,
+        method: _builtins.str = ...,
+        m: _builtins.int = ...,
+        k: _builtins.int = ...,
+        single_precision: _builtins.bool = ...,
+        lanes: _builtins.int = ...,
+        reasons: _abc.Iterable[_builtins.str] | None = ...,
+        prepared: _builtins.bool = ...,
+        activity: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["activity", b"activity", "asked", b"asked", "k", b"k", "lanes", b"lanes", "m", b"m", "method", b"method", "preconditioner", b"preconditioner", "prepared", b"prepared", "reasons", b"reasons", "single_precision", b"single_precision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PlanInfo: _TypeAlias = PlanInfo  # noqa: Y015
 
 @_typing.final
 class SpaceInfo(_message.Message):
@@ -676,27 +734,29 @@ class SolveResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     HEADER_FIELD_NUMBER: _builtins.int
-    PROGRESS_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
+    PROGRESS_FIELD_NUMBER: _builtins.int
     data: _builtins.bytes
     @_builtins.property
-    def header(self) -> Global___Answer: ...
+    def header(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]:
+        """Answers whose payloads follow, one after another."""
+
     @_builtins.property
-    def progress(self) -> Global___Progress: ...
+    def progress(self) -> Global___Progress:
+        """In a message of its own, and never inside a payload."""
+
     def __init__(
         self,
         *,
-        header: Global___Answer | None = ...,
-        progress: Global___Progress | None = ...,
+        header: _abc.Iterable[Global___Answer] | None = ...,
         data: _builtins.bytes = ...,
+        progress: Global___Progress | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["event", b"event", "header", b"header", "progress", b"progress"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["progress", b"progress"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "event", b"event", "header", b"header", "progress", b"progress"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "header", b"header", "progress", b"progress"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_event: _TypeAlias = _typing.Literal["header", "progress"]  # noqa: Y015
-    _WhichOneofArgType_event: _TypeAlias = _typing.Literal["event", b"event"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType_event) -> _WhichOneofReturnType_event | None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SolveResponse: _TypeAlias = SolveResponse  # noqa: Y015
 
@@ -779,6 +839,56 @@ class Progress(_message.Message):
 Global___Progress: _TypeAlias = Progress  # noqa: Y015
 
 @_typing.final
+class PrepareMatrixRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
+    OPTIONS_FIELD_NUMBER: _builtins.int
+    fingerprint: _builtins.str
+    @_builtins.property
+    def options(self) -> Global___Options:
+        """Of these, only `preconditioner` and `timeout` count."""
+
+    def __init__(
+        self,
+        *,
+        fingerprint: _builtins.str = ...,
+        options: Global___Options | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "options", b"options"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PrepareMatrixRequest: _TypeAlias = PrepareMatrixRequest  # noqa: Y015
+
+@_typing.final
+class PrepareMatrixResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACTIVITY_FIELD_NUMBER: _builtins.int
+    INFO_FIELD_NUMBER: _builtins.int
+    activity: _builtins.str
+    @_builtins.property
+    def info(self) -> Global___MatrixInfo: ...
+    def __init__(
+        self,
+        *,
+        activity: _builtins.str = ...,
+        info: Global___MatrixInfo | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["activity", b"activity", "event", b"event", "info", b"info"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["activity", b"activity", "event", b"event", "info", b"info"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_event: _TypeAlias = _typing.Literal["activity", "info"]  # noqa: Y015
+    _WhichOneofArgType_event: _TypeAlias = _typing.Literal["event", b"event"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_event) -> _WhichOneofReturnType_event | None: ...
+
+Global___PrepareMatrixResponse: _TypeAlias = PrepareMatrixResponse  # noqa: Y015
+
+@_typing.final
 class RefineSpaceRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -813,12 +923,14 @@ class RefineOptions(_message.Message):
     SIDE_FIELD_NUMBER: _builtins.int
     MAX_MATVECS_FIELD_NUMBER: _builtins.int
     TIMEOUT_FIELD_NUMBER: _builtins.int
+    PRECONDITIONER_FIELD_NUMBER: _builtins.int
     k: _builtins.int
     m: _builtins.int
     tol: _builtins.float
     side: _builtins.str
     max_matvecs: _builtins.int
     timeout: _builtins.float
+    preconditioner: _builtins.str
     def __init__(
         self,
         *,
@@ -828,10 +940,11 @@ class RefineOptions(_message.Message):
         side: _builtins.str | None = ...,
         max_matvecs: _builtins.int | None = ...,
         timeout: _builtins.float | None = ...,
+        preconditioner: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_side", b"_side", "_timeout", b"_timeout", "_tol", b"_tol", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "side", b"side", "timeout", b"timeout", "tol", b"tol"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_preconditioner", b"_preconditioner", "_side", b"_side", "_timeout", b"_timeout", "_tol", b"_tol", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "preconditioner", b"preconditioner", "side", b"side", "timeout", b"timeout", "tol", b"tol"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_side", b"_side", "_timeout", b"_timeout", "_tol", b"_tol", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "side", b"side", "timeout", b"timeout", "tol", b"tol"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_preconditioner", b"_preconditioner", "_side", b"_side", "_timeout", b"_timeout", "_tol", b"_tol", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "preconditioner", b"preconditioner", "side", b"side", "timeout", b"timeout", "tol", b"tol"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__k: _TypeAlias = _typing.Literal["k"]  # noqa: Y015
     _WhichOneofArgType__k: _TypeAlias = _typing.Literal["_k", b"_k"]  # noqa: Y015
@@ -839,6 +952,8 @@ class RefineOptions(_message.Message):
     _WhichOneofArgType__m: _TypeAlias = _typing.Literal["_m", b"_m"]  # noqa: Y015
     _WhichOneofReturnType__max_matvecs: _TypeAlias = _typing.Literal["max_matvecs"]  # noqa: Y015
     _WhichOneofArgType__max_matvecs: _TypeAlias = _typing.Literal["_max_matvecs", b"_max_matvecs"]  # noqa: Y015
+    _WhichOneofReturnType__preconditioner: _TypeAlias = _typing.Literal["preconditioner"]  # noqa: Y015
+    _WhichOneofArgType__preconditioner: _TypeAlias = _typing.Literal["_preconditioner", b"_preconditioner"]  # noqa: Y015
     _WhichOneofReturnType__side: _TypeAlias = _typing.Literal["side"]  # noqa: Y015
     _WhichOneofArgType__side: _TypeAlias = _typing.Literal["_side", b"_side"]  # noqa: Y015
     _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
@@ -851,6 +966,8 @@ class RefineOptions(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__m) -> _WhichOneofReturnType__m | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_matvecs) -> _WhichOneofReturnType__max_matvecs | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__preconditioner) -> _WhichOneofReturnType__preconditioner | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__side) -> _WhichOneofReturnType__side | None: ...
     @_typing.overload
@@ -892,17 +1009,20 @@ class DownloadSpaceRequest(_message.Message):
 
     FINGERPRINT_FIELD_NUMBER: _builtins.int
     SIDE_FIELD_NUMBER: _builtins.int
+    PRECONDITIONER_FIELD_NUMBER: _builtins.int
     fingerprint: _builtins.str
     side: _builtins.str
+    preconditioner: _builtins.str
     def __init__(
         self,
         *,
         fingerprint: _builtins.str = ...,
         side: _builtins.str = ...,
+        preconditioner: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "side", b"side"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "preconditioner", b"preconditioner", "side", b"side"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

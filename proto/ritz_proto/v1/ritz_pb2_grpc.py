@@ -64,6 +64,11 @@ class RitzStub:
                 request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveRequest.SerializeToString,
                 response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveResponse.FromString,
                 _registered_method=True)
+        self.PrepareMatrix = channel.unary_stream(
+                '/ritz.v1.Ritz/PrepareMatrix',
+                request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.PrepareMatrixRequest.SerializeToString,
+                response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.PrepareMatrixResponse.FromString,
+                _registered_method=True)
         self.RefineSpace = channel.unary_stream(
                 '/ritz.v1.Ritz/RefineSpace',
                 request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.RefineSpaceRequest.SerializeToString,
@@ -126,6 +131,13 @@ class RitzServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def PrepareMatrix(self, request, context):
+        """Does now all that would make later solves by `auto` faster. The last message is the outcome.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def RefineSpace(self, request, context):
         """Improves or enlarges a stored space. The last message is the outcome.
         """
@@ -179,6 +191,11 @@ def add_RitzServicer_to_server(servicer, server):
                     servicer.Solve,
                     request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveRequest.FromString,
                     response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveResponse.SerializeToString,
+            ),
+            'PrepareMatrix': grpc.unary_stream_rpc_method_handler(
+                    servicer.PrepareMatrix,
+                    request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.PrepareMatrixRequest.FromString,
+                    response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.PrepareMatrixResponse.SerializeToString,
             ),
             'RefineSpace': grpc.unary_stream_rpc_method_handler(
                     servicer.RefineSpace,
@@ -358,6 +375,33 @@ class Ritz:
             '/ritz.v1.Ritz/Solve',
             ritz__proto_dot_v1_dot_ritz__pb2.SolveRequest.SerializeToString,
             ritz__proto_dot_v1_dot_ritz__pb2.SolveResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PrepareMatrix(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/ritz.v1.Ritz/PrepareMatrix',
+            ritz__proto_dot_v1_dot_ritz__pb2.PrepareMatrixRequest.SerializeToString,
+            ritz__proto_dot_v1_dot_ritz__pb2.PrepareMatrixResponse.FromString,
             options,
             channel_credentials,
             insecure,

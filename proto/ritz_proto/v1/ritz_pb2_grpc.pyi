@@ -48,6 +48,8 @@ class RitzStub:
     """Takes any number of batches of right-hand sides, and answers each column once, in any order.
     Cancelling the call, or its deadline passing, stops the work.
     """
+    PrepareMatrix: _grpc.UnaryStreamMultiCallable[_ritz_pb2.PrepareMatrixRequest, _ritz_pb2.PrepareMatrixResponse]
+    """Does now all that would make later solves by `auto` faster. The last message is the outcome."""
     RefineSpace: _grpc.UnaryStreamMultiCallable[_ritz_pb2.RefineSpaceRequest, _ritz_pb2.RefineSpaceResponse]
     """Improves or enlarges a stored space. The last message is the outcome."""
     DownloadSpace: _grpc.UnaryStreamMultiCallable[_ritz_pb2.DownloadSpaceRequest, _ritz_pb2.DownloadSpaceResponse]
@@ -71,6 +73,8 @@ class RitzAsyncStub(RitzStub):
     """Takes any number of batches of right-hand sides, and answers each column once, in any order.
     Cancelling the call, or its deadline passing, stops the work.
     """
+    PrepareMatrix: _aio.UnaryStreamMultiCallable[_ritz_pb2.PrepareMatrixRequest, _ritz_pb2.PrepareMatrixResponse]  # type: ignore[assignment]
+    """Does now all that would make later solves by `auto` faster. The last message is the outcome."""
     RefineSpace: _aio.UnaryStreamMultiCallable[_ritz_pb2.RefineSpaceRequest, _ritz_pb2.RefineSpaceResponse]  # type: ignore[assignment]
     """Improves or enlarges a stored space. The last message is the outcome."""
     DownloadSpace: _aio.UnaryStreamMultiCallable[_ritz_pb2.DownloadSpaceRequest, _ritz_pb2.DownloadSpaceResponse]  # type: ignore[assignment]
@@ -127,6 +131,14 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         """Takes any number of batches of right-hand sides, and answers each column once, in any order.
         Cancelling the call, or its deadline passing, stops the work.
         """
+
+    @_abc_1.abstractmethod
+    def PrepareMatrix(
+        self,
+        request: _ritz_pb2.PrepareMatrixRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_ritz_pb2.PrepareMatrixResponse], _abc.AsyncIterator[_ritz_pb2.PrepareMatrixResponse]]:
+        """Does now all that would make later solves by `auto` faster. The last message is the outcome."""
 
     @_abc_1.abstractmethod
     def RefineSpace(

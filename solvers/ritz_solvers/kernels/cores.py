@@ -4,6 +4,7 @@ Numba's own thread pool is not used, as its default layer is unsafe to enter fro
 """
 
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,8 @@ from typing import Any
 # Bytes that a thread must have to stream through before waking it pays.
 GRAIN = 4 << 20
 
+_SLICE_SECONDS = 0.2
+
 _held: ContextVar["Cores | None"] = ContextVar("cores", default=None)
 
 
@@ -23,9 +26,14 @@ class Cores:
     def __init__(self, count: int) -> None:
         self.count = count
         self._idle = count
+        self._last_turn = self._last_full = 0.0
         self._queue: deque[threading.Lock] = deque()
         self._lock = threading.Lock()
         self._helpers = ThreadPoolExecutor(count, thread_name_prefix="ritz-kernel")
+
+    def idle_for(self, seconds: float) -> bool:
+        """Whether some core has not been in use for so long."""
+        return self._idle > 0 and time.monotonic() > self._last_full + seconds
 
     @contextmanager
     def hold(self, give_up: Callable[[], object] = lambda: False) -> Iterator[None]:
@@ -60,9 +68,12 @@ class Cores:
 
     def _release(self, count: int) -> None:
         with self._lock:
+            if not self._idle:
+                self._last_full = time.monotonic()
             self._idle += count
             while self._idle and self._queue:
                 self._idle -= 1
+                self._last_turn = time.monotonic()
                 self._queue.popleft().release()
 
     def _split(self, part: Callable[..., Any], length: int, most: int, args: Any) -> Any:
@@ -91,6 +102,24 @@ def split(part: Callable[..., Any], length: int, nbytes: int, *args: Any) -> Any
     if nbytes >= 2 * GRAIN and (cores := _held.get()) is not None:
         return cores._split(part, length, nbytes // GRAIN, args)
     return part(*args, 0, length)
+
+
+def share_core() -> None:
+    """Go to the back of the queue for a core, if others have waited there for a while."""
+    cores = _held.get()
+    if cores and cores._queue and time.monotonic() > cores._last_turn + _SLICE_SECONDS:
+        with core_released():
+            pass
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Borrow no cores inside the block."""
+    token = _held.set(None)
+    try:
+        yield
+    finally:
+        _held.reset(token)
 
 
 @contextmanager

@@ -16,13 +16,6 @@ _TILE = 2048
 _VECTOR_BYTES = 32
 
 
-def empty_basis(count: int, n: int, dtype: np.dtype[Any]) -> Array:
-    """Room for vectors, starting on a cache line. Rows cost memory only once they are written."""
-    room = np.empty(count * n * dtype.itemsize + 64, np.uint8)
-    start = -room.ctypes.data % 64
-    return room[start : start - 64].view(dtype).reshape(count, n)
-
-
 def inner_products(V: Array, w: Array) -> Array:
     """V^H w."""
     products: Array = split(_inner_products, len(w), V.nbytes, V, w)
@@ -32,6 +25,13 @@ def inner_products(V: Array, w: Array) -> Array:
 def add_combination(V: Array, c: Array, w: Array) -> None:
     """w += V c."""
     split(_add_combination, len(w), V.nbytes, V, c, w)
+
+
+def rescale_and_add(w: Array, s: complex, V: Array, c: Array) -> float:
+    """w = s w + V c. Returns the new norm of w."""
+    if s != 1:
+        w *= w.dtype.type(s)
+    return math.sqrt(split(_add_combination, len(w), V.nbytes, V, c.astype(w.dtype), w))
 
 
 def dot(u: Array, w: Array) -> Any:

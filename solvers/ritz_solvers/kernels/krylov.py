@@ -29,6 +29,8 @@ def orthonormalise(V: Array, size: int, h: Array, loss: Reals) -> int:
     the vector shrinks. More are made when that running bound would go over the tolerance.
     """
     basis, w = V[:size], V[size]
+    if not loss[1] and size > 8:
+        return _after_neighbours(V, size, h)
     c, beta, original = project_out(basis, w)
     if loss[0] * original < loss[1] * beta:
         loss[0] *= original / beta
@@ -40,7 +42,30 @@ def orthonormalise(V: Array, size: int, h: Array, loss: Reals) -> int:
             if not remainder < 0.5:
                 break
     _add(h, 1.0, c)
-    if beta <= NEGLIGIBLE * original or size == len(w):
+    return _grown(size, len(w), h, beta, original)
+
+
+@either_way
+def _after_neighbours(V: Array, size: int, h: Array) -> int:
+    """Orthogonal to rounding, mostly in one pass over a long basis instead of two.
+
+    A Krylov vector lies mostly along the last two. Once those are out, the pass over all of them
+    shrinks it so little that it need not be repeated (Daniel, Gragg, Kaufman and Stewart, 1976).
+    """
+    c, beta, original = project_out(V[size - 2 : size], V[size])
+    _add(h[size - 2 :], 1.0, c)
+    for _ in range(4):
+        c, remainder, _ = project_out(V[:size], V[size])
+        _add(h, beta, c)
+        beta *= remainder
+        if not remainder < 0.7:
+            break
+    return _grown(size, V.shape[1], h, beta, original)
+
+
+@either_way
+def _grown(size: int, n: int, h: Array, beta: float, original: float) -> int:
+    if beta <= NEGLIGIBLE * original or size == n:
         return size
     h[size] = beta
     return size + 1

@@ -70,6 +70,13 @@ def lanes(_: Any, v: Any) -> Any:
 
 
 @_instruction
+def is_complex(_: Any, array: Any) -> Any:
+    """A constant, so the branch not taken costs nothing."""
+    answer = isinstance(array.dtype, types.Complex)
+    return types.boolean(array), lambda context, *_: context.get_constant(types.boolean, answer)
+
+
+@_instruction
 def load(_: Any, array: Any, index: Any, like: Any) -> Any:
     """The vector that starts at `index`, of the type of `like`."""
 

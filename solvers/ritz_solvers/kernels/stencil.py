@@ -32,9 +32,10 @@ def hop(
     place in the vectors is its number shifted right by `shift`: 0 for the whole lattice, and 1
     for one parity. `sign` is 1 for D, and -1 for its adjoint. y may be None, for 0.
     """
-    register = (x.real.dtype.type(0),) * 2
+    register = (x.real.dtype.type(0),) * (2 if x.size == len(x) else 64 // x.itemsize)
     keep, y = (0.0, x) if y is None else (1.0, y)
     nbytes = 4 * table[2].nbytes  # it computes for as long as streaming this much would take
+    x, y, out = (vector.reshape(len(vector), -1) for vector in (x, y, out))
     split(_hop, len(table[0]), nbytes, *table, shift, sign, alpha, keep, x, y, out, register)
 
 

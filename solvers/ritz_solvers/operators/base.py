@@ -14,6 +14,10 @@ class Operator(ABC):
 
     n: int
     dtype: np.dtype[Any]
+    cost = 1
+    """The products with the user's matrix that one application takes."""
+    has_lanes = False
+    """Whether `apply_lanes` takes more than one column, and single precision."""
     small_csr: tuple[Array, Array, Array] | None = None
     """The kernels' arrays, if this is a CSR matrix that is too small to share among cores."""
     signs: Array | None = None
@@ -22,6 +26,15 @@ class Operator(ABC):
     @abstractmethod
     def apply(self, x: Array, out: Array) -> None:
         """out = A x, for one contiguous vector of the operator's type or for each row of `x`."""
+
+    def apply_lanes(self, x: Array, out: Array) -> None:
+        """out = A x, for interleaved columns (n, L)."""
+        self.apply(x[:, 0], out[:, 0])
+
+    @property
+    def fits_single(self) -> bool:
+        """Whether products and their squares stay well inside single precision's range."""
+        return False
 
     def adjoint(self) -> "Operator":
         raise MatrixError("this method needs products with the adjoint, which this matrix lacks")
@@ -43,6 +56,8 @@ class Form:
     have the same norm. So a method's estimate is always one of the user's own residual.
     """
 
+    reduces = False
+    """Whether even y = 0 gives a correction."""
     extra_matvecs = 0
     """The cost of a `reduce` and an `expand` together."""
 

@@ -10,10 +10,13 @@ from ritz_solvers.errors import MatrixError
 from ritz_solvers.kernels.cores import GRAIN
 from ritz_solvers.kernels.sparse import csr_product
 from ritz_solvers.operators.base import Operator, order_of
+from ritz_solvers.operators.rows import PRODUCT, Rows
 
 
 class CsrOperator(Operator):
-    """Checks its arrays once, since the kernel trusts them."""
+    """Checks its arrays once, since the kernels trust them. Each row's indices must be sorted."""
+
+    has_lanes = True
 
     def __init__(self, indptr: Array, indices: Array, values: Array) -> None:
         self.n = order_of((len(indptr) - 1,) * 2)
@@ -23,6 +26,8 @@ class CsrOperator(Operator):
         self.indices = np.require(indices, np.int32, ["C", "W"])
         self.values = np.require(values, self.dtype, ["C", "W"])
         self._arrays = self.indptr.view(np.uint64), self.indices.view(np.uint32), self.values
+        shape = np.array([self.n, self.n, PRODUCT])
+        self._rows = Rows(self.indptr, self.indices, self.values, self.values[:0], shape)
         self._adjoint: CsrOperator | None = None
         self.small_csr = self._arrays if self.nbytes < 2 * GRAIN else None
 
@@ -33,14 +38,25 @@ class CsrOperator(Operator):
         if A.dtype.kind not in "biufc":
             raise MatrixError(f"the matrix must hold numbers, not {A.dtype}")
         csr = sp.csr_array(A.astype(double_type(A.dtype)))
+        _check(A.shape[0], csr.indptr, csr.indices, csr.data)
+        csr.sum_duplicates()
         return cls(csr.indptr, csr.indices, csr.data)
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self._arrays) * (2 if self._adjoint else 1)
+        return self._rows.nbytes + (self._adjoint.nbytes if self._adjoint else 0)
+
+    @property
+    def fits_single(self) -> bool:
+        return bool(1e-8 < np.abs(self.values).max(initial=0) < 1e8)
+
+    def apply_lanes(self, x: Array, out: Array) -> None:
+        self._rows.apply(x, out)
 
     def to_scipy(self) -> "sp.csr_array[Any]":
-        return sp.csr_array((self.values, self.indices, self.indptr), (self.n, self.n))
+        """It shares the values and indices, and is not to be changed."""
+        indptr = self.indptr.astype(np.int32) if self.indptr[-1] < 2**31 else self.indptr
+        return sp.csr_array((self.values, self.indices, indptr), (self.n, self.n))
 
     def adjoint(self) -> "CsrOperator":
         """Formed once, since a product by columns could not be shared among cores."""

@@ -2,11 +2,11 @@
 
 import copy
 import threading
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.arrays import Array, Scratch
 from ritz_solvers.errors import MatrixError
 from ritz_solvers.kernels.stencil import hop
 from ritz_solvers.operators.base import Form, Operator
@@ -20,6 +20,8 @@ class WilsonOperator(Operator):
     `boundary` is the factor that a hop across the lattice's edge picks up, in each direction.
     """
 
+    has_lanes = True
+
     def __init__(self, links: Array, kappa: float, boundary: Array, even_odd: bool = True) -> None:
         _check(links, kappa, boundary)
         self.links = np.ascontiguousarray(links, np.complex128)
@@ -30,10 +32,12 @@ class WilsonOperator(Operator):
         self.signs = np.tile(_GAMMA5, self.n // 12)
         self.table = _table(self.links, self.boundary, self.even_odd)
         self.sign = 1.0
+        self._tables = {self.dtype: self.table}
 
     @property
     def nbytes(self) -> int:
-        return self.links.nbytes + self.n + sum(array.nbytes for array in self.table)
+        carriers = sum(table[2].nbytes for table in list(self._tables.values()))
+        return self.links.nbytes + self.n + self.table[0].nbytes + self.table[1].nbytes + carriers
 
     @property
     def form(self) -> Form:
@@ -42,6 +46,18 @@ class WilsonOperator(Operator):
     def apply(self, x: Array, out: Array) -> None:
         for vector, result in zip(np.atleast_2d(x), np.atleast_2d(out), strict=True):
             hop(self.table, 0, self.sign, -self.kappa, vector, vector, result)
+
+    def apply_lanes(self, x: Array, out: Array) -> None:
+        hop(self.table_in(x.dtype), 0, self.sign, -self.kappa, x, x, out)
+
+    @property
+    def fits_single(self) -> bool:
+        return bool(abs(self.kappa) * np.abs(self.table[2]).max() < 1e3)
+
+    def table_in(self, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
+        if dtype not in self._tables:
+            self._tables[dtype] = (*self.table[:2], self.table[2].astype(dtype))
+        return self._tables[dtype]
 
     def adjoint(self) -> Self:
         adjoint = copy.copy(self)
@@ -52,24 +68,28 @@ class WilsonOperator(Operator):
 class Schur(Operator):
     """1 - kappa^2 D_eo D_oe, on the even sites. It costs what a product with the whole does."""
 
+    has_lanes = True
+
     def __init__(self, whole: WilsonOperator) -> None:
         self._whole = whole
         self.n, self.dtype = whole.n // 2, whole.dtype
         self.signs = None if whole.signs is None else whole.signs[: self.n]
-        half = self.n // 12
-        self._tables = [tuple(a[at : at + half] for a in whole.table) for at in (0, half)]
         self._scratch = threading.local()
 
     def hop_to(self, parity: int, sign: int, x: Array, y: Array | None, out: Array) -> None:
         """out = y + sign kappa D x, from the other parity to this one."""
-        hop(self._tables[parity], 1, self._whole.sign, sign * self._whole.kappa, x, y, out)
+        half = slice(parity * self.n // 12, (parity + 1) * self.n // 12)
+        table = tuple(array[half] for array in self._whole.table_in(x.dtype))
+        hop(table, 1, self._whole.sign, sign * self._whole.kappa, x, y, out)
 
     def apply(self, x: Array, out: Array) -> None:
-        if not hasattr(self._scratch, "odd"):
-            self._scratch.odd = np.empty(self.n, self.dtype)
         for vector, result in zip(np.atleast_2d(x), np.atleast_2d(out), strict=True):
-            self.hop_to(1, 1, vector, None, self._scratch.odd)
-            self.hop_to(0, -1, self._scratch.odd, vector, result)
+            self.apply_lanes(vector, result)
+
+    def apply_lanes(self, x: Array, out: Array) -> None:
+        odd = vars(self._scratch).setdefault("of this thread", Scratch()).like(x, "odd")
+        self.hop_to(1, 1, x, None, odd)
+        self.hop_to(0, -1, odd, x, out)
 
     def adjoint(self) -> "Schur":
         return Schur(self._whole.adjoint())
@@ -78,6 +98,7 @@ class Schur(Operator):
 class EvenOdd(Form):
     """The odd sites are solved for exactly, so the whole residual is the even sites' own."""
 
+    reduces = True
     extra_matvecs = 1
     A: Schur
 

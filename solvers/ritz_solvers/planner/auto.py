@@ -1,98 +1,141 @@
-"""`auto`: GMRES-DR at first sight, and GMRES-Proj after, for as long as that does well."""
+"""What `auto` decides. Everything here is a plain function of measurements.
 
-from ritz_solvers import methods
-from ritz_solvers.kernels import dense
+The first solve climbs a `ladder` of preconditioners until one does well. Afterwards, whenever it
+`pays`, the `next_step` is put to a trial against the recipe in use, and stays if it is faster.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ritz_solvers import footprint
+from ritz_solvers.arrays import single_type
+from ritz_solvers.kernels.lanes import width_for
 from ritz_solvers.memory import Memory
-from ritz_solvers.options import Method, Options
-from ritz_solvers.planner.pace import Pace
-from ritz_solvers.planner.plan import Plan, build_or_wait
-from ritz_solvers.results import Status
-from ritz_solvers.spaces import RIGHT, Eigenspace
-from ritz_solvers.steps.truncate import truncated
+from ritz_solvers.operators import CsrOperator, Operator
+from ritz_solvers.preconditioners import SetupError, multigrid, superlu
+from ritz_solvers.recipes import DIRECT, Findings, Recipe
 
-# m and k of a stalled GMRES-DR are doubled up to these bounds.
-_LARGEST_M = 320
-_LARGEST_BASIS_BYTES = 2 << 30
+_LARGEST_K = 400
 
-_STUCK = (Status.STAGNATED, Status.BREAKDOWN)
+# A challenger has to be this much faster, since timings are noisy.
+MARGIN = 0.93
 
-
-def builds(memory: Memory, options: Options) -> bool:
-    return not _is_useful(memory.spaces.get(RIGHT), options)
+# Seconds for a complete factorisation: at first sight, as an improvement, and as the last resort.
+# It cannot be interrupted, which is why the second is low.
+_LU_AT_ONCE, _LU_WHEN_TUNING, _LU_AT_LAST = 0.1, 30.0, 600.0
 
 
-def is_related(plan: Plan) -> bool:
-    """Whether a residual points along one of the latest right-hand sides."""
-    r, bound = plan.system.checked.r, 0.5 * plan.system.checked.norms.min()
-    latest = (Ax for _, Ax in plan.memory.past.pairs[:4])
-    return any(abs(dense.inner_products(r, Ax)).max() > bound * dense.norm(Ax) for Ax in latest)
-
-
-def run(plan: Plan) -> None:
-    system = plan.system
-    built = build_or_wait(
-        plan.memory,
-        RIGHT,
-        needed=lambda: plan.space is None and not system.status,
-        build=lambda: _gmres_dr(plan, None),
-        meanwhile=lambda: _race_the_builder(plan),
-    )
-    space = plan.space
-    if built or system.status or space is None:
+def ladder(A: Operator, memory: Memory, asked: str) -> Iterator[str]:
+    """Preconditioners for GMRES-DR, cheapest first. Each is thought of only when it is needed."""
+    if asked != "auto" or not isinstance(A, CsrOperator):
+        yield "none" if asked == "auto" else asked
         return
-    if _is_useful(space, plan.options):
-        plan.note(Method.GMRES_PROJ, space)
-        pace = Pace(system)
-        with system.until(lambda: pace.is_slower_than(space.pace)):
-            methods.gmres_proj(system, space, plan.options)
-    if system.status in _STUCK:
-        system.revive()
-    if not system.status:
-        _gmres_dr(plan, space)
-    if system.status in _STUCK:  # a stored space must never stand between a user and an answer
-        system.revive()
-        _gmres_dr(plan, None)
+    if len(A.values) < 200_000 and _lu_seconds(A, memory) < _LU_AT_ONCE:
+        yield "lu"
+    if multigrid.suits_multigrid(A.to_scipy()):
+        yield "amg"
+    yield "ilu0"
+    seconds = _lu_seconds(A, memory)
+    if seconds < _LU_WHEN_TUNING:
+        yield "lu"
+    yield "ilut"
+    if seconds < _LU_AT_LAST:
+        yield "lu"
+    yield "none"
 
 
-def _is_useful(space: Eigenspace | None, options: Options) -> bool:
-    """A space is worth projecting over once it is accurate, or has had a few full cycles."""
-    if space is None:
-        return False
-    values, _, residuals = space.ritz_pairs
-    accurate = bool((residuals <= 1e-3 * abs(values)).all())
-    return accurate or space.matvecs >= 2 * options.dr_sizes(1)[0]
+def first_recipe(A: Operator, memory: Memory, preconditioner: str) -> Recipe:
+    """Single precision where the entries allow it, and as many lanes as there is room for."""
+    if preconditioner == "lu":
+        recipe = Recipe(preconditioner="lu", method=DIRECT, m=2)
+    else:
+        recipe = Recipe(preconditioner=preconditioner, single=A.fits_single)
+    lanes = 16 if A.has_lanes else 1
+    while lanes > 1 and footprint.solving(A, replace(recipe, lanes=lanes)) > memory.room / 2:
+        lanes //= 2
+    return replace(recipe, lanes=lanes)
 
 
-def _race_the_builder(plan: Plan) -> None:
-    """Plain GMRES may finish before the builder does. What it gains is kept either way."""
-    plan.note(Method.GMRES)
-    pace = Pace(plan.system)
-    with plan.system.until(lambda: plan.space is not None or pace.stalled(0)):
-        methods.gmres(plan.system, plan.options.cycle_length(1))
+@dataclass(frozen=True)
+class Step:
+    """Something to try: a preconditioner, a space of k vectors, or variants of the recipe."""
+
+    name: str
+    seconds: float
+    """A guess at its cost."""
+    k: int = 0
 
 
-def _gmres_dr(plan: Plan, start: Eigenspace | None) -> None:
-    plan.learn(Method.GMRES_DR, start, lambda: _growing_gmres_dr(plan, start))
+def next_step(A: Operator, memory: Memory, asked: str) -> Step | None:
+    """The preconditioner first, since the space belongs to it, and the details last."""
+    found = memory.findings[asked]
+    recipe, unit = found.recipe, found.first_seconds
+    if recipe.method == DIRECT:
+        return None
+    rivals = ["lu", "amg", "ilu0", "jacobi"] if isinstance(A, CsrOperator) else ["polynomial"]
+    for name in rivals if asked == "auto" else []:
+        if name not in found.tried and name != recipe.preconditioner:
+            return Step(name, 2 * unit)
+    space = memory.right_space(recipe.preconditioner)
+    k = max(20, (3 if is_hard(found) else 2) * (space.k // 10 * 10)) if space else 20
+    k = min(k, space.k + 100) if space else k
+    fits = k <= min(A.form.A.n // 8, _LARGEST_K) and footprint.growing(A, k) <= memory.room
+    if "growth" not in found.tried and fits:
+        return Step("growth", 3 * (found.last_growth or unit), k)
+    return None if "variants" in found.tried else Step("variants", 40 * found.seconds)
 
 
-def _growing_gmres_dr(plan: Plan, start: Eigenspace | None) -> Eigenspace | None:
-    """GMRES-DR that doubles m and k when it stalls.
+def is_hard(found: Findings) -> bool:
+    """Then a space may have to grow a long way, past all the bad eigenvalues, before it pays."""
+    return found.matvecs > 400
 
-    A stored space rides along beside the k vectors, not in their place. Its vectors hardly improve
-    in the Krylov space of a new residual, and if they filled all k places the method could take
-    twice the products of a start from nothing.
-    """
-    system, space = plan.system, start
-    m, k = plan.options.dr_sizes(1)
-    stored = start.k if start else 0
-    largest = min(_LARGEST_M, _LARGEST_BASIS_BYTES // system.x[0].nbytes)
-    while 2 * k <= stored + 2 and 2 * m <= largest:
-        m, k = 2 * m, 2 * k
-    while True:
-        pace = Pace(system)
-        can_grow = m < system.A.n and 2 * m <= largest
-        with system.until(lambda: can_grow and pace.stalled(4 * m)):  # noqa: B023
-            space = methods.gmres_dr(system, m + stored, k + stored, space)
-        if system.status:
-            return truncated(space, max(k, stored - 1)) if space and start else space
-        m, k = 2 * m, 2 * k
+
+def objection_to(A: Operator, memory: Memory, name: str, found: Findings) -> str | None:
+    """Why a preconditioner need not even be set up, or None if it might win."""
+    if not isinstance(A, CsrOperator):
+        return None
+    if name == "amg" and not multigrid.suits_multigrid(A.to_scipy()):
+        return "the rows do not sum to zero or a little more"
+    if name == "lu":
+        # An iteration streams the matrix, the preconditioner and some twenty vectors.
+        iterating = found.matvecs * (2 * len(A.values) + 20 * A.n)
+        if _lu_seconds(A, memory, most=iterating) > _LU_WHEN_TUNING:
+            return "its factors would be too large, or take too long"
+    return None
+
+
+def variants(A: Operator, recipe: Recipe) -> Iterator[dict[str, Any]]:
+    """Changes to try, one after another, on whichever recipe is ahead."""
+    yield from ({"m": m} for m in (10, 5, 40))
+    yield {"method": "bicgstab-proj", "m": 60}
+    if recipe.lanes > 1:
+        dtype = single_type(A.dtype) if recipe.single else A.dtype
+        yield {"lanes": max(width_for(2, dtype), recipe.lanes // 2)}
+    if recipe.single:
+        yield {"single": False}
+
+
+def pays_now(step: Step, found: Findings, waiting: int) -> bool:
+    """Whether to make columns wait for a step: only if it is a small part of their own time."""
+    return step.seconds < 0.3 * waiting * found.seconds and waiting > 1
+
+
+def pays_when_idle(step: Step, found: Findings, used: float) -> bool:
+    """Idle time is cheap but not free: it stays in proportion to the seconds that users take."""
+    return found.invested + step.seconds < 30 * (found.first_seconds + used)
+
+
+def _lu_seconds(A: CsrOperator, memory: Memory, most: float = np.inf) -> float:
+    """The estimated time of a factorisation, or infinity if its fill is too much."""
+    most = int(min(most, memory.room / footprint.lu_entry(A)))
+    matrix = A.to_scipy()
+    try:
+        if A.n > 30_000 and superlu.least_fill(matrix) > most:  # even the ordering would be slow
+            return np.inf
+        fill = superlu.estimated_fill(matrix, most)
+    except SetupError:
+        return np.inf
+    return fill.seconds if fill.entries <= most else np.inf

@@ -9,7 +9,7 @@ from ritz_solvers.operators import Operator
 from ritz_solvers.options import Method, Options
 from ritz_solvers.planner.plan import Plan, build_or_wait
 from ritz_solvers.results import Status
-from ritz_solvers.spaces import LEFT, RIGHT, Eigenspace, SpaceKey
+from ritz_solvers.spaces import Eigenspace, SpaceKey
 from ritz_solvers.steps.truncate import truncated
 
 _WITH_RIGHT = {
@@ -26,14 +26,18 @@ _LEFT_RTOL = 1e-12
 
 
 def builds(A: Operator, memory: Memory, options: Options) -> bool:
-    both = options.method in _WITH_BOTH
-    if both and A.signs is None and _lacks(memory, LEFT, options):
+    """Whether a solve would build something that later columns should wait for."""
+    name, both = _preconditioner(options), options.method in _WITH_BOTH
+    if name != "none" and name not in memory.preconditioners:
         return True
-    return (both or options.method in _WITH_RIGHT) and _lacks(memory, RIGHT, options)
+    if both and (A.signs is None or name != "none") and _lacks(memory, name, "left", options):
+        return True
+    return (both or options.method in _WITH_RIGHT) and _lacks(memory, name, "right", options)
 
 
 def run(plan: Plan) -> None:
     system, options, method = plan.system, plan.options, Method(plan.options.method)
+    plan.precondition(_preconditioner(options))
     if method in _WITH_RIGHT:
         if right := _right_space(plan):
             plan.note(method, right)
@@ -64,8 +68,12 @@ def _plain(plan: Plan, method: Method) -> None:
         methods.block_qmr(system)
 
 
-def _lacks(memory: Memory, key: SpaceKey, options: Options) -> bool:
-    space = memory.spaces.get(key)
+def _preconditioner(options: Options) -> str:
+    return "none" if options.preconditioner == "auto" else options.preconditioner
+
+
+def _lacks(memory: Memory, preconditioner: str, side: str, options: Options) -> bool:
+    space = memory.spaces.get(SpaceKey(preconditioner, side))
     return (
         space is None
         or space.k < min(options.k or 0, space.V.shape[1] - 1)
@@ -93,15 +101,18 @@ def _right_space(plan: Plan) -> Eigenspace | None:
         plan.learn(method, start, lambda: methods.gmres_dr(system, *sizes, start))
 
     def needed() -> bool:
-        return not system.status and _lacks(plan.memory, RIGHT, options)
+        return not system.status and _lacks(plan.memory, plan.preconditioner, "right", options)
 
-    built = build_or_wait(plan.memory, RIGHT, needed=needed, build=build)
+    built = build_or_wait(
+        plan.memory, str(SpaceKey(plan.preconditioner, "right")), needed=needed, build=build
+    )
     return None if built or system.status else _cut(plan.space, options)
 
 
 def _left_space(plan: Plan, right: Eigenspace | None) -> Eigenspace | None:
     """Free from a symmetry, or else from GMRES-DR on the adjoint, whose products are charged."""
     system, memory, options = plan.system, plan.memory, plan.options
+    key = SpaceKey(plan.preconditioner, "left")
     if system.A.signs is not None:
         return right.mirrored(system.A.signs) if right else None
 
@@ -113,11 +124,11 @@ def _left_space(plan: Plan, right: Eigenspace | None) -> Eigenspace | None:
         space = methods.gmres_dr(adjoint, options.cycle_length(1) + k, k)
         system.charge(adjoint)
         if space and adjoint.status in (Status.CONVERGED, Status.STAGNATED):
-            memory.keep(LEFT, replace(space, matvecs=adjoint.matvecs, digits=16))
+            memory.keep(key, replace(space, matvecs=adjoint.matvecs, digits=16))
 
     def needed() -> bool:
         can = plan.space and system.remaining > 3 and not system.control.interruption()
-        return bool(can) and _lacks(memory, LEFT, options)
+        return bool(can) and _lacks(memory, *key, options)
 
-    build_or_wait(memory, LEFT, needed=needed, build=build)
-    return _cut(memory.spaces.get(LEFT), options)
+    build_or_wait(memory, str(key), needed=needed, build=build)
+    return _cut(memory.spaces.get(key), options)

@@ -1,36 +1,64 @@
-"""One solve's dealings with the stored spaces."""
+"""One solve's dealings with what is stored."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
-from ritz_solvers.kernels.cores import core_released
+from ritz_solvers.kernels import dense
 from ritz_solvers.memory import Memory
-from ritz_solvers.options import Options
-from ritz_solvers.planner.pace import Pace
+from ritz_solvers.options import Method, Options
+from ritz_solvers.pace import Pace
+from ritz_solvers.preconditioners import polynomial, preconditioned
 from ritz_solvers.results import Status
-from ritz_solvers.spaces import RIGHT, Eigenspace, SpaceKey
+from ritz_solvers.spaces import Eigenspace, SpaceKey
+from ritz_solvers.steps.projections import solution_projection
 from ritz_solvers.system import System
 
 
 class Plan:
     def __init__(self, system: System, memory: Memory, options: Options) -> None:
         self.system, self.memory, self.options = system, memory, options
-        self.used_space = self.used_past = self.built_anew = False
+        self.preconditioner = "none"
+        self.used_stored = self.used_past = self.built_anew = False
 
     @property
     def space(self) -> Eigenspace | None:
-        return self.memory.spaces.get(RIGHT)
+        return self.memory.right_space(self.preconditioner)
+
+    def use_past_solutions(self) -> None:
+        """If asked to, or if `auto` sees the residual point along a recent right-hand side."""
+        pairs, checked, wanted = self.memory.past.pairs, self.system.checked, self.options.related
+        if wanted is None and self.options.method == Method.AUTO:
+            bound = 0.5 * checked.norms[0]
+            wanted = any(
+                abs(dense.dot(Ax, checked.r[0])) > bound * dense.norm(Ax) for _, Ax in pairs[:3]
+            )
+        if wanted and pairs and not self.system.status:
+            solution_projection(self.system, self.memory.past)
+            self.used_past = True
+
+    def precondition(self, name: str) -> None:
+        """Go on with this preconditioner, which is set up unless it is stored."""
+        system, stored = self.system, name in self.memory.preconditioners
+        form = system.checked.A.form
+        if name == "polynomial" and not stored:
+            if system.remaining <= polynomial.DEGREE:
+                name = "none"
+            else:
+                system.matvecs += min(polynomial.DEGREE, form.A.n)
+        M = self.memory.preconditioner(name, form.A)
+        self.used_stored |= stored
+        self.built_anew |= M is not None and not stored
+        if name != self.preconditioner:
+            self.preconditioner = name
+            system.use(preconditioned(form, M))
 
     def note(self, method: str, space: Eigenspace | None = None) -> None:
         """Record that a method is about to run, and with which stored space."""
         self.system.methods.append(method)
-        self.used_space |= space is not None
+        self.used_stored |= space is not None
 
     def learn(
-        self,
-        method: str,
-        start: Eigenspace | None,
-        gmres_dr: Callable[[], Eigenspace | None],
+        self, method: str, start: Eigenspace | None, gmres_dr: Callable[[], Eigenspace | None]
     ) -> None:
         """Run a GMRES-DR on the system, from nothing or from `start`, and keep its space."""
         self.note(method, start)
@@ -49,31 +77,19 @@ class Plan:
                 digits=max(before.digits, pace.digits),
                 pace=max(before.pace, pace.overall),
             )
-            self.memory.keep(RIGHT, space)
+            self.memory.keep(SpaceKey(self.preconditioner, "right"), space)
             self.built_anew |= start is None
 
 
 def build_or_wait(
-    memory: Memory,
-    key: SpaceKey,
-    *,
-    needed: Callable[[], bool],
-    build: Callable[[], object],
-    meanwhile: Callable[[], object] | None = None,
+    memory: Memory, what: str, *, needed: Callable[[], bool], build: Callable[[], object]
 ) -> bool:
-    """Return once the space is not `needed`, or has been built here. Says whether it was.
-
-    While another is building, do something else once, and then wait without a core.
-    """
+    """Return once something is not `needed`, or has been built here. Says whether it was."""
     while needed():
-        with memory.turn_to_build(key) as mine:
+        with memory.turn_to_build(what) as mine:
             if mine and needed():
                 build()
                 return True
-        if meanwhile:
-            meanwhile()
-            meanwhile = None
-        elif not mine:
-            with core_released():
-                memory.wait_for_builder(key)
+        if not mine:
+            memory.wait_for_builder(what)
     return False

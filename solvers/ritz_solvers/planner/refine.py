@@ -1,19 +1,21 @@
 """Improves or enlarges a stored space, with no right-hand side to solve for."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
 from ritz_solvers import methods
-from ritz_solvers.arrays import Array, random_vectors
+from ritz_solvers.arrays import Array, Reals, random_vectors
 from ritz_solvers.control import Control, Progress
 from ritz_solvers.harmonic import harmonic_ritz_pairs
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
 from ritz_solvers.options import RefineOptions
 from ritz_solvers.planner.plan import build_or_wait
-from ritz_solvers.spaces import LEFT, RIGHT, Eigenspace
+from ritz_solvers.preconditioners import preconditioned
+from ritz_solvers.spaces import Eigenspace, SpaceKey
 from ritz_solvers.steps.truncate import truncated
 from ritz_solvers.system import System
 
@@ -25,38 +27,58 @@ def refine(
 
     With a sign symmetry the left vectors come from the right ones, so it is those that improve.
     """
-    key = LEFT if options.side == "left" and A.signs is None else RIGHT
-    operator = A.form.A.adjoint() if key == LEFT else A.form.A
+    with np.errstate(all="ignore"):
+        M = memory.preconditioner(options.preconditioner, A.form.A)
+    operator = preconditioned(A.form, M).A
+    key = SpaceKey(options.preconditioner, options.side if operator.signs is None else "right")
+    operator = operator.adjoint() if key.side == "left" else operator
 
     def build() -> None:
         old = memory.spaces.get(key)
         k, m, kept = options.sizes(old.k if old else 0)
-        k = min(k, A.form.A.n)
-        if old and _error(old.H, k) <= options.tol:
+        k = min(k, operator.n)
+
+        def is_accurate(_: Array, errors: Reals) -> bool:
+            return len(errors) >= k and errors[:k].max() <= options.tol
+
+        if old and is_accurate(*_errors(old.H)):
             return
-        b, start = _way_on(operator, old, m)
-        with np.errstate(all="ignore"):
-            system = System.for_space(operator, b, 1e-250, options.max_matvecs, control, progress)
-            new = methods.gmres_dr(system, m, kept, start, lambda H: _error(H, k) <= options.tol)
-        if new is None:
-            return
-        new = truncated(new, k)
-        if old is None or _error(new.H, min(k, old.k)) <= max(options.tol, _error(old.H, old.k)):
-            before = old or new
-            memory.keep(
-                key,
-                replace(new, matvecs=before.matvecs + system.matvecs, pace=before.pace, digits=16),
-            )
+        new = continued(operator, old, m, kept, options.max_matvecs, control, progress, is_accurate)
+        if new and old and new.k >= min(k, old.k):
+            common, bar = min(k, old.k), max(options.tol, _errors(old.H)[1][:k].max())
+            new = new if _errors(new.H)[1][:common].max() <= bar else None
+        if new and new.k >= min(k, old.k if old else 0):
+            memory.keep(key, truncated(new, k))
 
-    build_or_wait(memory, key, needed=lambda: not control.interruption(), build=build)
+    build_or_wait(memory, str(key), needed=lambda: not control.interruption(), build=build)
 
 
-def _error(H: Array, k: int) -> float:
-    """The largest relative residual of the k smallest pairs."""
-    if H.shape[1] < k:
-        return np.inf
+def continued(
+    A: Operator,
+    old: Eigenspace | None,
+    m: int,
+    k: int,
+    limit: int,
+    control: Control,
+    progress: Progress,
+    good_enough: Callable[[Array, Reals], bool],
+) -> Eigenspace | None:
+    """GMRES-DR(m, k) from a space, until its values and relative residuals are `good_enough`."""
+    b, start = _way_on(A, old, m)
+    with np.errstate(all="ignore"):
+        system = System.for_space(A, b, 1e-250, limit, control, progress)
+        new = methods.gmres_dr(system, m, k, start, lambda H: good_enough(*_errors(H)))
+    if new is None:
+        return None
+    before = old or new
+    return replace(new, matvecs=before.matvecs + system.matvecs, pace=before.pace, digits=16)
+
+
+def _errors(H: Array) -> tuple[Array, Reals]:
     values, _, residuals = harmonic_ritz_pairs(H)
-    return float(np.nan_to_num((residuals / abs(values))[:k], nan=np.inf).max())
+    with np.errstate(all="ignore"):
+        errors: Reals = np.nan_to_num(residuals / abs(values), nan=np.inf)
+    return values, errors
 
 
 def _way_on(A: Operator, old: Eigenspace | None, m: int) -> tuple[Array, Eigenspace | None]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.arrays import Array, Reals, aligned
 from ritz_solvers.harmonic import restart_basis
 from ritz_solvers.kernels import dense
 from ritz_solvers.kernels.cores import GRAIN
@@ -35,7 +35,7 @@ class Arnoldi:
         n, dtype = system.A.n, system.A.dtype
         self.m = min(m, n)
         capacity = min(self.m + frontier, n) + 2 * system.p
-        self._V = dense.empty_basis(capacity, n, dtype)
+        self._V = aligned((capacity, n), dtype)
         self._columns = np.zeros((self.m, capacity), dtype)
         self._tolerance = 0.0 if lasting else 1e-5
         self._loss = orthogonality(self._tolerance)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ritz_solvers.arrays import EPS, Array, random_vectors
+from ritz_solvers.arrays import EPS, Array, aligned, random_vectors
 from ritz_solvers.kernels import dense
 from ritz_solvers.system import System
 
@@ -20,7 +20,7 @@ class BiCGStab:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        vectors = dense.empty_basis(5, system.A.n, system.A.dtype)
+        vectors = aligned((5, system.A.n), system.A.dtype)
         self._shadow, self._p, self._v, self._t, self._best_x = vectors
         self._breakdowns = 0
 

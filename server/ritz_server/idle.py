@@ -1,0 +1,80 @@
+"""Makes the matrices in use faster, on cores that nobody wants."""
+
+import logging
+import threading
+import time
+from functools import partial
+from weakref import WeakKeyDictionary
+
+from ritz_cache.entry import Entry
+from ritz_solvers.control import Control
+from ritz_solvers.kernels.cores import Cores
+from ritz_solvers.planner import auto
+from ritz_solvers.planner.tuning import tune
+from ritz_solvers.results import Status
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.1
+
+
+class _WhileIdle(Control):
+    """Holds no core, so no request waits for it, and pauses at a product while none is idle."""
+
+    idle = True
+
+    def __init__(self, cores: Cores, entry: Entry, closed: threading.Event) -> None:
+        super().__init__()
+        self._cores, self._entry, self._closed = cores, entry, closed
+
+    def interruption(self) -> Status | None:
+        while True:
+            self.cancelled |= self._closed.is_set() or self._entry.forgotten
+            if self.cancelled or self._cores.idle_for(_POLL_SECONDS):
+                return super().interruption()
+            time.sleep(_POLL_SECONDS)
+
+
+class IdleWorker:
+    def __init__(self, cores: Cores) -> None:
+        self._cores = cores
+        self._wanted: WeakKeyDictionary[Entry, set[str]] = WeakKeyDictionary()
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="ritz-idle", daemon=True)
+        self._thread.start()
+
+    def consider(self, entry: Entry, asked: str) -> None:
+        if asked not in entry.findings or not entry.findings[asked].settled:
+            with self._lock:
+                self._wanted.setdefault(entry, set()).add(asked)
+
+    def close(self) -> None:
+        """A factorisation cannot be interrupted, and is not waited for."""
+        self._closed.set()
+        self._thread.join(2)
+
+    def _run(self) -> None:
+        while not self._closed.wait(5 * _POLL_SECONDS):
+            while self._take_turns():
+                pass
+
+    def _take_turns(self) -> bool:
+        """One step for each matrix where one pays. Returns whether any was taken."""
+        with self._lock:
+            wanted = [(entry, asked) for entry, names in self._wanted.items() for asked in names]
+        return sum(self._step(entry, asked) for entry, asked in wanted) > 0
+
+    def _step(self, entry: Entry, asked: str) -> bool:
+        control = _WhileIdle(self._cores, entry, self._closed)
+        if asked not in entry.findings or control.interruption():
+            return False
+        try:
+            return tune(
+                entry.A, entry, asked, control, partial(auto.pays_when_idle, used=entry.used)
+            )
+        except Exception:
+            log.exception("tuning %s failed, and is given up", entry.key)
+            with self._lock:
+                self._wanted.pop(entry, None)
+            return False

@@ -1,0 +1,26 @@
+"""The memory that work takes, in bytes, beyond what is stored. docs/performance.md sums it up."""
+
+from ritz_solvers.operators import Operator
+from ritz_solvers.recipes import Recipe
+
+
+def solving(A: Operator, recipe: Recipe) -> int:
+    """Full lanes: the basis and four more vectors, and each column's own in double precision."""
+    inner = A.form.A.n * A.dtype.itemsize // (2 if recipe.single else 1)
+    basis = recipe.m + 1 if recipe.method == "gmres-proj" else 4
+    return recipe.lanes * ((basis + 4) * inner + 8 * A.n * A.dtype.itemsize)
+
+
+def growing(A: Operator, k: int) -> int:
+    """GMRES-DR's basis, the space that it gives, and that space's copy in single precision."""
+    return int((growth_size(k) + 1.5 * k) * A.form.A.n * A.dtype.itemsize)
+
+
+def growth_size(k: int) -> int:
+    """The m that a space of k vectors is grown with."""
+    return k + max(20, k // 2)
+
+
+def lu_entry(A: Operator) -> int:
+    """At its peak, a factorisation holds each entry about four times."""
+    return 4 * (A.dtype.itemsize + 4)

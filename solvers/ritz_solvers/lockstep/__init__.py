@@ -1,0 +1,1 @@
+"""Independent solves that share each pass over the matrix, as interleaved columns."""

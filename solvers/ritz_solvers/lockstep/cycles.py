@@ -1,0 +1,106 @@
+"""One cycle of a method in every lane of a block.
+
+A lane rests once it has reached its goal: its vectors become zero, and its products are not
+counted. Each cycle returns the norms after each step, (steps, L), and each lane's count of steps.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ritz_solvers.arrays import Array, Reals, double_type
+from ritz_solvers.kernels import lanes
+from ritz_solvers.lockstep.block import Block
+
+
+def gmres_cycle(
+    block: Block, m: int, goals: Reals, go_on: Callable[[], bool]
+) -> tuple[Reals, Array]:
+    """One pass of classical Gram-Schmidt, since a restart soon forgets its errors.
+
+    The basis is not scaled to unit length, which would cost a pass: `inverse` has the factors.
+    """
+    L, kind = block.width, double_type(block.dtype)
+    V, beta = block.vectors(m + 1), block.norms.copy()
+    H, N, t = (
+        np.zeros((L, m, m + 1), kind),
+        np.zeros((L, 2, m + 1), kind),
+        np.zeros((L, 2, 1), kind),
+    )
+    N[:, 0, 0], t[:, 0, 0] = 1, beta
+    inverse, trace, steps = np.zeros((m + 1, L)), np.tile(beta, (m + 1, 1)), np.zeros(L, int)
+    live, j = beta > goals, 0
+    V[0], inverse[0] = block.r, _inverse(beta, live)
+    while j < m and live.any() and go_on():
+        block.multiply(V[j], V[j + 1])
+        h = lanes.inner_products(V[: j + 1], V[j + 1]) * inverse[: j + 1] * inverse[j]
+        length = lanes.combine(
+            V[j + 1], inverse[j] * live, V[: j + 1], -h * inverse[: j + 1] * live
+        )
+        H[:, j, : j + 1], H[:, j, j + 1], trace[j + 1] = h.T, length, trace[j]
+        lanes.advance(N, t, H, j, live, trace[j + 1])
+        steps += live
+        j += 1
+        inverse[j] = _inverse(length, live & (length > 0))
+        live &= (trace[j] > goals) & (length > 1e2 * np.finfo(block.dtype).eps * abs(h).max(axis=0))
+
+    if j:
+        d, residuals = lanes.solve(H, steps, beta)
+        lanes.combine(block.y, np.ones(L), V[:j], d[:j] * inverse[:j])
+        block.norms = lanes.combine(
+            block.r, 1.0 * (steps == 0), V[: j + 1], (residuals * inverse)[: j + 1]
+        )
+    return trace[1 : j + 1], steps
+
+
+def bicgstab_cycle(
+    block: Block, m: int, goals: Reals, go_on: Callable[[], bool]
+) -> tuple[Reals, Array]:
+    """m products of BiCGStab, between two projections (section IV.B)."""
+    r, y, one = block.r, block.y, np.ones(block.width)
+    shadow, t, v, p = block.vectors(4)
+    shadow[:] = p[:] = r
+    rho, trace, steps = block.norms**2, [], np.zeros(block.width, int)
+
+    def step(length: Array, u: Array, Au: Array, live: Array) -> None:
+        lanes.combine(y, one, u[None], length[None])
+        block.norms = lanes.combine(r, one, Au[None], -length[None])
+        trace.append(block.norms)
+        steps[:] += live
+
+    live = block.norms > goals
+    while len(trace) + 2 <= m and live.any() and go_on():
+        block.multiply(p, v)
+        alpha = _ratio(rho, lanes.inner_products(shadow[None], v)[0], live)
+        step(alpha, p, v, live)
+        live &= (block.norms > goals) & (alpha != 0)
+        if not live.any():
+            break
+        block.multiply(r, t)
+        t_t = lanes.inner_products(t[None], t)[0]
+        omega = _ratio(lanes.inner_products(t[None], r)[0], t_t, live)
+        step(omega, r, t, live)
+        live &= (block.norms > goals) & (omega != 0)
+        rho, previous = lanes.inner_products(shadow[None], r)[0], rho
+        beta = _ratio(rho * alpha, previous * omega, live)
+        lanes.combine(p, beta, v[None], -(beta * omega)[None])
+        lanes.combine(p, one, r[None], one[None])
+    return np.array(trace).reshape(-1, block.width), steps
+
+
+def direct_cycle(
+    block: Block, m: int, goals: Reals, go_on: Callable[[], bool]
+) -> tuple[Reals, Array]:
+    """With an exact preconditioner, the correction is M^-1 r, and the check does the rest."""
+    block.y, block.r = block.r, block.y
+    block.norms[:] = 0
+    return np.zeros((0, block.width)), np.zeros(block.width, int)
+
+
+def _inverse(values: Reals, where: Array) -> Reals:
+    return _ratio(np.ones(len(values)), values, where)
+
+
+def _ratio(top: Array, bottom: Array, where: Array) -> Array:
+    usable = where & (bottom != 0)
+    return np.where(usable, top, 0) / np.where(usable, bottom, 1)

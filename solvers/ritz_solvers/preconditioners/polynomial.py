@@ -1,0 +1,78 @@
+"""The GMRES polynomial, applied by its roots: Loe and Morgan (2022)."""
+
+from typing import Any
+
+import numpy as np
+
+from ritz_solvers.arrays import Array, Scratch, random_vectors
+from ritz_solvers.harmonic import harmonic_ritz_pairs
+from ritz_solvers.kernels import dense
+from ritz_solvers.kernels.krylov import orthogonality, orthonormalise
+from ritz_solvers.operators import Operator
+from ritz_solvers.preconditioners.base import Preconditioner, SetupError
+
+DEGREE = 6
+
+
+class Polynomial(Preconditioner):
+    """p(A), where 1 - z p(z) is the residual polynomial of one short GMRES cycle.
+
+    For a real matrix, a complex root stands for its conjugate pair.
+    """
+
+    def __init__(self, A: Operator, roots: Array) -> None:
+        self._A, self._roots, self._real = A, roots, A.dtype.kind != "c"
+        self.matvecs = len(roots) + int(self._real) * int(np.count_nonzero(roots.imag)) - 1
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        return {"roots": self._roots}
+
+    def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
+        rest, product, mixed = (scratch.like(x, (self, i)) for i in range(3))
+        rest[:], out[:] = x, 0
+        for i, root in enumerate(self._roots.tolist(), 1):
+            step, factor = rest, 1 / root
+            if self._real and root.imag:  # two roots at once, in real arithmetic
+                self._A.apply_lanes(rest, mixed)
+                flat = rest.ravel()
+                dense.combine(
+                    mixed.ravel(), -1 / abs(root), 2 * root.real / abs(root), flat, 0, flat
+                )
+                step, factor = mixed, 1 / abs(root)
+            factor = factor.real if self._real else factor
+            dense.add_multiple(out.ravel(), factor, step.ravel())
+            if i < len(self._roots):
+                self._A.apply_lanes(step, product)
+                dense.add_multiple(rest.ravel(), -factor, product.ravel())
+
+    def _adjoint(self) -> "Polynomial":
+        return Polynomial(self._A.adjoint(), self._roots.conj())
+
+
+def polynomial(A: Operator) -> Polynomial:
+    """Takes at most DEGREE products."""
+    V, columns = np.empty((DEGREE + 1, A.n), A.dtype), np.zeros((DEGREE, DEGREE + 1), A.dtype)
+    V[0], j = random_vectors(1, A.n, A.dtype)[0], 0
+    V[0] /= dense.norm(V[0])
+    size = 1
+    while j < min(size, DEGREE):
+        A.apply(V[j], V[size])
+        size, j = orthonormalise(V, size, columns[j], orthogonality()), j + 1
+    roots: Any = harmonic_ritz_pairs(columns[:j, :size].T)[0] if np.isfinite(columns).all() else []
+    usable = [z for z in roots if np.isfinite(z) and abs(z) > 1e-14 * np.abs(columns).max()]
+    if not usable:
+        raise SetupError("polynomial finds no roots for this matrix")
+    kept = [z for z in usable if A.dtype.kind == "c" or z.imag >= 0]
+    return Polynomial(A, _leja_order(np.array(kept, complex)))
+
+
+def _leja_order(roots: Array) -> Array:
+    """Each root as far as can be from those before it, which keeps the partial products small."""
+    order, score = [], np.abs(roots)
+    distance = np.zeros(len(roots))
+    for _ in roots:
+        order.append(int(score.argmax()))
+        distance += np.log(np.abs(roots - roots[order[-1]]) + 1e-300)
+        score = np.where(np.isin(np.arange(len(roots)), order), -np.inf, distance)
+    return roots[order]

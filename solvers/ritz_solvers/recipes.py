@@ -1,0 +1,39 @@
+"""What `auto` has settled on for a matrix, and why."""
+
+from dataclasses import dataclass
+
+DIRECT = "direct"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """How columns are solved in lock step. The space is the one stored for the preconditioner."""
+
+    preconditioner: str
+    method: str = "gmres-proj"
+    """Or bicgstab-proj, or DIRECT: the preconditioner alone, with iterative refinement."""
+    m: int = 20
+    """Products between projections."""
+    single: bool = False
+    lanes: int = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    recipe: Recipe
+    reasons: tuple[str, ...] = ()
+    """Each decision so far, in words."""
+    tried: tuple[str, ...] = ()
+    """The tuning steps that are done, and the preconditioners that have failed."""
+    first_seconds: float = 0.0
+    """Of the first solve."""
+    seconds: float = 0.0
+    """For each column of a batch, as last measured."""
+    matvecs: int = 0
+    """For a random column to 1e-8, if the recipe has been put to a trial."""
+    invested: float = 0.0
+    """Seconds spent on tuning."""
+    last_growth: float = 0.0
+    """Seconds that the space's last enlargement took."""
+    settled: bool = False
+    """Whether nothing is left to try."""
