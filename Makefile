@@ -8,8 +8,10 @@ KERNELS := solvers/ritz_solvers/kernels
 demo: $(VENV)/run $(VENV)/kernels
 	$(BIN)/ritz demo
 
+# The kernels are compiled first, since two workers must not write their cache at once.
 test: $(VENV)/dev $(VENV)/kernels
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/python -c "from ritz_server.warming import warm_up; warm_up(2)"
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/dev proto-check
 	$(BIN)/ruff check .

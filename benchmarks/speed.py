@@ -72,12 +72,14 @@ def measure(name: str) -> Measured:
     A, r = system(name), Measured()
     with petsc(A) as peer:
         r.baseline = fastest_krylov(peer)
+        r.theirs = [peer(name=r.baseline)["seconds"] for _ in range(2)]
 
         def against(key: str, ours: Any, rounds: int = ROUNDS) -> None:
             pairs = [(peer(name=r.baseline)["seconds"], ours()) for _ in range(rounds)]
             r.theirs += [theirs for theirs, _ in pairs]
             r.ours[key] = median(seconds for _, seconds in pairs)
-            r.gains[key] = median(theirs / seconds for theirs, seconds in pairs)
+            # One sample of PETSc is too few to divide by.
+            r.gains[key] = median((t if rounds > 1 else median(r.theirs)) / s for t, s in pairs)
 
         with server() as client:
             against(

@@ -23,7 +23,7 @@ def isolated(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def shared_server(tmp_path_factory):
-    server = Server(tmp_path_factory.mktemp("shared") / "data", "--threads", "2")
+    server = Server(tmp_path_factory.mktemp("shared") / "data", "--threads", "2", "--no-idle-work")
     yield server
     server.stop()
 

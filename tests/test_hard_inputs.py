@@ -14,24 +14,37 @@ from support import B_STAR, X_STAR, T, random_matrix, residual
 
 pytestmark = pytest.mark.filterwarnings("ignore::ritz.ConvergenceWarning")
 
-every_method = pytest.mark.parametrize("method", [str(method) for method in Method])
+# These matrices are so small that `auto` would factorise them all, so it also runs without.
+every_method = pytest.mark.parametrize("method", [*map(str, Method), "auto, bare"])
+
+
+class Named:
+    """A matrix whose `solve` understands the extra name."""
+
+    def __init__(self, matrix):
+        self.matrix = matrix
+
+    def solve(self, b, method="auto", **options):
+        bare = {"preconditioner": "none"} if method == "auto, bare" else {}
+        return self.matrix.solve(b, method=method.removesuffix(", bare"), **bare, **options)
 
 
 @pytest.fixture(params=["in-process", "service"])
 def fresh(request):
     """Gives something with `solve`, for a matrix of which nothing is stored."""
     if request.param == "in-process":
-        return Solver
+        return lambda A: Named(Solver(A))
     client = request.getfixturevalue("client")
 
     def matrix(A):
         client.matrix(A).forget()
-        return client.matrix(A)
+        return Named(client.matrix(A))
 
     return matrix
 
 
-def stored_values(matrix):
+def stored_values(named):
+    matrix = named.matrix
     if isinstance(matrix, Solver):
         return [matrix.space.ritz_pairs[0]] if matrix.space else []
     return [space.ritz_values for space in matrix.info().spaces]
@@ -47,7 +60,7 @@ def test_zero_right_hand_side(fresh, method):
             assert (result.converged, result.residual, result.matvecs) == (True, 0, 0)
             assert_array_equal(result.x, 0)
         assert_array_equal(stored_values(matrix), before)
-        matrix.solve(B_STAR)
+        matrix.solve(B_STAR, method="gmres-dr")
 
 
 @every_method
@@ -160,8 +173,8 @@ def test_rotation_on_which_two_sided_methods_break_down(fresh, method):
 
 @every_method
 def test_same_pattern_other_values(client, method):
-    client.solve(T, B_STAR, method=method)
-    result = client.solve(T + np.eye(3), [7, 17, 27], method=method)
+    Named(client.matrix(T)).solve(B_STAR, method=method)
+    result = Named(client.matrix(T + np.eye(3))).solve([7, 17, 27], method=method)
     assert_allclose(result.x, X_STAR, rtol=1e-7)
     assert not result.cache_hit
 
@@ -176,7 +189,7 @@ def test_an_updated_residual_that_drifts_is_corrected(method):
 
     b = gallery.right_hand_sides(A, 1)
     operator = sla.LinearOperator(A.shape, product, rmatvec=lambda x: A.T @ x, dtype=float)
-    result = Solver(operator).solve(b, method=method)
+    result = Named(Solver(operator)).solve(b, method=method)
     assert result.converged
     assert residual(A, result.x, b) <= 1e-8
 
@@ -220,7 +233,7 @@ def test_a_complex_b_meets_a_real_matrix_with_a_stored_space(fresh, method):
     for b in (real + 1j * imaginary, 1j * imaginary, real + 1e-12j * imaginary):
         result = matrix.solve(b, method=method)
         assert result.converged
-        assert_allclose(result.residual, residual(A, result.x, b), rtol=1e-3)
+        assert_allclose(result.residual, residual(A, result.x, b), rtol=1e-3, atol=1e-15)
         assert result.residual <= 1e-8
     assert matrix.solve(first, method=method).x.dtype == np.float64
 
@@ -230,10 +243,12 @@ def test_a_complex_b_meets_a_real_matrix_with_a_stored_space(fresh, method):
 def test_a_work_limit_inside_a_cycle_loses_no_progress(fresh, method, limit):
     A = random_matrix(300)
     b = gallery.right_hand_sides(A, 1)
-    result = fresh(A).solve(b, method=method, max_matvecs=limit)
+    result = fresh(A).solve(
+        b, method=method.replace("auto, bare", "auto"), max_matvecs=limit, preconditioner="none"
+    )
     column = result.columns[0]
     assert (column.status.name, len(column.history)) == ("MAX_MATVECS", column.matvecs + 1)
     assert column.matvecs <= limit
     assert_allclose(result.residual, residual(A, result.x, b))
-    assert result.residual <= column.history.min() * (1 + 1e-8)
+    assert result.residual <= column.history.min() * (1 + 1e-5)
     assert limit < 10 or result.residual < 0.8

@@ -19,8 +19,8 @@ from ritz_proto.v1 import ritz_pb2, ritz_pb2_grpc
 from ritz_server.data_folder import announced, opened_cache
 from ritz_server.executor import Executor
 from ritz_server.service import Service
-from ritz_server.settings import Settings, StartError
-from ritz_solvers.warm_up import warm_up
+from ritz_server.settings import Settings, StartError, available_cores
+from ritz_server.warming import warm_up
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ def serve(settings: Settings) -> None:
         closing(Executor(settings.threads, idle_work=settings.idle_work)) as executor,
     ):
         log.info("loading the kernels (the very first start compiles them)")
-        warm_up()
+        warm_up(available_cores())
         asyncio.run(_serve(settings, Service(cache, executor)))
         for number in (signal.SIGINT, signal.SIGTERM):  # only the last writes remain
             signal.signal(number, signal.SIG_IGN)

@@ -22,6 +22,9 @@ from ritz_solvers.recipes import DIRECT, Findings
 from ritz_solvers.results import Status
 from ritz_solvers.system import System
 
+# Products a digit. With no space yet, a solve that is slower than this goes on to build one.
+_EASY_PACE = 5.0
+
 
 class Driver:
     """With no recipe yet, one column climbs to find one. After that, all go in lock step."""
@@ -60,12 +63,13 @@ class Driver:
                 self._alone(group, climb.climb)
         if mine:
             return
+        memory.wait_for_builder(what)
         line.wind_up_interrupted()
+        if self._asked in memory.findings:
+            return
         if racer := line.take(0, 1, lambda g: not g.raced and g.job is not line.first_job):
             racer[0].raced = True
             self._alone(racer[0], climb.race_the_builder)
-        else:
-            memory.wait_for_builder(what)
 
     def _alone(self, group: Group, solve: Callable[[Plan], None]) -> None:
         if plan := self._plan_of(group):
@@ -113,7 +117,7 @@ class Driver:
         M = memory.preconditioner(recipe.preconditioner, A)
         space = None if recipe.method == DIRECT else memory.right_space(recipe.preconditioner)
         # A stored space must never make a solve slower than GMRES-DR from nothing.
-        slowest = 3 * found.matvecs / 8 if found.matvecs else space.pace if space else 0
+        slowest = 3 * found.matvecs / 8 if found.matvecs else space.pace if space else _EASY_PACE
         engine = Lockstep(A, M, space, recipe, slowest)
         method = recipe.method if space else recipe.method.removesuffix("-proj")
         while True:

@@ -47,7 +47,8 @@ class System:
         self.stopping = self._true_stopping = Stopping(target, checked.norms, form.A.n)
         self._limit = limit
         self._checked_at = 0
-        self._changed = self._stale = self._doubted = self._broken = self._given_up = False
+        self._changed = self._stale = self._doubted = self._broken = False
+        self._given_up: Status | None = None
         self._watch: Callable[[], bool] | None = None
         self.use(form)
 
@@ -82,7 +83,7 @@ class System:
             return Status.BREAKDOWN
         if self.remaining <= 0:
             return Status.MAX_MATVECS
-        stagnated = Status.STAGNATED if self.stopping.stagnated or self._given_up else None
+        stagnated = Status.STAGNATED if self.stopping.stagnated else self._given_up
         return self.control.interruption() or stagnated
 
     @property
@@ -156,8 +157,8 @@ class System:
         if claimed and self.status is not Status.CONVERGED:
             self.stopping.after_failed_claim(self.norms, self.checked.best_norms, self.matvecs)
 
-    def give_up(self) -> None:
-        self._given_up = True
+    def give_up(self, status: Status) -> None:
+        self._given_up = status
 
     def charge(self, other: "System") -> None:
         self.matvecs += other.matvecs

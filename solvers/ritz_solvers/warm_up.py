@@ -1,50 +1,50 @@
-"""Gets every kernel compiled, or loaded from disk, before the first real solve."""
+"""Gets every kernel compiled, or loaded from disk, before the first real solve.
 
-from collections.abc import Callable
-from functools import partial
+`paper_kernels` and `lane_kernels` reach no kernel in common, so two processes may compile them at
+once. Two that wrote the same kernel's cache could mix up its signatures.
+"""
+
 from itertools import product
 
 import numpy as np
 
-from ritz_solvers.control import Control
-from ritz_solvers.kernels import dense
+from ritz_solvers.arrays import Array
+from ritz_solvers.kernels import dense, factor, lanes
 from ritz_solvers.operators import WilsonOperator, as_operator
-from ritz_solvers.planner.trial import Trial
-from ritz_solvers.recipes import Recipe
+from ritz_solvers.operators.rows import Rows
 from ritz_solvers.solver import Solver
 
-
-def stages() -> list[Callable[[], None]]:
-    """They share few kernels, so separate processes can compile them at the same time."""
-    return [partial(_sparse, np.float64), partial(_sparse, np.complex128), _stencil]
+_DOUBLE, _SINGLE = (np.float64, np.complex128), (np.float32, np.complex64)
 
 
-def warm_up() -> None:
-    for stage in stages():
-        stage()
+def paper_kernels() -> None:
+    for double, single in zip(_DOUBLE, _SINGLE, strict=True):
+        A = as_operator((np.diag(np.arange(1, 13)) + np.eye(12, k=1)).astype(double))
+        B: Array = np.eye(2, 12, dtype=double) + 1
+        solver = Solver(A)
+        solver.solve(B.T, method="gmres-dr", m=4, k=2, related=True)
+        solver.solve(B[0], method="bicgstab")
+        A.apply(B, np.empty_like(B))
+        dense.warm_up(B)
+        N: Array = np.ones((1, 2, 2), double)
+        lanes.advance(N, N[:, :, :1].copy(), N.copy(), 0, np.ones(1, bool), np.ones(1))
+        V: Array = B.astype(single)
+        dense.rescale_and_add(V[0], 1, V[1:], dense.inner_products(V[1:], V[0]))
+        dense.add_multiple(V[0], 1, V[1])
+        dense.combine(V[0], 1, 1, V[1], 1, V[1])
 
 
-def _sparse(dtype: type) -> None:
-    A = as_operator((np.diag(np.arange(1, 13)) + np.eye(12, k=1)).astype(dtype))
-    B: np.ndarray = np.eye(2, 12, dtype=dtype) + 1
-    solver = Solver(A)
-    solver.solve(B[0])
-    solver.solve(B[1], method="gmres-dr", m=4, k=2)
-    solver.solve(B[1], method="gmres", preconditioner="ilu0")
-    solver.solve(B[0] + B[1] ** 2, method="bicgstab")
-    for single in (False, True):
-        recipe = Recipe(preconditioner="none", single=single, lanes=2)
-        trial = Trial(A, None, solver.space, recipe, Control())
-        trial.matvecs(50)
-        trial.seconds_a_product()
-    for vectors in B, B.astype(np.complex64 if B.dtype.kind == "c" else np.float32):
-        dense.add_multiple(vectors[0], 1, vectors[1])
-        dense.combine(vectors[0], 1, 1, vectors[1], 1, vectors[1])
-    A.apply(B, np.empty_like(B))
-    dense.warm_up(B)
-
-
-def _stencil() -> None:
-    A = WilsonOperator(np.ones((4, 1, 1, 1, 1, 3, 3)), 0.1, np.ones(4))
-    for dtype, width in product((np.complex64, np.complex128), (1, 4)):
-        A.apply_lanes(np.ones((12, width), dtype), np.empty((12, width), dtype))
+def lane_kernels() -> None:
+    pattern = np.array([0, 1]), np.zeros(1, np.int32)
+    factor.cholesky_counts(*pattern, 1)
+    for dtype in _DOUBLE:
+        factor.ilu0(*pattern, np.ones(1, dtype))
+    wilson = WilsonOperator(np.ones((4, 1, 1, 1, 1, 3, 3)), 0.1, np.ones(4))
+    for kind, width in product(_DOUBLE + _SINGLE, (1, 8)):
+        V: Array = np.ones((2, 12, width), kind)
+        Rows.of(np.eye(12, dtype=np.result_type(kind, float))).apply(V[0], V[1])
+        if V.dtype.kind == "c":
+            wilson.apply_lanes(V[0], V[1])
+        if width > 1:
+            lanes.combine(V[1], np.ones(width), V[:1], lanes.inner_products(V[:1], V[1]))
+            lanes.interleave(np.ones((1, 12), kind), np.array([0]), V[1], False)

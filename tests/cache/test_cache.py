@@ -13,17 +13,20 @@ from ritz import gallery
 from ritz_cache import writer
 from ritz_cache.cache import Cache
 from ritz_cache.errors import FormatError, UnknownMatrixError
-from ritz_cache.names import SOLUTIONS, Key, slot_of
+from ritz_cache.names import SOLUTIONS, Key
 from ritz_cache.store import Store
 from ritz_solvers import Options
-from ritz_solvers.job import Job
+from ritz_solvers.driver import Driver
+from ritz_solvers.job import Group, Job
+from ritz_solvers.line import Line
 from ritz_solvers.operators import as_operator
-from ritz_solvers.spaces import RIGHT
+from ritz_solvers.spaces import SpaceKey
 from support import eventually, random_matrix
 
 A = random_matrix(200)
 KEY = Key("default", "a" * 64)
-SPACE = slot_of(RIGHT)
+RIGHT = SpaceKey("none", "right")
+SPACE = str(RIGHT)
 
 
 @pytest.fixture
@@ -52,14 +55,20 @@ def index(redis_url):
 
 def solve(entry, seed=0, **options):
     b = gallery.right_hand_sides(A, 1, seed).T
-    (column,) = Job(entry.A, entry, Options(**options)).solve(b)
+    job, columns = Job(entry.A, entry, Options(preconditioner="none", **options)), []
+    group, line = Group(job, b, None, 0, columns.extend), Line(1)
+    if job.is_auto:
+        line.add([group])
+        Driver(line, entry.A, entry, "none").run()
+    else:
+        group.run()
     entry.count_solves(1)
-    return column
+    return columns[0]
 
 
 def filled(cache):
     entry = cache.add(KEY, as_operator(A))
-    solve(entry, method="gmres-dr")
+    solve(entry)
     cache.close()
     return entry
 
@@ -123,8 +132,9 @@ def test_a_warm_solve_touches_neither_disk_nor_redis(open_cache, index, monkeypa
 
 def test_a_new_version_replaces_the_old(open_cache, store):
     filled(open_cache())
-    old = record(store, SPACE)
-    filled(open_cache())
+    old, cache = record(store, SPACE), open_cache()
+    solve(cache.open(KEY), method="gmres-dr")
+    cache.close()
     assert record(store, SPACE).name > old.name
 
 
@@ -152,7 +162,7 @@ def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
             cache.open(KEY)
     entry = cache.add(KEY, as_operator(A))
     assert (entry.spaces == {}, not entry.past.pairs) == (slot == SPACE, slot == SOLUTIONS)
-    assert solve(entry, 1).residual <= 1e-8
+    assert solve(entry, 1, method="gmres-proj").residual <= 1e-8
     cache.close()
     assert open_cache().open(KEY).spaces
 
@@ -202,11 +212,11 @@ def test_a_newer_format_is_refused_and_left_alone(open_cache, store, index, wher
 def test_one_lease_picks_the_builder_and_the_others_get_its_space(open_cache):
     first = open_cache(lease_seconds=0.4).add(KEY, as_operator(A))
     second = open_cache().open(KEY)
-    with first.turn_to_build(RIGHT) as mine:
+    with first.turn_to_build(SPACE) as mine:
         assert mine
         time.sleep(1)  # the lease is renewed
         for entry in (first, second):
-            with entry.turn_to_build(RIGHT) as mine:
+            with entry.turn_to_build(SPACE) as mine:
                 assert not mine
         solve(first, method="gmres-dr")
     column = solve(second, 1, method="gmres-proj")
@@ -216,23 +226,23 @@ def test_one_lease_picks_the_builder_and_the_others_get_its_space(open_cache):
 
 def test_auto_solves_undeflated_rather_than_wait_when_that_is_quick(open_cache):
     first = open_cache().add(KEY, as_operator(A))
-    with first.turn_to_build(RIGHT):
+    with first.turn_to_build("plan-none"):
         column = solve(open_cache().open(KEY), rtol=0.1)
     assert (column.method, column.status.name) == ("gmres", "CONVERGED")
 
 
 def test_a_wait_for_the_builder_ends_with_the_timeout(open_cache):
     entry = open_cache().add(KEY, as_operator(A))
-    with entry.turn_to_build(RIGHT):
+    with entry.turn_to_build(SPACE):
         assert solve(entry, method="gmres-proj", timeout=0.2).status.name == "TIMEOUT"
 
 
 def test_a_builder_whose_lease_ran_out_cannot_overwrite(open_cache, index, store):
     late_cache = open_cache()
     late, prompt = late_cache.add(KEY, as_operator(A)), open_cache().open(KEY)
-    with late.turn_to_build(RIGHT):
+    with late.turn_to_build(SPACE):
         index.delete(*index.keys("*:lease:*"))
-        solve(prompt, k=5)
+        solve(prompt, method="gmres-proj", k=5)
         prompt.save()
         solve(late, method="gmres-dr", k=12)
     late_cache.close()
@@ -244,7 +254,7 @@ def test_the_memory_tier_keeps_to_its_budget_and_loses_nothing(open_cache):
     keys = [Key("default", f"{i}" * 64) for i in range(4)]
     cache = open_cache(budget=150_000)  # room for two
     for key in keys:
-        solve(cache.add(key, as_operator(A)))
+        solve(cache.add(key, as_operator(A)), method="gmres-dr")
         cache.held(keys[0])
 
     def held():
@@ -252,7 +262,7 @@ def test_the_memory_tier_keeps_to_its_budget_and_loses_nothing(open_cache):
         return [key for key in keys if cache._tier.peek(key)]
 
     eventually(lambda: held() == [keys[0], keys[3]])
-    assert solve(cache.open(keys[1]), 1).cache_hit
+    assert solve(cache.open(keys[1]), 1, method="gmres-proj").cache_hit
 
 
 def test_forgetting_reaches_pending_writes_and_other_servers(open_cache, store):

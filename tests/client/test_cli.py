@@ -39,9 +39,13 @@ def test_with_no_server_named_the_cache_is_kept(files):
 
 def test_matrices_show_and_forget(served):
     assert "No matrices" in run_ritz("matrices").stdout
-    fingerprint = json.loads(run_ritz("solve", "A.mtx", RITZ_JSON=1).stdout)["fingerprint"]
+    fingerprint = json.loads(
+        run_ritz("solve", "A.mtx", RITZ_JSON=1, RITZ_PRECONDITIONER="none").stdout
+    )["fingerprint"]
     assert re.search(rf"{fingerprint[:12]} +2000 +3999", run_ritz("matrices").stdout)
-    assert "harmonic Ritz value" in run_ritz("show", fingerprint[:6]).stdout
+    assert re.search(
+        "(?s)plan for none.*harmonic Ritz value", run_ritz("show", fingerprint[:6]).stdout
+    )
     shown = json.loads(run_ritz("show", fingerprint, "--json").stdout)
     assert shown["spaces"][0]["ritz_values"][0] == pytest.approx([0.1, 0], abs=1e-3)
     assert run_ritz("forget", fingerprint[:12]).returncode == 0
@@ -49,7 +53,7 @@ def test_matrices_show_and_forget(served):
 
 
 def test_not_converged_is_status_1(served):
-    done = run_ritz("solve", "A.mtx", "--max-matvecs", 20)
+    done = run_ritz("solve", "A.mtx", "--max-matvecs", 20, "--method", "gmres")
     assert (done.returncode, "max_matvecs" in done.stderr) == (1, True)
 
 
@@ -74,7 +78,7 @@ def test_anything_refused_is_status_2_with_no_traceback(served, arguments, words
 def test_long_work_shows_a_progress_bar_on_a_terminal(served):
     sp.save_npz("big.npz", gallery.bidiagonal(200_000))
     ours, theirs = pty.openpty()
-    command, screen = [*RITZ, "solve", "big.npz", "--timeout", "1.5"], b""
+    command, screen = [*RITZ, "solve", "big.npz", "--timeout", "1.5", "--method", "gmres-dr"], b""
     with subprocess.Popen(command, stderr=theirs, env=os.environ | {"TERM": "xterm"}):
         while b"Warning" not in screen:
             screen += os.read(ours, 4096)

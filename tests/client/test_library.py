@@ -24,7 +24,7 @@ def test_import_is_light():
 
 
 def test_a_result_describes_the_solve(client):
-    result = client.solve(A, B[:, :3])
+    result = client.solve(A, B[:, :3], preconditioner="none")
     assert (result.converged, result.cache_hit) == (True, False)
     assert [column.method for column in result.columns] == ["gmres-dr"] + ["gmres-proj"] * 2
     assert result.method == "gmres-dr+gmres-proj"
@@ -59,7 +59,7 @@ def test_atol_and_x0_are_per_column(client):
     block = B[:, :2] * [1, 1e-6]
     exact = sla.spsolve(A, block)
     assert client.solve(A, block, x0=exact).matvecs == 2
-    result = client.solve(A, block, rtol=0, atol=1e-3, related=False)
+    result = client.solve(A, block, rtol=0, atol=1e-3, related=False, preconditioner="none")
     assert result.columns[1].matvecs == 0
     assert 1e-5 < np.linalg.norm(block[:, 0] - A @ result.x[:, 0]) <= 1e-3
 
@@ -77,7 +77,7 @@ def test_a_matrix_is_uploaded_only_if_the_server_lacks_it(client, monkeypatch):
 
 
 def test_info_and_forget(client):
-    client.solve(A, B[:, :2])
+    client.solve(A, B[:, :2], preconditioner="none")
     matrix = client.matrix(client.matrices()[0].fingerprint)
     info = matrix.info()
     assert (info.n, info.nnz, info.dtype, info.solves) == (2000, 3999, "float64", 2)
@@ -116,14 +116,14 @@ def test_a_stream_is_lazy_so_the_next_b_may_depend_on_the_last_x(client):
 def test_threads_share_a_client(client):
     matrix = client.matrix(A)
     with ThreadPoolExecutor(8) as pool:
-        results = list(pool.map(matrix.solve, B.T))
+        results = list(pool.map(lambda b: matrix.solve(b, preconditioner="none"), B.T))
     assert residual(A, np.column_stack([r.x for r in results]), B) <= 1e-8
     assert [r.method for r in results].count("gmres-dr") == 1
 
 
 def test_failure_to_converge_is_a_result_and_a_warning(client):
     with pytest.warns(ritz.ConvergenceWarning, match="max_matvecs") as caught:
-        result = client.solve(A, B[:, 0], max_matvecs=50)
+        result = client.solve(A, B[:, 0], max_matvecs=50, preconditioner="none")
     assert caught[0].filename == __file__
     assert not result.converged
 
@@ -131,7 +131,7 @@ def test_failure_to_converge_is_a_result_and_a_warning(client):
 def test_a_timeout_returns_the_best_x_so_far(client):
     big, b = gallery.bidiagonal(200_000), np.ones((200_000, 6))
     with pytest.warns(ritz.ConvergenceWarning, match="out of time"):
-        result = client.solve(big, b, timeout=0.5)
+        result = client.solve(big, b, timeout=0.5, preconditioner="none")
     assert {column.status for column in result.columns} == {ritz.Status.TIMEOUT}
     assert residual(big, result.x[:, 0], b[:, 0]) < 0.5
 
@@ -141,7 +141,9 @@ def test_an_interrupt_stops_the_work_and_leaves_the_client_usable(client, shared
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        client.solve(gallery.bidiagonal(200_000), np.ones(200_000), progress=interrupt)
+        client.solve(
+            gallery.bidiagonal(200_000), np.ones(200_000), progress=interrupt, preconditioner="none"
+        )
     eventually(shared_server.is_idle, 5)
     assert client.solve(T, B_STAR).converged
 

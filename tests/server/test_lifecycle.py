@@ -19,7 +19,7 @@ def test_after_kill_9_no_orphan_stays_and_the_next_start_works(start_server):
     server = start_server()
     with server.connect() as client:
         matrix = client.matrix(A)
-        matrix.solve(B[:, 0])
+        matrix.solve(B[:, 0], method="gmres-dr")
     eventually(lambda: any("sha256" in p.read_text() for p in server.data.rglob("space*/*/*.json")))
     children = psutil.Process(server.process.pid).children(recursive=True)
     assert any("valkey" in child.name() for child in children)
@@ -27,14 +27,14 @@ def test_after_kill_9_no_orphan_stays_and_the_next_start_works(start_server):
     eventually(lambda: all(map(is_gone, children)))
     server.start()
     with server.connect() as client:
-        assert client.matrix(matrix.fingerprint).solve(B[:, 1]).cache_hit
+        assert client.matrix(matrix.fingerprint).solve(B[:, 1], method="gmres-proj").cache_hit
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_clean_stop_saves_everything(start_server, number):
     server = start_server()
     with server.connect() as client:
-        client.solve(A, B[:, :3])
+        client.solve(A, B[:, :3], method="gmres-proj")
         server.process.send_signal(number)
         assert server.process.wait(8) == 0  # the client's idle stream does not hold it up
     server.start()
@@ -68,7 +68,7 @@ def test_only_unanswered_columns_are_sent_again(start_server):
                 server.start()
 
     with server.connect() as client:
-        result = client.solve(big, block, progress=crash_midway)
+        result = client.solve(big, block, progress=crash_midway, method="gmres-proj")
         assert 0 < client.matrices()[0].solves < 12
     assert sorted(answered) == list(range(12))
     assert residual(big, result.x, block) <= 1e-8
@@ -149,7 +149,7 @@ def sherman5():
 def test_public_matrices_are_warm_for_other_clients_and_after_a_restart(start_server, problem):
     matrix, first, most = problem()
     new = gallery.right_hand_sides(matrix, 2).T
-    server = start_server()
+    server = start_server("--no-idle-work")
 
     def solve(b):
         with server.connect() as client:

@@ -75,12 +75,14 @@ def test_batches_may_be_pipelined_and_cut_anywhere(stub):
     first = batch([B_STAR, 2 * B_STAR], id=7, columns=2)
     crumbs = [pb.SolveRequest(data=first.data[i : i + 5]) for i in range(0, 48, 5)]
     requests = [pb.SolveRequest(header=first.header), *crumbs, batch(3 * B_STAR, id=8)]
-    answers = {(r.header.batch, r.header.column): r for r in stub.Solve(iter(requests))}
+    responses = list(stub.Solve(iter(requests)))
+    numbers, answers = np.frombuffer(b"".join(r.data for r in responses)), {}
+    for answer in (answer for r in responses for answer in r.header):
+        assert answer.status == pb.STATUS_CONVERGED
+        answers[answer.batch, answer.column], numbers = numbers[:3], numbers[4 + answer.matvecs :]
+    assert not len(numbers)
     for factor, key in enumerate([(7, 0), (7, 1), (8, 0)], 1):
-        numbers = np.frombuffer(answers[key].data)
-        assert answers[key].header.status == pb.STATUS_CONVERGED
-        assert len(numbers) == 3 + answers[key].header.matvecs + 1
-        assert_allclose(numbers[:3], factor * X_STAR, rtol=1e-7)
+        assert_allclose(answers[key], factor * X_STAR, rtol=1e-7)
 
 
 def upload_links(links=1.0, kappa=0.1, extents=(1, 1, 1, 2)):

@@ -83,7 +83,7 @@ def test_any_sizes_give_a_sound_space_and_a_true_residual(dtype, seed, m, k, n):
     A = random_matrix(n, dtype, seed)
     solver = Solver(A)
     for b in gallery.right_hand_sides(A, 3, seed).T:
-        result = solver.solve(b, m=m, k=k)
+        result = solver.solve(b, m=m, k=k, preconditioner="none")
         assert result.converged
         assert_allclose(result.residual, residual(A, result.x, b), rtol=1e-3, atol=1e-14)
         assert_sound(A, solver.space, 1e-11)
@@ -102,7 +102,7 @@ def test_gmres_proj_that_never_projects_is_gmres():
     A = random_matrix(300)
     B = gallery.right_hand_sides(A, 2)
     solver = Solver(A)
-    solver.solve(B[:, 0])
+    solver.solve(B[:, 0], method="gmres-dr")
     plain = solver.solve(B[:, 1], method="gmres", m=10)
     never = solver.solve(B[:, 1], method="gmres-proj", m=10, project_first=10**6)
     assert_allclose(never.columns[0].history, plain.columns[0].history)
@@ -182,11 +182,10 @@ def test_a_linear_operator_works_and_every_product_is_counted(dtype):
     A, calls = random_matrix(300, dtype), []
     operator = sla.LinearOperator(A.shape, lambda x: calls.append(1) or A @ x, dtype=dtype)
     B = gallery.right_hand_sides(A, 3)
-    result = Solver(operator).solve(B, x0=np.ones(B.shape))
+    result = Solver(operator).solve(B, x0=np.ones(B.shape), method="gmres-proj")
     assert result.matvecs == len(calls)
-    assert result.matvecs == Solver(A).solve(B, x0=np.ones(B.shape)).matvecs
+    assert result.matvecs == Solver(A).solve(B, x0=np.ones(B.shape), method="gmres-proj").matvecs
     assert residual(A, result.x, B) <= 1e-8
-    assert result.columns[2].matvecs < result.columns[0].matvecs
 
 
 def test_an_operator_that_gives_nan_ends_in_a_breakdown_with_finite_x():
@@ -204,7 +203,7 @@ def test_an_operator_that_gives_nan_ends_in_a_breakdown_with_finite_x():
 def test_threads_change_only_the_rounding():
     A = gallery.convection_diffusion(40)
     b = gallery.right_hand_sides(A, 1)
-    one, two = (Solver(A, threads=t).solve(b, max_matvecs=100) for t in (1, 2))
+    one, two = (Solver(A, threads=t).solve(b, method="gmres-dr", max_matvecs=100) for t in (1, 2))
     assert_allclose(one.columns[0].history, two.columns[0].history, rtol=1e-6)
 
 

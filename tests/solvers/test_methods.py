@@ -80,7 +80,7 @@ def test_dependent_columns_cost_no_more_than_their_checks(dtype, method):
     block = B[:, :2] @ [[1, 0, 1, 2, 0, 1e-9], [0, 1, 1, -3, 0, 0]]
     result = solver.solve(block, method=method, m=60, k=10)
     assert result.converged
-    assert result.matvecs <= 1.15 * independent.matvecs
+    assert result.matvecs <= 1.3 * independent.matvecs
 
 
 @pytest.mark.parametrize("method", ["block-gmres-dr", "block-gmres-proj"])

@@ -28,7 +28,14 @@ def summing_kernel(function: F) -> F:
 
 def inlined(function: F) -> F:
     """A part of a kernel that is compiled into it, with its constant arguments folded in."""
-    jit = numba.njit(forceinline=True, fastmath={"contract"}, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    jit = numba.njit(
+        forceinline=True,
+        fastmath={"contract"},
+        error_model="numpy",
+        _nrt=False,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+    )
     return cast(F, jit(function))
 
 
@@ -48,5 +55,7 @@ def compiled_as(twin: Callable[..., object]) -> Callable[[F], F]:
 
 
 def _compiled(function: F, fastmath: set[str]) -> F:
-    jit = numba.njit(nogil=True, cache=True, fastmath=fastmath, error_model="numpy", no_cfunc_wrapper=True)
+    jit = numba.njit(
+        nogil=True, cache=True, fastmath=fastmath, error_model="numpy", no_cfunc_wrapper=True
+    )
     return cast(F, jit(function))

@@ -17,6 +17,7 @@ from ritz_solvers.memory import Memory
 from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.preconditioners import SetupError, multigrid, superlu
 from ritz_solvers.recipes import DIRECT, Findings, Recipe
+from ritz_solvers.spaces import Eigenspace
 
 _LARGEST_K = 400
 
@@ -47,12 +48,15 @@ def ladder(A: Operator, memory: Memory, asked: str) -> Iterator[str]:
     yield "none"
 
 
-def first_recipe(A: Operator, memory: Memory, preconditioner: str) -> Recipe:
-    """Single precision where the entries allow it, and as many lanes as there is room for."""
+def first_recipe(
+    A: Operator, memory: Memory, preconditioner: str, space: Eigenspace | None = None
+) -> Recipe:
+    """About a projection to a digit, in single precision and in as many lanes as are possible."""
     if preconditioner == "lu":
         recipe = Recipe(preconditioner="lu", method=DIRECT, m=2)
     else:
-        recipe = Recipe(preconditioner=preconditioner, single=A.fits_single)
+        m = int(np.clip(space.pace, 5, 20)) if space and space.digits > 3 else 20
+        recipe = Recipe(preconditioner=preconditioner, m=m, single=A.fits_single)
     lanes = 16 if A.has_lanes else 1
     while lanes > 1 and footprint.solving(A, replace(recipe, lanes=lanes)) > memory.room / 2:
         lanes //= 2
@@ -109,7 +113,7 @@ def objection_to(A: Operator, memory: Memory, name: str, found: Findings) -> str
 
 def variants(A: Operator, recipe: Recipe) -> Iterator[dict[str, Any]]:
     """Changes to try, one after another, on whichever recipe is ahead."""
-    yield from ({"m": m} for m in (10, 5, 40))
+    yield from ({"m": m} for m in (20, 10, 5, 40))
     yield {"method": "bicgstab-proj", "m": 60}
     if recipe.lanes > 1:
         dtype = single_type(A.dtype) if recipe.single else A.dtype

@@ -25,7 +25,7 @@ def climb(plan: Plan) -> None:
     """Solve, starting from the recipe's preconditioner and space if there are any."""
     system, memory, asked = plan.system, plan.memory, plan.options.preconditioner
     found, started = memory.findings.get(asked), time.perf_counter()
-    reasons, failed = [], []
+    reasons, failed, ended = [], [], None
     for name, warm, last in _rungs(plan, found):
         try:
             plan.precondition(name)
@@ -42,13 +42,16 @@ def climb(plan: Plan) -> None:
             break
         reasons.append(f"{name} stalled after {system.matvecs - before} products")
         failed.append(name)
+        ended = system.status
         system.revive()
     else:
-        system.give_up()
+        system.give_up(ended or Status.STAGNATED)
         return
-    if found is None or found.recipe.preconditioner != name:
+    if plan.preconditioner != name:
+        return  # the work limit did not even allow its set-up
+    if found is None or (found.recipe.preconditioner != name and system.status is Status.CONVERGED):
         seconds, old = time.perf_counter() - started, found.reasons if found else ()
-        recipe = auto.first_recipe(system.checked.A, memory, name)
+        recipe = auto.first_recipe(system.checked.A, memory, name, plan.space)
         found = Findings(recipe=recipe, reasons=(*old, *reasons), tried=tuple(failed))
         # Until it is measured: lock step with a space is some five times as fast as GMRES-DR.
         memory.note(asked, replace(found, first_seconds=seconds, seconds=seconds / 5))

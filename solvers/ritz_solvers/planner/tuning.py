@@ -66,13 +66,11 @@ class _Tuner:
         start, incumbent = time.thread_time(), self._best
         if not self._found.matvecs:
             self._update(matvecs=incumbent.matvecs(_MOST_MATVECS) or _MOST_MATVECS)
-        if step.name == "growth":
-            done = not self._grow(step.k)
-            self._update(last_growth=time.thread_time() - start)
-        elif step.name == "variants":
-            done = self._try_variants()
-        else:
-            done = self._try_preconditioner(step.name)
+        try:
+            done = self._carry_out(step)
+        except (ArithmeticError, MemoryError, ValueError) as error:  # solves must not suffer
+            done = True
+            self._say(f"{_described(step)} failed: {error!r}")
         if self._control.interruption() or self._memory.findings[self._asked] is not self._before:
             return
         best, name = self._best, self._best.recipe.preconditioner
@@ -87,7 +85,20 @@ class _Tuner:
         )
         self._memory.note(self._asked, self._found)
 
-    def _try_preconditioner(self, name: str) -> bool:
+    def _carry_out(self, step: auto.Step) -> bool:
+        """Returns whether there is no more of its kind to try."""
+        if step.name == "variants":
+            self._try_variants()
+        elif step.name != "growth":
+            self._try_preconditioner(step.name)
+        else:
+            start = time.thread_time()
+            grown = self._grow(step.k)
+            self._update(last_growth=time.thread_time() - start)
+            return not grown
+        return True
+
+    def _try_preconditioner(self, name: str) -> None:
         A, memory = self._A, self._memory
         try:
             if objection := auto.objection_to(A, memory, name, self._found):
@@ -95,26 +106,27 @@ class _Tuner:
             M = memory.preconditioners.get(name) or preconditioners.set_up(name, A.form.A)
         except SetupError as error:
             self._say(f"{name} was not tried: {str(error).partition(': try')[0]}")
-            return True
+            return
         recipe = auto.first_recipe(A, memory, name)
         rival = Trial(A, M, memory.right_space(name), recipe, self._control)
         ratio = self._challenge(rival, name)
         if auto.MARGIN <= ratio < 2 and recipe.method != DIRECT:  # it may only lack a space
             self._challenge(self._grown(rival, 20), f"{name} with k = 20")
-        return True
 
     def _grow(self, k: int) -> bool:
         bar = 1.3 if auto.is_hard(self._found) else auto.MARGIN
-        return self._challenge(self._grown(self._best, k), f"k = {k}", bar) < bar
+        rival = self._grown(self._best, k)
+        return self._challenge(rival, f"k = {k}", bar) < bar and bool(
+            rival.space and rival.space.k >= k
+        )
 
-    def _try_variants(self) -> bool:
+    def _try_variants(self) -> None:
         for change in auto.variants(self._A, self._best.recipe):
             recipe = replace(self._best.recipe, **change)
             fits = footprint.solving(self._A, recipe) <= self._memory.room / 2
             if fits and recipe != self._best.recipe:
                 label = ", ".join(f"{name} = {value}" for name, value in change.items())
                 self._challenge(replace(self._best, recipe=recipe), label)
-        return True
 
     def _grown(self, trial: Trial, k: int) -> Trial:
         A = preconditioned(self._A.form, trial.M).A

@@ -25,7 +25,12 @@ def set_up(name: str, A: Operator) -> Preconditioner:
         return polynomial.polynomial(A)
     if not isinstance(A, CsrOperator):
         raise SetupError(f"{name} needs a matrix's entries: this operator can take polynomial")
-    M = _FROM_ENTRIES[name](A.to_scipy())
+    try:
+        M = _FROM_ENTRIES[name](A.to_scipy())
+    except SetupError:
+        raise
+    except (ArithmeticError, MemoryError, ValueError) as error:  # from PyAMG or SuperLU
+        raise SetupError(f"{name} cannot be set up for this matrix: {error!r}") from error
     if not all(np.isfinite(array).all() for array in M.arrays.values()):
         raise SetupError(f"{name} overflows for this matrix")
     return M

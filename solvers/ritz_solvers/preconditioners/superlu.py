@@ -89,10 +89,12 @@ def _prepared(A: Any) -> tuple[Any, Any, Reals]:
 
 
 def _heavy_diagonal(B: Any) -> Array:
-    """The order of the rows that makes the diagonal's product largest, in powers of two."""
+    """The order of the rows that makes the diagonal's product largest."""
     weights = abs(B)
     weights.eliminate_zeros()
-    weights.data = 2 - np.floor(np.log2(weights.data))  # whole numbers: others can make it cycle
+    weights.data = 32 - np.floor(
+        16 * np.log2(weights.data)
+    )  # whole numbers: others can make it cycle
     try:
         rows, columns = csgraph.min_weight_full_bipartite_matching(weights)
     except ValueError:

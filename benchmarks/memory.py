@@ -1,0 +1,85 @@
+"""The server's memory against its formula and its budget, and what ten times the unknowns cost."""
+
+import os
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+import ritz
+from benchmarks.common import new_columns, server, system, table, timed
+from ritz import gallery
+from ritz_solvers import footprint
+from ritz_solvers.operators import as_operator
+from ritz_solvers.recipes import Recipe
+
+MB = 1 << 20
+
+
+def main() -> None:
+    cases = {
+        "convection": (system("convection"), 1024),
+        "helmholtz": (system("helmholtz"), 768),
+        "convection, 10 x the unknowns": (gallery.convection_diffusion(103), 8192),
+    }
+    results = {name: measure(*case) for name, case in cases.items()}
+    rows = [
+        [
+            name,
+            cases[name][1],
+            *(f"{r[k]:.0f}" for k in ("start", "prepare", "solve", "formula")),
+            f"{r['solve'] / r['formula']:.2f}",
+        ]
+        for name, r in results.items()
+    ]
+    print("\nMiB of resident memory, on one core. Peaks are those of the whole process.\n")
+    headings = [
+        "`--memory`",
+        "at the start",
+        "peak in `prepare`",
+        "peak with 64 columns",
+        "formula",
+    ]
+    print(table(["system", *headings, "ratio (target: 0.75 to 1.25)"], rows))
+    small, _, large = results.values()
+    time_ratio = large["product"] / small["product"]
+    memory_ratio = (large["solve"] - large["start"]) / (small["solve"] - small["start"])
+    print(
+        f"\nWith 9.9 times the unknowns, a product takes {time_ratio:.1f} times as long, and the "
+        f"memory above the start is {memory_ratio:.1f} times as much (target: at most 13 each)."
+    )
+
+
+def measure(A: Any, budget: int) -> dict[str, float]:
+    os.environ["RITZ_MEMORY"] = f"{budget}M"
+    with server() as client:
+        (process,) = (p for p in psutil.Process().children() if "ritz_server" in p.cmdline())
+        found = {"start": _peak(process)}
+        matrix = client.matrix(A)
+        matrix.prepare()
+        time.sleep(3)  # until it has been written to disk
+        found["prepare"] = _peak(process)
+        seconds, result = timed(matrix.solve, new_columns(A, 64))
+        assert result.converged
+        found |= {"solve": _peak(process), "product": seconds / result.matvecs}
+        found["formula"] = found["start"] + _formula(A, matrix.info()) / MB
+    del os.environ["RITZ_MEMORY"]
+    return found
+
+
+def _formula(A: Any, info: ritz.MatrixInfo) -> int:
+    (plan,) = info.plans
+    method = plan.method if plan.method == "direct" else plan.method.removesuffix("-proj") + "-proj"
+    recipe = Recipe(
+        preconditioner="", method=method, m=plan.m, single=plan.single_precision, lanes=plan.lanes
+    )
+    return info.nbytes + footprint.solving(as_operator(A), recipe)
+
+
+def _peak(process: psutil.Process) -> float:
+    """Since the last call."""
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    Path(f"/proc/{process.pid}/clear_refs").write_text("5")
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024

@@ -1,0 +1,32 @@
+"""Loads the kernels. The very first start has to compile them, and does so in two processes."""
+
+import subprocess
+import sys
+import threading
+
+from ritz_solvers.warm_up import lane_kernels, paper_kernels
+
+# Loading from disk takes less than this, so after it the kernels are being compiled.
+_LOADING_SECONDS = 3.0
+
+_HELPER = "from ritz_solvers.warm_up import lane_kernels; lane_kernels()"
+
+
+def warm_up(cores: int) -> None:
+    helpers: list[subprocess.Popen[bytes]] = []
+    command = [sys.executable, "-P", "-c", _HELPER]
+    timer = threading.Timer(_LOADING_SECONDS, lambda: helpers.append(subprocess.Popen(command)))
+    if cores > 1:
+        timer.start()
+    try:
+        paper_kernels()
+        timer.cancel()
+        if timer.is_alive():
+            timer.join()
+        for helper in helpers:
+            helper.wait()
+    finally:
+        timer.cancel()
+        for helper in helpers:
+            helper.kill()
+    lane_kernels()

@@ -1,0 +1,95 @@
+"""`auto` through the service: preparing, idle work, and columns of many clients."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import ritz
+from ritz import gallery
+from support import B_STAR, T, eventually, residual
+
+WAVES = gallery.helmholtz(16, wavelengths=3)
+BARE = {"preconditioner": "none"}
+
+
+@pytest.mark.parametrize("name", ["auto", "amg", "polynomial"])
+def test_a_prepared_plan_survives_a_restart_with_all_that_it_needs(start_server, name):
+    A = gallery.convection_diffusion(16)
+    b, server = gallery.right_hand_sides(A, 1), start_server("--no-idle-work")
+    with server.connect() as client:
+        matrix = client.matrix(A)
+        (plan,) = matrix.prepare(preconditioner=name).plans
+        before = matrix.solve(b, preconditioner=name)
+        assert (plan.asked, plan.prepared, before.cache_hit) == (name, True, True)
+        assert plan.reasons
+    server.stop()
+    written = sorted(server.data.glob("store/*/*/p*/0*"))
+    server.start()
+    with server.connect() as client:
+        matrix = client.matrix(matrix.fingerprint)
+        after = matrix.solve(b, preconditioner=name, related=False)
+        assert matrix.prepare(preconditioner=name).plans == (plan,)
+    assert (after.matvecs, after.method) == (before.matvecs, before.method)
+    server.stop()
+    assert sorted(server.data.glob("store/*/*/p*/0*")) == written
+
+
+def test_idle_work_is_reported_makes_solves_cheaper_and_gives_way(start_server):
+    A = gallery.helmholtz(20, wavelengths=3)
+    first, b = gallery.right_hand_sides(A, 2).T
+    with start_server("--threads", "1").connect() as client:
+        matrix = client.matrix(A)
+        cold = matrix.solve(first, **BARE)
+
+        def plan():
+            return matrix.info().plans[0]
+
+        eventually(lambda: "growing" in plan().activity)
+        assert client.solve(T, B_STAR, method="gmres").converged
+        assert plan().activity  # so that request did not have to wait for it to end
+        eventually(lambda: plan().k > 40, 120)
+        assert matrix.solve(b, **BARE).matvecs < 0.7 * cold.matvecs
+
+
+def test_prepare_can_be_cut_short_and_taken_up_again(client):
+    matrix, steps = client.matrix(WAVES), []
+    assert not any(plan.prepared for plan in matrix.prepare(timeout=0.01, **BARE).plans)
+    assert matrix.prepare(progress=steps.append, **BARE).plans[0].prepared
+    assert any("growing" in step for step in steps)
+
+
+def test_clients_that_share_the_lanes_keep_their_own_tolerances_and_answers(client):
+    matrix = client.matrix(WAVES)
+    matrix.solve(np.ones(4096), **BARE)
+
+    def stream(i):
+        B, rtol = gallery.right_hand_sides(WAVES, 2, seed=i), 10.0 ** -(2 + i % 8)
+        with ritz.connect(client.address) as own:
+            results = own.matrix(matrix.fingerprint).stream(B.T, rtol=rtol, **BARE)
+            return residual(WAVES, np.column_stack([r.x for r in results]), B) / rtol
+
+    with ThreadPoolExecutor(16) as pool:
+        assert all(0.01 < share <= 1 for share in pool.map(stream, range(16)))
+
+
+def test_a_long_solve_holds_up_neither_other_matrices_nor_a_timeout(start_server):
+    big, b, events = gallery.bidiagonal(200_000), np.ones(200_000), []
+    server = start_server("--threads", "1", "--no-idle-work")
+    with server.connect() as client, ThreadPoolExecutor() as pool:
+        matrix = client.matrix(big)
+        with pytest.warns(ritz.ConvergenceWarning):  # noqa: PT031
+            long = pool.submit(matrix.solve, b, timeout=4, progress=events.append, **BARE)
+            eventually(lambda: events)
+            assert client.solve(T, B_STAR).converged
+            assert matrix.solve(b, timeout=0.1, **BARE).columns[0].status is ritz.Status.TIMEOUT
+            assert not long.done()
+            long.result()
+
+
+def test_a_preconditioner_that_does_not_exist_is_refused(client):
+    matrix = client.matrix([[0, 1], [1, 0]])
+    for action in matrix.prepare, lambda **options: matrix.solve(np.eye(2), **options):
+        with pytest.raises(ritz.InvalidInputError, match="try ilut or lu"):
+            action(preconditioner="ilu0")
+    assert matrix.solve([1, 2]).converged

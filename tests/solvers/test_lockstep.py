@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from ritz import gallery
+from ritz_solvers import Options, Solver
+from ritz_solvers.driver import Driver
+from ritz_solvers.job import Group, Job
+from ritz_solvers.line import Line
+from ritz_solvers.lockstep.block import Block
+from ritz_solvers.recipes import Findings, Recipe
+from support import random_matrix, residual
+
+dtypes = pytest.mark.parametrize("dtype", [float, complex])
+
+
+def with_recipe(A, preconditioner="none", **recipe):
+    """A solver that has a space, and is told how to go on."""
+    solver = Solver(A)
+    first = gallery.right_hand_sides(A, 1, seed=99)
+    solver.solve(first, method="gmres-dr", preconditioner=preconditioner, space_rtol=1e-12)
+    recipe = Recipe(preconditioner=preconditioner, **recipe)
+    solver._memory.note("auto", Findings(recipe=recipe, settled=True, matvecs=5000))
+    return solver
+
+
+@pytest.fixture
+def widths(monkeypatch):
+    """How many lanes were at work in each cycle."""
+    seen, project = [], Block.minres_projection
+    monkeypatch.setattr(
+        Block, "minres_projection", lambda b: seen.append(np.count_nonzero(b.norms)) or project(b)
+    )
+    return seen
+
+
+@dtypes
+def test_in_double_precision_each_lane_takes_the_steps_of_gmres_proj(dtype):
+    A = random_matrix(500, dtype)
+    solver, B = with_recipe(A, m=10), gallery.right_hand_sides(A, 5)
+    together, apart = solver.solve(B), solver.solve(B, method="gmres-proj", m=10)
+    for lane, column in zip(together.columns, apart.columns, strict=True):
+        assert 0 <= column.matvecs - lane.matvecs <= 1  # a lane makes no routine check
+        assert_allclose(lane.history[1:10], column.history[1:10], rtol=1e-6)
+
+
+@dtypes
+@pytest.mark.parametrize("method", ["gmres-proj", "bicgstab-proj"])
+@pytest.mark.parametrize("preconditioner", ["none", "ilu0", "polynomial"])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-12])
+def test_single_precision_reaches_any_tolerance(dtype, method, preconditioner, rtol):
+    A = gallery.convection_diffusion(10).astype(dtype)
+    B = gallery.right_hand_sides(A, 19) * np.geomspace(1e-150, 1e150, 19)
+    solver = with_recipe(A, preconditioner, method=method, single=True)
+    result = solver.solve(B, rtol=rtol)
+    assert (result.method, solver._memory.findings["auto"].recipe.single) == (method, True)
+    assert residual(A, result.x, B) <= rtol
+
+
+def test_finished_columns_leave_and_waiting_ones_of_other_requests_join(widths):
+    A = gallery.bidiagonal()
+    solver, line, order = with_recipe(A, m=5, lanes=4, single=True), Line(1), []
+    B = np.ascontiguousarray(gallery.right_hand_sides(A, 6).T)
+    tolerances = [1e-12, 1e-2, 1e-2, 1e-2, 1e-3, 1e-4]
+    for i, rtol in enumerate(tolerances):
+        job = Job(solver._A, solver._memory, Options(rtol=rtol))
+        line.add([Group(job, B[i : i + 1], None, 0, lambda done, i=i: order.append((i, *done)))])
+    Driver(line, solver._A, solver._memory, "auto").run()
+    assert order[-1][0] == 0
+    assert (widths[0], widths[-1]) == (4, 1)
+    for i, column in order:
+        assert tolerances[i] / 10 < residual(A, column.x, B[i]) <= tolerances[i]
+
+
+def test_single_precision_gives_way_to_double_where_it_stalls():
+    n = 400
+    lower = np.full(n - 1, -1.0)
+    A = sp.diags_array([lower, np.full(n, 2.0), lower], offsets=[-1, 0, 1]).tocsr()
+    A = A @ A  # its condition number is near 1e10
+    solver = with_recipe(A, "ilu0", single=True)
+    B = gallery.right_hand_sides(A, 3)
+    assert residual(A, solver.solve(B, rtol=1e-5).x, B) <= 1e-5
+    assert solver.reasons == ("single precision stalled",)
+
+
+@pytest.mark.parametrize("limit", [1, 2, 3, 4, 13, 47])
+@pytest.mark.parametrize("method", ["gmres-proj", "bicgstab-proj"])
+def test_each_lane_keeps_to_its_work_limit(limit, method):
+    A = gallery.bidiagonal()
+    B = gallery.right_hand_sides(A, 3)
+    result = with_recipe(A, method=method, single=True).solve(B, max_matvecs=limit)
+    assert {column.status.name for column in result.columns} == {"MAX_MATVECS"}
+    assert max(column.matvecs for column in result.columns) <= limit
+    assert_allclose(result.residual, residual(A, result.x, B))
+    assert limit < 10 or result.residual < 0.8
+
+
+def test_a_lane_that_breaks_down_or_is_hopeless_harms_no_other():
+    A = sp.block_diag([random_matrix(200), [[2.0]], [[0.0]]], format="csr")
+    B = gallery.right_hand_sides(A, 4)
+    B[-1], B[:, 1], B[:, 2] = (
+        0,
+        np.eye(202)[200],
+        np.eye(202)[201],
+    )  # an eigenvector; the null space
+    result = with_recipe(A, single=True).solve(B)
+    assert [column.residual <= 1e-8 for column in result.columns] == [True, True, False, True]
+    assert np.isfinite(result.x).all()
