@@ -5,7 +5,7 @@ import sys
 
 from benchmarks.common import machine
 
-NAMES = ["products", "latency", "stencil", "speed", "public", "memory", "parts"]
+NAMES = ["products", "latency", "stencil", "speed", "public", "memory", "bandwidth"]
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or NAMES

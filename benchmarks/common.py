@@ -26,6 +26,8 @@ _SYSTEMS: dict[str, Callable[[], Any]] = {
 }
 
 
+SYSTEMS = ("convection", "helmholtz", "wilson")
+
 _folders: dict[ritz.Client, Path] = {}
 _seeds = itertools.count(1)
 
@@ -51,12 +53,16 @@ def server(cores: int = 1, copy_of: ritz.Client | None = None) -> Iterator[ritz.
     """A client of a new server on so many cores, with an empty cache or a copy of another's."""
     with tempfile.TemporaryDirectory(prefix="ritz-bench-") as folder:
         if copy_of:
-            shutil.copytree(_folders[copy_of] / "store", Path(folder) / "store")
+            shutil.copytree(store_of(copy_of), Path(folder) / "store")
         with on_cores(cores):
             owner = ritz.local(folder, threads=cores)
         _folders[owner] = Path(folder)
         with owner:
             yield owner
+
+
+def store_of(client: ritz.Client) -> Path:
+    return _folders[client] / "store"
 
 
 def timed(action: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:

@@ -1,17 +1,31 @@
 """Ritz with default options, through gRPC, against the fastest PETSc Krylov configuration."""
 
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from statistics import geometric_mean, median
 from typing import Any
 
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_limits
+
 import ritz
-from benchmarks.common import checked_time, new_columns, server, system, table, timed
+from benchmarks import parts
+from benchmarks.common import (
+    SYSTEMS,
+    checked_time,
+    new_columns,
+    server,
+    store_of,
+    system,
+    table,
+    timed,
+)
 from benchmarks.petsc import fastest_krylov, petsc
 from ritz import gallery
 
-SYSTEMS = ("convection", "helmholtz", "wilson")
 ROUNDS = 3
 
 
@@ -24,6 +38,7 @@ class Measured:
     ours: dict[str, float] = field(default_factory=dict)
     gains: dict[str, float] = field(default_factory=dict)
     plan: Any = None
+    parts: dict[str, str] = field(default_factory=dict)
 
 
 def main() -> None:
@@ -58,12 +73,19 @@ def main() -> None:
         row(
             "two cores against one, 64 columns (target: 1.6x)", lambda r: f"{r.ours['cores']:.2f}x"
         ),
+        row(
+            "processor time of that run, against one core's", lambda r: f"{1 / r.ours['work']:.2f}x"
+        ),
         row("seconds that `prepare` took", lambda r: f"{r.ours['prepare']:.0f}"),
         row("right-hand sides to break even, one at a time, unprepared", lambda r: r.ours["even"]),
         row(
             "right-hand sides in batches that pay for `prepare`", lambda r: f"{r.ours['paid']:.0f}"
         ),
         row("the plan", lambda r: _described(r.plan)),
+    ]
+    print("\n" + table(["", *SYSTEMS], rows))
+    rows = [
+        [label, *(r.parts[label] for r in results.values())] for label in results["wilson"].parts
     ]
     print("\n" + table(["", *SYSTEMS], rows))
 
@@ -82,9 +104,7 @@ def measure(name: str) -> Measured:
             r.gains[key] = median((t if rounds > 1 else median(r.theirs)) / s for t, s in pairs)
 
         with server() as client:
-            against(
-                "first", lambda: _from_nothing(client, A, 1), rounds=1 if name != SYSTEMS[0] else 3
-            )
+            against("first", lambda: _from_nothing(client, A, 1), rounds=1)
             r.ours["even"] = _break_even(client.matrix(A), A, r.ours["first"], median(r.theirs))
             against("cold", lambda: _from_nothing(client, A, 128), rounds=1)
             client.matrix(A).forget()
@@ -96,12 +116,16 @@ def measure(name: str) -> Measured:
             against("lone", lambda: checked_time(matrix, A, 1))
             r.ours["paid"] = r.ours["prepare"] / (median(r.theirs) - r.ours["batch"])
             r.ours["streams"] = checked_time(matrix, A, 32) / _streaming(client, matrix, A)
-            r.ours["cores"] = _two_cores(client, matrix, A)
+            r.ours["cores"], r.ours["work"] = _two_cores(client, matrix, A, r.ours["batch"])
+            with threadpool_limits(1), np.errstate(all="ignore"):
+                r.parts = parts.ingredients(A, store_of(client), matrix.fingerprint) | parts.peers(
+                    name
+                )
             if name == "wilson":
                 stencil = client.matrix(ritz.WilsonDirac(gallery.gauge_field((8,) * 4), 0.157))
                 stencil.prepare()
                 against("stencil", lambda: checked_time(stencil, A, 12))
-    print(f"{name} is measured", flush=True)
+    print(f"{name}: {r}", file=sys.stderr, flush=True)
     return r
 
 
@@ -133,12 +157,24 @@ def _streaming(client: ritz.Client, matrix: ritz.Matrix, A: Any, each: int = 4) 
     return seconds / (16 * each)
 
 
-def _two_cores(client: ritz.Client, matrix: ritz.Matrix, A: Any) -> float:
+def _two_cores(client: ritz.Client, matrix: ritz.Matrix, A: Any, column: float) -> list[float]:
     """The second server starts from a copy of the first one's store, to have the same plan."""
+
+    def wall_and_cpu(matrix: ritz.Matrix) -> tuple[float, float]:
+        before = cpu()
+        return checked_time(matrix, A, 64), cpu() - before
+
+    def cpu() -> float:
+        return sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
+
     with server(2, copy_of=client) as other:
         both = other.matrix(matrix.fingerprint)
         checked_time(both, A, 2)
-        return median(checked_time(matrix, A, 64) / checked_time(both, A, 64) for _ in range(2))
+        rounds = [
+            np.divide(wall_and_cpu(matrix), wall_and_cpu(both))
+            for _ in range(1 + 4 * (column < 0.08))
+        ]
+    return np.median(rounds, axis=0).tolist()
 
 
 def _described(plan: ritz.PlanInfo) -> str:

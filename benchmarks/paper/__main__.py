@@ -8,7 +8,7 @@ import numpy as np
 import ritz
 from benchmarks.common import server, table
 from benchmarks.paper import curves, plots
-from benchmarks.paper.counts import ALLOWANCE, SEEDS, TABLES
+from benchmarks.paper.counts import ALLOWANCE, SEEDS, TABLES, Count, fresh
 from benchmarks.paper.curves import Curves
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -16,7 +16,7 @@ KAPPA = 0.155  # this field's leftmost eigenvalues are then at the imaginary axi
 
 INTRODUCTION = """# The paper's experiments
 
-`make paper` writes this page, in about a quarter of an hour. It repeats the experiments of Morgan
+`make paper` writes this page, in about ten minutes. It repeats the experiments of Morgan
 and Wilcox (2004) through the service. Unless stated, the matrix is `ritz.gallery.bidiagonal()`, the
 tolerance is 1e-6, and our figure is the median over five seeds of the number of products. Ours
 include the check of each residual, and QMR's include products with the adjoint. The paper's come
@@ -37,16 +37,28 @@ NOTES = {
 def count_tables(client: ritz.Client) -> list[str]:
     parts = []
     for title, counts in TABLES.items():
-        rows = []
+        rows, misses = [], []
         for count in counts:
             ours = count.ours(client)
             ratio = ours / count.paper if count.paper else None
             shown = "" if ratio is None else f"{ratio:.2f}" + " **over**" * (ratio > ALLOWANCE)
             rows.append([count.label, count.paper or "no convergence", _products(ours), shown])
+            misses += [_spread(client, count)] if ratio and ratio > ALLOWANCE else []
             print(title, rows[-1], flush=True)
-        parts += [f"## {title}", table(["method", "paper", "ours", "ratio"], rows)]
+        parts += [f"## {title}", table(["method", "paper", "ours", "ratio"], rows), *misses]
         parts += [NOTES[title]] if title in NOTES else []
     return parts
+
+
+def _spread(client: ritz.Client, count: Count) -> str:
+    """A miss may be no more than the luck of the draw, which more seeds show."""
+    low, middle, high = np.percentile(
+        [count.run(fresh(client), s) for s in range(40)], [0, 50, 100]
+    )
+    return (
+        f'The row "{count.label}" depends on the draw. Over forty seeds it runs from {low:.0f} to '
+        f"{high:.0f}, and its median is {middle:.0f}, or {middle / count.paper:.2f} of the paper's."
+    )
 
 
 def medians(runs: list[Curves], rtol: float = 1e-6) -> dict[str, float]:
@@ -93,11 +105,12 @@ def large_qcd(client: ritz.Client) -> list[str]:
     plots.convergence(DOCS / "figures/example-2.png", panels)
     plots.spectrum(DOCS / "figures/example-2-spectrum.png", spectra)
     plain = accuracy["GMRES(20)"]
+    ending = "converged" if plain[-1] <= 1e-8 else "had still not converged when it ended"
     return [
         "## Example 2: lattice QCD at full size",
         f"One quenched 12³ x 24 field at beta 6.0, kappa {KAPPA}, even-odd (n = 248,832), point "
         "sources, tolerance 1e-8. The paper has under a tenth of GMRES(20)'s products. GMRES(20) "
-        f"ended here after {len(plain) - 1} products at a residual of {plain[-1]:.1e}.",
+        f"{ending} after {len(plain) - 1} products, at a residual of {plain[-1]:.1e}.",
         _against_first(
             {"GMRES(20)": len(plain) - 1} | dict([*medians([accuracy], 1e-8).items()][1:])
         ),

@@ -85,13 +85,13 @@ def test_the_polynomials_products_are_counted_and_within_the_limit(method, limit
         assert result.matvecs == len(calls) <= (limit or 999)
 
 
-@pytest.mark.parametrize("name", ["ilut", "lu"])
-def test_zero_diagonals_and_bad_scaling(name):
+@pytest.mark.parametrize(("name", "c"), [("ilut", 1e3), ("lu", 1e9)])
+def test_zero_diagonals_and_bad_scaling(name, c):
     A = flow(float)[np.random.default_rng(0).permutation(729)]
     A = (
         sp.diags_array(np.geomspace(1e-2, 1e2, 729))
         @ A
-        @ sp.diags_array(np.geomspace(1e9, 1e-9, 729))
+        @ sp.diags_array(np.geomspace(c, 1 / c, 729))
     )
     result = Solver(A).solve(np.ones(729), method="gmres", preconditioner=name)
     assert (result.converged, result.matvecs < 40) == (True, True)

@@ -1,6 +1,5 @@
-"""Smoothed-aggregation multigrid. PyAMG builds the levels, and our kernels run the cycle."""
+"""Smoothed-aggregation multigrid. PyAMG finds the aggregates, and our kernels run the cycle."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -27,29 +26,29 @@ def suits_multigrid(A: Any) -> bool:
 
 
 def amg(A: Any) -> VCycle:
-    import pyamg  # slow to import
+    """PyAMG's own set-up goes through block matrices, which makes it four times as slow."""
+    from pyamg.aggregation import standard_aggregation  # slow to import
 
-    size = np.abs(full_diagonal(A, "amg")).max()
-    if A.nnz >= 2**31:
-        raise SetupError("amg takes at most 2^31 entries")
-    scaled = sp.csr_array((A.data / size, A.indices.astype("i4"), A.indptr.astype("i4")), A.shape)
-    with warnings.catch_warnings(action="ignore"):
-        *levels, coarsest = pyamg.smoothed_aggregation_solver(
-            scaled,
-            symmetry="nonsymmetric",
-            smooth=("jacobi", {"weighting": "local"}),
-            improve_candidates=None,
-            presmoother=None,
-            postsmoother=None,
-            max_coarse=_COARSEST,
-            max_levels=30,
-        ).levels
+    full_diagonal(A, "amg")
     passes = []
-    for level in levels:
-        fine = sp.csr_array(level.A) * size
-        diagonal = np.where(fine.diagonal() == 0, size, fine.diagonal())
-        passes += [Rows.solving(fine, order, diagonal) for order in (FORWARD, BACKWARD)]
-        passes += [Rows.of(level.R), Rows.of(level.P)]
-    if coarsest.A.shape[0] > 10 * _COARSEST or not np.isfinite(coarsest.A.data).all():
-        raise SetupError("amg finds no coarse level for this matrix")
-    return VCycle([*passes, Rows.of(scipy.linalg.pinv(coarsest.A.toarray()) / size)])
+    while A.shape[0] > _COARSEST:
+        if A.nnz >= 2**31:
+            raise SetupError("amg takes at most 2^31 entries")
+        sizes = abs(A)
+        graph = sp.csr_array((sizes.data, A.indices.astype("i4"), A.indptr.astype("i4")), A.shape)
+        T = sp.csr_array(standard_aggregation(graph)[0], dtype=A.dtype)
+        if 2 * T.shape[1] > A.shape[0]:
+            raise SetupError("amg finds no coarse level for this matrix")
+        diagonal = np.where(A.diagonal() == 0, sizes.max(), A.diagonal())
+        # One damped Jacobi step on each side, weighted by sums of sizes, which bound the spectrum.
+        by_row, by_column = (
+            sp.diags_array(
+                4 / 3 * np.sign(diagonal).conj() / np.maximum(sizes.sum(i), abs(diagonal))
+            )
+            for i in (1, 0)
+        )
+        P, R = T - by_row @ (A @ T), sp.csr_array(T.T - (T.T @ A) @ by_column)
+        passes += [Rows.solving(A, order, diagonal) for order in (FORWARD, BACKWARD)]
+        passes += [Rows.of(R), Rows.of(P)]
+        A = sp.csr_array(R @ (A @ P)).sorted_indices()
+    return VCycle([*passes, Rows.of(scipy.linalg.pinv(A.toarray()))])

@@ -1,0 +1,43 @@
+"""The lock-step kernels' use of memory bandwidth."""
+
+import timeit
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import SYSTEMS, system, table
+from ritz_solvers import preconditioners
+from ritz_solvers.arrays import Scratch, aligned, single_type
+from ritz_solvers.kernels import lanes
+from ritz_solvers.operators import as_operator
+
+
+def main() -> None:
+    """Bytes that a kernel cannot avoid touching, over its time. Above 100%, caches help."""
+
+    def best(action: Any) -> float:
+        return min(timeit.repeat(action, number=1, repeat=9))
+
+    big = np.ones(1 << 26)
+    with threadpool_limits(1):
+        peak = big.nbytes / best(lambda: big @ big)
+
+    def shares(A: Any) -> list[str]:
+        operator, dtype, scratch = as_operator(A), single_type(A.dtype), Scratch()
+        M = preconditioners.set_up("ilu0", operator)
+        V = aligned((12, operator.n, 16), dtype)
+        V[:] = 1
+        x, w, c = V[10], V[11], np.zeros((11, 16))
+        matrix = A.nnz * (4 + dtype.itemsize) + 8 * operator.n
+        kernels = [
+            (matrix + 2 * x.nbytes, lambda: operator.apply_lanes(x, w)),
+            (matrix + 4 * x.nbytes, lambda: M.apply(x, w, scratch)),
+            (11 * x.nbytes, lambda: lanes.inner_products(V[:10], w)),
+            (12 * x.nbytes, lambda: lanes.combine(w, c[0], V[:10], c[1:])),
+        ]
+        return [f"{nbytes / best(kernel) / peak:.0%}" for nbytes, kernel in kernels]
+
+    print(f"\nShare of the {peak / 1e9:.1f} GB/s that one core reads from memory, with 16 lanes.\n")
+    headings = ["system", "sparse product", "ILU(0) solves", "inner products", "vector update"]
+    print(table(headings, [[name, *shares(system(name))] for name in SYSTEMS]))
