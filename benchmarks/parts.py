@@ -1,4 +1,4 @@
-"""What each ingredient of a prepared plan gives, and two more peers. Part of the speed benchmark."""
+"""What each ingredient of a prepared plan gives, and two more peers, for the speed benchmark."""
 
 from contextlib import closing
 from dataclasses import replace
