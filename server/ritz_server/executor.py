@@ -3,8 +3,9 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TypeVar
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 from ritz_cache.entry import Entry
 from ritz_server.idle import IdleWorker
@@ -39,9 +40,10 @@ class Executor:
             return
         asked = job.options.preconditioner
         lines = self._lines.setdefault(entry, {})
-        line = lines.get(asked) or lines.setdefault(asked, Line(self.threads))
-        for _ in range(line.add(groups)):
-            self._pool.submit(self._on_a_core, Driver(line, entry.A, entry, asked).run, None)
+        if asked not in lines:
+            lines[asked] = Line(self.threads, partial(self._start_driver, ref(entry), asked))
+        line = lines[asked]
+        line.add(groups)
         if job.options.timeout:
             delay = job.control.seconds_left + 0.01
             asyncio.get_running_loop().call_later(
@@ -63,6 +65,11 @@ class Executor:
         if self._idle:
             self._idle.close()
         self._pool.shutdown(cancel_futures=True)
+
+    def _start_driver(self, matrix: "ref[Entry]", asked: str, line: Line) -> None:
+        """The reference is weak, or an empty line would keep its matrix in memory."""
+        if entry := matrix():
+            self._pool.submit(self._on_a_core, Driver(line, entry.A, entry, asked).run, None)
 
     def _on_a_core(self, work: Callable[[], T], control: Control | None) -> T:
         with self._cores.hold(give_up=lambda: control and control.interruption()):

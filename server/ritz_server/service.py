@@ -165,4 +165,4 @@ def _pairs(entry: Entry, preconditioner: str, side: str) -> Eigenpairs:
     complaint = (
         f"no {side} vectors are stored for this matrix with preconditioner={preconditioner!r}"
     )
-    raise Refusal(pb.SPACE_NOT_FOUND, f"{complaint}: `refine` finds them")
+    raise Refusal(pb.SPACE_NOT_FOUND, f"{complaint}: `refine` finds them, if its limits allow")

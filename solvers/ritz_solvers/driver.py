@@ -43,16 +43,17 @@ class Driver:
                     held = [group for group, _ in self._in_lanes.values()]
                     self._in_lanes.clear()
                     for group in held or self._line.take(0, 1):
-                        group.fail(error)
-                        self._line.give_back(None)
+                        self._fail(group, error)
 
     def _next(self) -> None:
         line, found = self._line, self._memory.findings.get(self._asked)
         if found is None:
             self._find_a_recipe()
-        elif troubled := line.take(0, 1, lambda group: group.troubled):
-            self._alone(troubled[0], climb.climb)
-        elif not self._tune():
+            return
+        with line.troubled() as group:
+            if group:
+                self._alone(group, climb.climb)
+        if not group and not self._tune():
             self._in_lock_step(found)
 
     def _find_a_recipe(self) -> None:
@@ -61,6 +62,7 @@ class Driver:
             for group in line.take(0, 1) if mine and self._asked not in memory.findings else ():
                 line.first_job = group.job
                 self._alone(group, climb.climb)
+                line.first_job = None
         if mine:
             return
         memory.wait_for_builder(what)
@@ -77,8 +79,7 @@ class Driver:
                 if not plan.system.status:
                     solve(plan)
             except Exception as error:
-                group.fail(error)
-                self._line.give_back(None)
+                self._fail(group, error)
             else:
                 self._release(group, over=bool(plan.system.status))
 
@@ -92,9 +93,17 @@ class Driver:
         self._line.give_back(None)
         return None
 
+    def _fail(self, group: Group, error: Exception) -> None:
+        group.fail(error)
+        self._line.give_back(None)
+
     def _release(self, group: Group, *, over: bool) -> None:
         if over:
-            group.finish_plan()
+            try:
+                group.finish_plan()
+            except Exception as error:
+                self._fail(group, error)
+                return
         if not over or self._plan_of(group):
             self._line.give_back(group)
 

@@ -2,7 +2,8 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 from ritz_solvers.job import Group, Job
 
@@ -10,21 +11,37 @@ from ritz_solvers.job import Group, Job
 class Line:
     """Up to `cores` drivers take columns from it, each no more than its share."""
 
-    def __init__(self, cores: int) -> None:
-        self._cores = cores
+    def __init__(self, cores: int, start_driver: Callable[["Line"], object] | None = None) -> None:
+        """With no `start_driver`, the caller is to run the only one."""
+        self._cores, self._start_driver = cores, start_driver
         self._waiting: deque[Group] = deque()
-        self._in_hand = self._drivers = 0
-        self._lock = threading.Lock()
+        self._in_hand = self._drivers = self._aside = 0
+        self._lock = threading.RLock()
         self.first_job: Job | None = None
         """The job whose column is being solved for the matrix's first recipe."""
 
-    def add(self, groups: Iterable[Group]) -> int:
-        """Returns how many more drivers the caller has to start."""
+    def add(self, groups: Iterable[Group]) -> None:
         with self._lock:
             self._waiting.extend(groups)
-            more = max(0, min(self._cores - self._drivers, len(self._waiting)))
-            self._drivers += more
-            return more
+            vacancies = self._cores + self._aside - self._drivers
+            for _ in range(min(vacancies, len(self._eligible()))):
+                self._drivers += 1
+                if self._start_driver:
+                    self._start_driver(self)
+
+    @contextmanager
+    def troubled(self) -> Iterator[Group | None]:
+        """A column that needs a long solve of its own. Another driver serves the rest meanwhile."""
+        with self._lock:
+            found = self.take(0, 1, lambda g: g.troubled) if self._aside < self._cores else []
+            self._aside += len(found)
+            if found and self._start_driver:
+                self.add([])
+        try:
+            yield found[0] if found else None
+        finally:
+            with self._lock:
+                self._aside -= len(found)
 
     def take(
         self, holding: int, most: int, only: Callable[[Group], bool] | None = None
@@ -63,7 +80,11 @@ class Line:
         return sum(job.unfinished for job in {group.job for group in self._waiting})
 
     def driver_leaves(self) -> bool:
-        """Whether nothing is waiting, in which case the caller is a driver no longer."""
+        """Whether there is nothing to take, in which case the caller is a driver no longer."""
         with self._lock:
-            self._drivers -= not self._waiting
-            return not self._waiting
+            done = not self._eligible()
+            self._drivers -= done
+            return done
+
+    def _eligible(self) -> list[Group]:
+        return [group for group in self._waiting if not group.troubled or self._aside < self._cores]

@@ -60,8 +60,12 @@ class Memory:
 
     def keep(self, key: SpaceKey, space: Eigenspace) -> None:
         with self._lock:
-            self.spaces = self.spaces | {key: space}
+            old, self.spaces = self.spaces.get(key), self.spaces | {key: space}
             self._changed(str(key))
+            for asked, found in self.findings.items():
+                tuned_for = SpaceKey(found.recipe.preconditioner, "right")
+                if key == tuned_for and old and space.k < old.k - 2:
+                    self.note(asked, found.after_losing_its_space())
 
     def keep_preconditioner(self, name: str, M: Preconditioner) -> None:
         with self._lock:

@@ -1,6 +1,6 @@
 """What `auto` has settled on for a matrix, and why."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 DIRECT = "direct"
 
@@ -37,3 +37,9 @@ class Findings:
     """Seconds that the space's last enlargement took."""
     settled: bool = False
     """Whether nothing is left to try."""
+
+    def after_losing_its_space(self) -> "Findings":
+        """The space may be grown again, as a named method has put a smaller one in its place."""
+        tried = tuple(step for step in self.tried if step not in ("growth", "variants"))
+        reasons = (*self.reasons[-30:], "the space was replaced by a smaller one")
+        return replace(self, tried=tried, reasons=reasons, matvecs=0, last_growth=0, settled=False)

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import ritz
 from ritz import gallery
@@ -93,3 +94,19 @@ def test_a_preconditioner_that_does_not_exist_is_refused(client):
         with pytest.raises(ritz.InvalidInputError, match="try ilut or lu"):
             action(preconditioner="ilu0")
     assert matrix.solve([1, 2]).converged
+
+
+def test_a_hard_column_does_not_hold_up_an_easy_one_of_the_same_matrix(start_server):
+    n, events = 30_000, []
+    A = sp.eye_array(n, k=-1) + sp.eye_array(n, k=n - 1) + 0.999 * sp.eye_array(n)
+    server = start_server("--threads", "1", "--no-idle-work")
+    with server.connect() as client, ThreadPoolExecutor() as pool:
+        matrix, options = client.matrix(A), {"related": False, **BARE}
+        matrix.solve(np.ones(n), **options)
+        with pytest.warns(ritz.ConvergenceWarning):  # noqa: PT031
+            b = gallery.right_hand_sides(A, 1)
+            hard = pool.submit(matrix.solve, b, timeout=5, progress=events.append, **options)
+            eventually(lambda: len(events) > 2)
+            assert matrix.solve(np.ones(n), **options).converged
+            assert not hard.done()
+            assert hard.result().method.endswith("gmres-dr")

@@ -5,7 +5,9 @@ import scipy.sparse as sp
 import ritz
 from ritz import gallery
 from ritz_solvers import Solver, footprint
+from ritz_solvers.control import Control
 from ritz_solvers.memory import Memory
+from ritz_solvers.planner import tuning
 from ritz_solvers.preconditioners import superlu
 from support import data_file, residual
 
@@ -169,3 +171,20 @@ def test_a_stored_space_never_costs_many_more_products(name):
     solver.solve(first, **BARE)
     warm = [solver.solve(b, **BARE) for b in others]
     assert all(result.converged and result.matvecs <= 1.1 * cold for result in warm)
+
+
+def test_a_plan_whose_space_was_replaced_can_be_prepared_again():
+    A = gallery.bidiagonal(600)
+    solver = Solver(A)
+    solver.prepare("none")
+    solver.solve(np.ones(600), method="gmres-dr", m=20, k=2)
+    solver.prepare("none")
+    assert solver.space.k >= 20
+
+
+def test_tuning_does_not_overwrite_a_space_that_was_refined_meanwhile(monkeypatch):
+    solver, grow = Solver(gallery.bidiagonal()), tuning.continued
+    solver.solve(np.ones(2000), **BARE)
+    monkeypatch.setattr(tuning, "continued", lambda *a: solver.refine(k=100) or grow(*a))
+    tuning.tune(solver._A, solver._memory, "none", Control(), lambda *_: True)
+    assert solver.space.k == 100

@@ -47,14 +47,18 @@ def climb(plan: Plan) -> None:
     else:
         system.give_up(ended or Status.STAGNATED)
         return
-    if plan.preconditioner != name:
-        return  # the work limit did not even allow its set-up
-    if found is None or (found.recipe.preconditioner != name and system.status is Status.CONVERGED):
-        seconds, old = time.perf_counter() - started, found.reasons if found else ()
+    if plan.preconditioner != name or system.matvecs == before:
+        return  # a limit ended the solve before this rung had shown anything
+    seconds, converged = time.perf_counter() - started, system.status is Status.CONVERGED
+    if found is None or (found.recipe.preconditioner != name and converged):
         recipe = auto.first_recipe(system.checked.A, memory, name, plan.space)
-        found = Findings(recipe=recipe, reasons=(*old, *reasons), tried=tuple(failed))
-        # Until it is measured: lock step with a space is some five times as fast as GMRES-DR.
-        memory.note(asked, replace(found, first_seconds=seconds, seconds=seconds / 5))
+        reasons[:0] = found.reasons if found else ()
+        found = Findings(recipe=recipe, reasons=tuple(reasons), tried=tuple(failed))
+    elif found.matvecs or seconds < 2 * found.first_seconds:
+        return
+    # Also after a first solve that was cut short. Until lock step is measured, it is taken to be
+    # five times as fast.
+    memory.note(asked, replace(found, first_seconds=seconds, seconds=seconds / 5))
 
 
 def race_the_builder(plan: Plan) -> None:

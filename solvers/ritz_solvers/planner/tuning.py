@@ -62,7 +62,7 @@ class _Tuner:
         self._best = Trial(A, M, memory.right_space(name), self._found.recipe, control)
 
     def take(self, step: auto.Step) -> None:
-        """Nothing is kept of a step that was interrupted, or overtaken by another's findings."""
+        """Nothing is kept of a step that was interrupted, or overtaken by another's work."""
         start, incumbent = time.thread_time(), self._best
         if not self._found.matvecs:
             self._update(matvecs=incumbent.matvecs(_MOST_MATVECS) or _MOST_MATVECS)
@@ -71,7 +71,12 @@ class _Tuner:
         except (ArithmeticError, MemoryError, ValueError) as error:  # solves must not suffer
             done = True
             self._say(f"{_described(step)} failed: {error!r}")
-        if self._control.interruption() or self._memory.findings[self._asked] is not self._before:
+        memory, used = self._memory, incumbent.recipe.preconditioner
+        overtaken = (
+            memory.findings[self._asked] is not self._before
+            or memory.right_space(used) is not incumbent.space
+        )
+        if overtaken or self._control.interruption():
             return
         best, name = self._best, self._best.recipe.preconditioner
         if best.M and best.M is not incumbent.M:
