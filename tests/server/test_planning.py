@@ -10,7 +10,7 @@ import ritz
 from ritz import gallery
 from support import B_STAR, T, eventually, residual
 
-WAVES = gallery.helmholtz(16, wavelengths=3)
+WAVES = gallery.helmholtz(16, wavelengths=2)
 BARE = {"preconditioner": "none"}
 
 
@@ -37,7 +37,7 @@ def test_a_prepared_plan_survives_a_restart_with_all_that_it_needs(start_server,
 
 
 def test_idle_work_is_reported_makes_solves_cheaper_and_gives_way(start_server):
-    A = gallery.helmholtz(20, wavelengths=3)
+    A = gallery.helmholtz(20, wavelengths=2)
     first, b = gallery.right_hand_sides(A, 2).T
     with start_server("--threads", "1").connect() as client:
         matrix = client.matrix(A)

@@ -94,7 +94,7 @@ def test_a_singular_but_consistent_system():
 
 
 def test_prepare_grows_the_space_while_that_pays():
-    A = gallery.helmholtz(16, wavelengths=3)
+    A = gallery.helmholtz(16, wavelengths=2)
     solver, (first, before, after) = Solver(A), gallery.right_hand_sides(A, 3).T
     solver.solve(first, **BARE)
     unprepared = solver.solve(before, **BARE)
@@ -105,7 +105,7 @@ def test_prepare_grows_the_space_while_that_pays():
 
 
 def test_a_backlog_pays_for_tuning_and_a_few_columns_do_not():
-    A = gallery.helmholtz(16, wavelengths=3)
+    A = gallery.helmholtz(16, wavelengths=2)
     solver = Solver(A)
     solver.solve(gallery.right_hand_sides(A, 3), **BARE)
     assert len(solver.reasons) == 1
@@ -114,7 +114,7 @@ def test_a_backlog_pays_for_tuning_and_a_few_columns_do_not():
 
 
 def test_the_planner_stays_within_its_memory():
-    A, budget = gallery.helmholtz(16, wavelengths=3), 12 << 20
+    A, budget = gallery.helmholtz(16, wavelengths=2), 12 << 20
     solver = Solver(A)
     solver._memory = memory = Memory(budget)
     solver.prepare()
@@ -174,10 +174,10 @@ def test_a_stored_space_never_costs_many_more_products(name):
 
 
 def test_a_plan_whose_space_was_replaced_can_be_prepared_again():
-    A = gallery.bidiagonal(600)
+    A = gallery.bidiagonal()
     solver = Solver(A)
     solver.prepare("none")
-    solver.solve(np.ones(600), method="gmres-dr", m=20, k=2)
+    solver.solve(np.ones(2000), method="gmres-dr", m=20, k=2)
     solver.prepare("none")
     assert solver.space.k >= 20
 

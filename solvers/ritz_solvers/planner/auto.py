@@ -86,7 +86,8 @@ def next_step(A: Operator, memory: Memory, asked: str) -> Step | None:
     space = memory.right_space(recipe.preconditioner)
     k = max(20, (3 if is_hard(found) else 2) * (space.k // 10 * 10)) if space else 20
     k = min(k, space.k + 100) if space else k
-    fits = k <= min(A.form.A.n // 8, _LARGEST_K) and footprint.growing(A, k) <= memory.room
+    # Beyond n / 32, the dense work of a restart outweighs that on the long vectors.
+    fits = k <= min(A.form.A.n // 32, _LARGEST_K) and footprint.growing(A, k) <= memory.room
     if "growth" not in found.tried and fits:
         return Step("growth", 3 * (found.last_growth or unit), k)
     return None if "variants" in found.tried else Step("variants", 40 * found.seconds)
