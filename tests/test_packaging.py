@@ -23,4 +23,4 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     code = "import ritz.cli; print(ritz.__file__); ritz.cli.main()"
     output = subprocess.check_output([sys.executable, "-c", code, "demo"], env=env, cwd=tmp_path)
     assert output.decode().startswith(str(site))
-    assert b"Cold over warm" in output
+    assert b"Cold over prepared" in output

@@ -26,9 +26,12 @@ def demo() -> int:
         with waiting("Starting a server (the very first start compiles its kernels)"):
             first = local(folder)
         with first, connect(first.address) as second:
-            names = ["cold, first client", "warm, second client", "warm, second client"]
+            names = ["cold, first client", "warm, second client", "prepared, second client"]
             for name, client, b in zip(names, [first, second, second], B.T, strict=True):
                 matrix = client.matrix(A)
+                if name.startswith("prepared"):
+                    with waiting("Doing now what the server would do when idle"):
+                        matrix.prepare()
                 with progress_bar(1, _RTOL) as progress:
                     start = time.perf_counter()
                     result = matrix.solve(b, rtol=_RTOL, progress=progress)
@@ -42,7 +45,7 @@ def demo() -> int:
     )
     (_, cold, cold_seconds, _), (_, warm, warm_seconds, _) = runs[0], runs[-1]
     click.echo(
-        f"\nCold over warm: {cold.matvecs / warm.matvecs:.1f} times the products, "
+        f"\nCold over prepared: {cold.matvecs / warm.matvecs:.1f} times the products, "
         f"{cold_seconds / warm_seconds:.1f} times the seconds."
     )
     return 0 if all(result.converged for _, result, _, _ in runs) else 1
