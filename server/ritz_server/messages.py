@@ -69,7 +69,7 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
         info.plans.add(
             asked=asked,
             preconditioner=recipe.preconditioner,
-            method=recipe.method if space else recipe.method.removesuffix("-proj"),
+            method=recipe.method_as_run(has_space=bool(space)),
             m=recipe.m,
             k=space.k if space else 0,
             single_precision=recipe.single,

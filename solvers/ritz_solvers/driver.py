@@ -113,8 +113,7 @@ class Driver:
         def pays(step: auto.Step, found: Findings) -> bool:
             if not auto.pays_now(step, found, self._line.backlog):
                 return False
-            if (tuning := self._memory.tuning) and tuning[1].idle:
-                tuning[1].cancelled = True
+            if self._memory.stop_idle_tuning():
                 self._memory.wait_for_builder(f"tuning-{self._asked}")
             return True
 
@@ -128,7 +127,7 @@ class Driver:
         # A stored space must never make a solve slower than GMRES-DR from nothing.
         slowest = 3 * found.matvecs / 8 if found.matvecs else space.pace if space else _EASY_PACE
         engine = Lockstep(A, M, space, recipe, slowest)
-        method = recipe.method if space else recipe.method.removesuffix("-proj")
+        method = recipe.method_as_run(has_space=bool(space))
         while True:
             start, joining = time.perf_counter(), []
             for group in self._line.take(len(engine), recipe.lanes, lambda g: not g.troubled):
@@ -200,8 +199,7 @@ def prepare(A: Operator, memory: Memory, asked: str, control: Control) -> None:
         and not memory.findings[asked].settled
         and not control.interruption()
     ):
-        if (tuning := memory.tuning) and tuning[1].idle:
-            tuning[1].cancelled = True
+        memory.stop_idle_tuning()
         if (
             not tune(A, memory, asked, control, lambda *_: True)
             and not memory.findings[asked].settled

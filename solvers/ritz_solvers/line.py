@@ -49,7 +49,7 @@ class Line:
         """Columns for a driver that is holding some, and has room for `most` in all."""
         with self._lock:
             # Counting columns still to come spares a long batch a start in half-empty lanes.
-            share = -(-max(len(self._waiting) + self._in_hand, self._backlog()) // self._cores)
+            share = -(-max(len(self._waiting) + self._in_hand, self.backlog) // self._cores)
             count = max(min(most, share) - holding, 0)
             found = [group for group in self._waiting if only is None or only(group)][:count]
             for group in found:
@@ -74,10 +74,7 @@ class Line:
     def backlog(self) -> int:
         """The columns that are here or still to come, of the requests that are waiting."""
         with self._lock:
-            return self._backlog()
-
-    def _backlog(self) -> int:
-        return sum(job.unfinished for job in {group.job for group in self._waiting})
+            return sum(job.unfinished for job in {group.job for group in self._waiting})
 
     def driver_leaves(self) -> bool:
         """Whether there is nothing to take, in which case the caller is a driver no longer."""

@@ -77,6 +77,13 @@ class Memory:
             self.findings = self.findings | {asked: found}
             self._changed(f"plan-{asked}")
 
+    def stop_idle_tuning(self) -> bool:
+        """Make way for tuning that someone is waiting for. Says whether there was any to stop."""
+        if (tuning := self.tuning) and tuning[1].idle:
+            tuning[1].cancelled = True
+            return True
+        return False
+
     def remember(self, x: Array, Ax: Array) -> None:
         with self._lock:
             self.past = self.past.with_newest(x, Ax)

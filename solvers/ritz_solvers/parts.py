@@ -61,7 +61,6 @@ class SplitColumn:
         b, x0 = self._scaled(b), None if x0 is None else self._scaled(x0)
         self._norm = dense.norm(b)
         self._target = max(options.rtol * self._norm, options.atol / self._scale, math.ulp(0))
-        self._method = options.method
 
         pieces = [(b, x0)]
         if real_matrix and b.dtype.kind == "c":

@@ -17,6 +17,9 @@ class Recipe:
     single: bool = False
     lanes: int = 16
 
+    def method_as_run(self, *, has_space: bool) -> str:
+        return self.method if has_space else self.method.removesuffix("-proj")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
