@@ -69,7 +69,7 @@ class Entry(Memory):
                     with suppress(RedisError):
                         lease = self._leases.acquire(self.key, what)
                         mine = lease is not None
-                    self._catch_up()
+                    self.refresh()  # the last holder may have published since our last look
                 yield mine
             finally:
                 if lease:  # others are waiting, so publish at once, and let go only then
@@ -122,14 +122,6 @@ class Entry(Memory):
     def _changed(self, what: str) -> None:
         self._unsaved.add(what)
         self._writer.soon(self)
-
-    def _catch_up(self) -> None:
-        """Unless the writer is at work, which has just done so, and must not hold a solve up."""
-        if self.storage_lock.acquire(blocking=False):
-            try:
-                self.refresh()
-            finally:
-                self.storage_lock.release()
 
     def _save_slot(self, slot: str) -> None:
         lease = self._leases.acquire(self.key, slot)
