@@ -8,7 +8,6 @@ from statistics import geometric_mean, median
 from typing import Any
 
 import numpy as np
-import psutil
 from threadpoolctl import threadpool_limits
 
 import ritz
@@ -35,7 +34,7 @@ class Measured:
 
     baseline: str = ""
     theirs: list[float] = field(default_factory=list)
-    ours: dict[str, float] = field(default_factory=dict)
+    ours: dict[str, Any] = field(default_factory=dict)
     gains: dict[str, float] = field(default_factory=dict)
     plan: Any = None
     parts: dict[str, str] = field(default_factory=dict)
@@ -71,10 +70,8 @@ def main() -> None:
             lambda r: f"{r.ours['streams']:.0%}",
         ),
         row(
-            "two cores against one, 64 columns (target: 1.6x)", lambda r: f"{r.ours['cores']:.2f}x"
-        ),
-        row(
-            "processor time of that run, against one core's", lambda r: f"{1 / r.ours['work']:.2f}x"
+            "two cores against one, 32 and 128 columns (target: 1.6x)",
+            lambda r: "{:.2f}x, {:.2f}x".format(*r.ours["cores"]),
         ),
         row("seconds that `prepare` took", lambda r: f"{r.ours['prepare']:.0f}"),
         row("right-hand sides to break even, one at a time, unprepared", lambda r: r.ours["even"]),
@@ -116,7 +113,7 @@ def measure(name: str) -> Measured:
             against("lone", lambda: checked_time(matrix, A, 1))
             r.ours["paid"] = r.ours["prepare"] / (median(r.theirs) - r.ours["batch"])
             r.ours["streams"] = checked_time(matrix, A, 32) / _streaming(client, matrix, A)
-            r.ours["cores"], r.ours["work"] = _two_cores(client, matrix, A, r.ours["batch"])
+            r.ours["cores"] = _two_cores(client, matrix, A, r.ours["batch"])
             with threadpool_limits(1), np.errstate(all="ignore"):
                 r.parts = parts.ingredients(A, store_of(client), matrix.fingerprint) | parts.peers(
                     name
@@ -159,22 +156,16 @@ def _streaming(client: ritz.Client, matrix: ritz.Matrix, A: Any, each: int = 4) 
 
 def _two_cores(client: ritz.Client, matrix: ritz.Matrix, A: Any, column: float) -> list[float]:
     """The second server starts from a copy of the first one's store, to have the same plan."""
-
-    def wall_and_cpu(matrix: ritz.Matrix) -> tuple[float, float]:
-        before = cpu()
-        return checked_time(matrix, A, 64), cpu() - before
-
-    def cpu() -> float:
-        return sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
-
     with server(2, copy_of=client) as other:
         both = other.matrix(matrix.fingerprint)
-        checked_time(both, A, 2)
-        rounds = [
-            np.divide(wall_and_cpu(matrix), wall_and_cpu(both))
-            for _ in range(1 + 4 * (column < 0.08))
-        ]
-    return np.median(rounds, axis=0).tolist()
+        checked_time(both, A, 32)
+
+        def gain(count: int) -> float:
+            rounds = 2 * int(np.clip(8 / (count * column), 0, 5)) + 1  # short ones are noisy
+            pairs = [[checked_time(m, A, count) for m in (matrix, both)] for _ in range(rounds)]
+            return median(one / two for one, two in pairs)
+
+        return [gain(32), gain(128)]
 
 
 def _described(plan: ritz.PlanInfo) -> str:

@@ -96,6 +96,9 @@ class Request:
             group = numbers[start : start + _GATHER]
             adjacent = group[-1] - group[0] + 1 == len(group)
             which = slice(group[0], group[-1] + 1) if adjacent else group
+            if adjacent and len(self._blocks) == 1:  # columns that lie end to end are not copied
+                yield np.ascontiguousarray(self._blocks[0][:, which].T, dtype_of(self._scalar))
+                continue
             vectors = np.empty((len(group), len(self._blocks), self._n), dtype_of(self._scalar))
             for i, block in enumerate(self._blocks):
                 vectors[:, i] = block[:, which].T

@@ -7,7 +7,7 @@ from ritz_solvers.recipes import Recipe
 def solving(A: Operator, recipe: Recipe) -> int:
     """Full lanes: the basis and four more vectors, and each column's own in double precision."""
     inner = A.form.A.n * A.dtype.itemsize // (2 if recipe.single else 1)
-    basis = recipe.m + 1 if recipe.method == "gmres-proj" else 4
+    basis = recipe.m + 1 if "gmres" in recipe.method else 4
     return recipe.lanes * ((basis + 4) * inner + 8 * A.n * A.dtype.itemsize)
 
 

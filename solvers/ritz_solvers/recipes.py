@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 DIRECT = "direct"
+BLOCK = "block-gmres-proj"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,7 +12,7 @@ class Recipe:
 
     preconditioner: str
     method: str = "gmres-proj"
-    """Or bicgstab-proj, or DIRECT: the preconditioner alone, with iterative refinement."""
+    """Or bicgstab-proj, BLOCK, or DIRECT: the preconditioner alone, with iterative refinement."""
     m: int = 20
     """Products between projections."""
     single: bool = False

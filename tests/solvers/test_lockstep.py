@@ -46,7 +46,7 @@ def test_in_double_precision_each_lane_takes_the_steps_of_gmres_proj(dtype):
 
 
 @dtypes
-@pytest.mark.parametrize("method", ["gmres-proj", "bicgstab-proj"])
+@pytest.mark.parametrize("method", ["gmres-proj", "bicgstab-proj", "block-gmres-proj"])
 @pytest.mark.parametrize("preconditioner", ["none", "ilu0", "polynomial"])
 @pytest.mark.parametrize("rtol", [1e-3, 1e-12])
 def test_single_precision_reaches_any_tolerance(dtype, method, preconditioner, rtol):
@@ -56,6 +56,28 @@ def test_single_precision_reaches_any_tolerance(dtype, method, preconditioner, r
     result = solver.solve(B, rtol=rtol)
     assert (result.method, solver._memory.findings["auto"].recipe.single) == (method, True)
     assert residual(A, result.x, B) <= rtol
+
+
+@dtypes
+def test_a_block_takes_the_steps_of_block_gmres_proj(dtype):
+    A = random_matrix(500, dtype)
+    solver, B = with_recipe(A, method="block-gmres-proj", m=10), gallery.right_hand_sides(A, 5)
+    ours, papers = solver.solve(B), solver.solve(B, method="block-gmres-proj", m=50)
+    for lane, column in zip(ours.columns, papers.columns, strict=True):
+        assert_allclose(lane.history[2:10], column.history[2:10], rtol=1e-6)
+    assert (
+        ours.matvecs
+        < solver.solve(gallery.right_hand_sides(A, 5, 7), method="gmres-proj", m=10).matvecs
+    )
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_a_block_takes_repeated_and_dependent_columns(single):
+    A = random_matrix(300)
+    B = gallery.right_hand_sides(A, 2) @ np.array([[1, 1, 0, 1, 1], [0, 0, 1, 1, 1e-9]])
+    result = with_recipe(A, method="block-gmres-proj", m=10, single=single).solve(B)
+    assert result.method == "block-gmres-proj"
+    assert residual(A, result.x, B) <= 1e-8
 
 
 def test_finished_columns_leave_and_waiting_ones_of_other_requests_join(widths):
@@ -85,7 +107,7 @@ def test_single_precision_gives_way_to_double_where_it_stalls():
 
 
 @pytest.mark.parametrize("limit", [1, 2, 3, 4, 13, 47])
-@pytest.mark.parametrize("method", ["gmres-proj", "bicgstab-proj"])
+@pytest.mark.parametrize("method", ["gmres-proj", "bicgstab-proj", "block-gmres-proj"])
 def test_each_lane_keeps_to_its_work_limit(limit, method):
     A = gallery.bidiagonal()
     B = gallery.right_hand_sides(A, 3)
@@ -96,7 +118,8 @@ def test_each_lane_keeps_to_its_work_limit(limit, method):
     assert limit < 10 or result.residual < 0.8
 
 
-def test_a_lane_that_breaks_down_or_is_hopeless_harms_no_other():
+@pytest.mark.parametrize("method", ["gmres-proj", "block-gmres-proj"])
+def test_a_lane_that_breaks_down_or_is_hopeless_harms_no_other(method):
     A = sp.block_diag([random_matrix(200), [[2.0]], [[0.0]]], format="csr")
     B = gallery.right_hand_sides(A, 4)
     B[-1], B[:, 1], B[:, 2] = (
@@ -104,6 +127,6 @@ def test_a_lane_that_breaks_down_or_is_hopeless_harms_no_other():
         np.eye(202)[200],
         np.eye(202)[201],
     )  # an eigenvector; the null space
-    result = with_recipe(A, single=True).solve(B)
+    result = with_recipe(A, method=method, single=True).solve(B)
     assert [column.residual <= 1e-8 for column in result.columns] == [True, True, False, True]
     assert np.isfinite(result.x).all()

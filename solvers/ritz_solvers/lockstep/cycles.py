@@ -53,6 +53,60 @@ def gmres_cycle(
     return trace[1 : j + 1], steps
 
 
+def block_gmres_cycle(
+    block: Block, m: int, goals: Reals, go_on: Callable[[], bool]
+) -> tuple[Reals, Array]:
+    """m steps in one Krylov space for all lanes (section V). They rest only when all can."""
+    L, live = block.width, block.norms > goals
+    p = int(live.sum())
+    if p < 2:
+        return gmres_cycle(block, m, goals, go_on)
+    basis = block.vectors(m + 2)
+    V, work = basis[:-1], basis[-1]
+    H, c = (np.zeros(((m + 1) * p, columns), double_type(block.dtype)) for columns in (m * p, p))
+    pick = np.eye(L, dtype=block.dtype)[:, live]
+
+    def gram(U: Array, W: Array) -> Array:
+        products: Array = (U.T @ (np.conjugate(W, out=work) if W.dtype.kind == "c" else W)).conj()
+        return products[live][:, live]
+
+    def add(out: Array, U: Array, coefficients: Array) -> None:
+        for i, u in enumerate(U):
+            square = pick @ coefficients[i * p : (i + 1) * p].astype(block.dtype) @ pick.T
+            out += np.matmul(u, square, out=work)
+
+    def orthonormalise(W: Array, out: Array) -> Array:
+        """W = out S, but for directions that are lost in rounding, which become zero."""
+        G = np.nan_to_num(gram(W, W).astype(H.dtype))
+        sizes = np.sqrt(G.diagonal().real)
+        inverse = _inverse(sizes, sizes > 0)
+        squares, Q = np.linalg.eigh(G * np.outer(inverse, inverse))
+        lengths = np.sqrt(squares * (squares > 300 * np.finfo(block.dtype).eps))
+        change = inverse[:, None] * Q * _inverse(lengths, lengths > 0)
+        out[:] = np.matmul(W, pick @ change.astype(block.dtype) @ pick.T, out=work)
+        return np.array((sizes[:, None] * Q * lengths).conj().T)
+
+    c[:p], trace, d = orthonormalise(block.r, V[0]), [block.norms], c[:0]
+    while (j := len(trace)) <= m and (trace[-1] > goals).any() and go_on():
+        block.multiply(V[j - 1], V[j])
+        column = H[: (j + 1) * p, (j - 1) * p : j * p]
+        column[:-p] = np.vstack([gram(v, V[j]) for v in V[:j]])
+        add(V[j], V[:j], -column)
+        column[-p:] = orthonormalise(V[j], V[j])
+        if not np.isfinite(column).all():
+            break
+        rows = slice((j + 1) * p)
+        d = np.linalg.lstsq(H[rows, : j * p], c[rows])[0]
+        trace.append(block.norms.copy())
+        trace[-1][live] = np.linalg.norm(c[rows] - H[rows, : j * p] @ d, axis=0)
+
+    if steps := len(trace) - 1:
+        add(block.y, V[:steps], d)
+        add(block.r, V[: steps + 1], -H[:, : steps * p] @ d)
+        block.norms = np.sqrt(lanes.inner_products(block.r[None], block.r)[0].real)
+    return np.array(trace[1:]).reshape(-1, L), steps * live
+
+
 def bicgstab_cycle(
     block: Block, m: int, goals: Reals, go_on: Callable[[], bool]
 ) -> tuple[Reals, Array]:

@@ -12,13 +12,14 @@ from ritz_solvers.lockstep.block import Block
 from ritz_solvers.operators import Operator
 from ritz_solvers.pace import Pace
 from ritz_solvers.preconditioners import Preconditioner
-from ritz_solvers.recipes import DIRECT, Recipe
+from ritz_solvers.recipes import BLOCK, DIRECT, Recipe
 from ritz_solvers.spaces import Eigenspace
 from ritz_solvers.system import System
 
 _CYCLES = {
     "gmres-proj": cycles.gmres_cycle,
     "bicgstab-proj": cycles.bicgstab_cycle,
+    BLOCK: cycles.block_gmres_cycle,
     DIRECT: cycles.direct_cycle,
 }
 

@@ -6,6 +6,7 @@ The first solve climbs a `ladder` of preconditioners until one does well. Afterw
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ritz_solvers.kernels.lanes import width_for
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.preconditioners import SetupError, multigrid, superlu
-from ritz_solvers.recipes import DIRECT, Findings, Recipe
+from ritz_solvers.recipes import BLOCK, DIRECT, Findings, Recipe
 from ritz_solvers.spaces import Eigenspace
 
 _LARGEST_K = 400
@@ -34,16 +35,16 @@ def ladder(A: Operator, memory: Memory, asked: str) -> Iterator[str]:
     if asked != "auto" or not isinstance(A, CsrOperator):
         yield "none" if asked == "auto" else asked
         return
-    if len(A.values) < 200_000 and _lu_seconds(A, memory) < _LU_AT_ONCE:
+    lu_seconds = cache(partial(_lu_seconds, A, memory))
+    if len(A.values) < 200_000 and lu_seconds() < _LU_AT_ONCE:
         yield "lu"
     if multigrid.suits_multigrid(A.to_scipy()):
         yield "amg"
     yield "ilu0"
-    seconds = _lu_seconds(A, memory)
-    if seconds < _LU_WHEN_TUNING:
+    if lu_seconds() < _LU_WHEN_TUNING:
         yield "lu"
     yield "ilut"
-    if seconds < _LU_AT_LAST:
+    if lu_seconds() < _LU_AT_LAST:
         yield "lu"
     yield "none"
 
@@ -117,6 +118,7 @@ def variants(A: Operator, recipe: Recipe) -> Iterator[dict[str, Any]]:
     yield from ({"m": m} for m in (20, 10, 5, 40))
     yield {"method": "bicgstab-proj", "m": 60}
     if recipe.lanes > 1:
+        yield {"method": BLOCK, "m": min(recipe.m, 10)}
         dtype = single_type(A.dtype) if recipe.single else A.dtype
         yield {"lanes": max(width_for(2, dtype), recipe.lanes // 2)}
     if recipe.single:

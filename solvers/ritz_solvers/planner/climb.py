@@ -32,7 +32,7 @@ def climb(plan: Plan) -> None:
         except SetupError as error:
             if asked != "auto":
                 raise
-            reasons.append(f"{error}".partition(": try")[0])
+            reasons.append(error.cause)
             failed.append(name)
             continue
         before = system.matvecs

@@ -9,10 +9,10 @@ from ritz_solvers.arrays import random_vectors
 from ritz_solvers.checked import Checked
 from ritz_solvers.control import Control, Progress
 from ritz_solvers.kernels.cores import alone
-from ritz_solvers.lockstep.engine import Exit, Lockstep
+from ritz_solvers.lockstep.engine import Lockstep
 from ritz_solvers.operators import Operator
 from ritz_solvers.preconditioners import Preconditioner
-from ritz_solvers.recipes import Recipe
+from ritz_solvers.recipes import BLOCK, Recipe
 from ritz_solvers.results import Status
 from ritz_solvers.spaces import Eigenspace
 from ritz_solvers.system import System
@@ -34,12 +34,15 @@ class Trial:
     control: Control
 
     def matvecs(self, most: int) -> int | None:
-        """For one column, or None if it takes more than `most`."""
-        (system,), engine = self._started(1, most)
-        left: list[tuple[System, Exit]] = []
-        while not left:
-            left = engine.cycle()
-        return system.matvecs if system.status is Status.CONVERGED else None
+        """For each column, or None if that is more than `most`. Only a block needs all lanes."""
+        systems, engine = self._started(
+            self.recipe.lanes if self.recipe.method == BLOCK else 1, most
+        )
+        while len(engine):
+            engine.cycle()
+        if any(system.status is not Status.CONVERGED for system in systems):
+            return None
+        return sum(system.matvecs for system in systems) // len(systems)
 
     def seconds_a_product(self) -> float:
         with alone():

@@ -110,7 +110,7 @@ class _Tuner:
                 raise SetupError(objection)
             M = memory.preconditioners.get(name) or preconditioners.set_up(name, A.form.A)
         except SetupError as error:
-            self._say(f"{name} was not tried: {str(error).partition(': try')[0]}")
+            self._say(f"{name} was not tried: {error.cause}")
             return
         recipe = auto.first_recipe(A, memory, name)
         rival = Trial(A, M, memory.right_space(name), recipe, self._control)
@@ -146,6 +146,8 @@ class _Tuner:
         while not rounds or (len(rounds) < 3 and time.thread_time() < until):
             rounds.append([trial.seconds_a_product() for trial in (self._best, rival)])
         ours, theirs = np.min(rounds, axis=0)
+        if (rival.recipe, rival.M) == (self._best.recipe, self._best.M):
+            theirs = max(theirs, ours)  # a larger space makes no product cheaper: that is noise
         seconds = ours * self._found.matvecs
         matvecs = rival.matvecs(min(_MOST_MATVECS, int(2 * seconds / max(theirs, 1e-9)) + 10))
         ratio = float(theirs * matvecs / seconds) if matvecs and seconds else np.inf

@@ -14,6 +14,10 @@ from ritz_solvers.operators import Form, Operator
 class SetupError(OptionError):
     """This preconditioner does not exist for this matrix."""
 
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(f"{cause}: {advice}" if advice else cause)
+        self.cause = cause
+
 
 class Preconditioner(ABC):
     """M^-1. It is never changed, so any number of solves may share it."""

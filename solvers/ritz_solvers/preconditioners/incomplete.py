@@ -21,7 +21,7 @@ def ilu0(A: Any) -> Factors:
     LU = A.sorted_indices()
     row = factor.ilu0(LU.indptr.astype(np.int64), LU.indices.astype(np.int32), LU.data)
     if row >= 0:
-        raise SetupError(f"ilu0 meets a zero pivot in row {row}: try ilut or lu")
+        raise SetupError(f"ilu0 meets a zero pivot in row {row}", "try ilut or lu")
     return Factors([Rows.solving(LU, FORWARD, None), Rows.solving(LU, BACKWARD, LU.diagonal())])
 
 
@@ -29,5 +29,5 @@ def full_diagonal(A: Any, name: str) -> Array:
     diagonal: Array = A.diagonal()
     if not diagonal.all():
         row = np.flatnonzero(diagonal == 0)[0]
-        raise SetupError(f"{name} needs a diagonal with no zero, as in row {row}: try ilut or lu")
+        raise SetupError(f"{name} needs a diagonal with no zero, as in row {row}", "try ilut or lu")
     return diagonal
