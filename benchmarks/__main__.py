@@ -5,7 +5,17 @@ import sys
 
 from benchmarks.common import machine
 
-NAMES = ["products", "latency", "stencil", "speed", "public", "memory", "bandwidth"]
+NAMES = [
+    "products",
+    "latency",
+    "stencil",
+    "speed",
+    "public",
+    "memory",
+    "bandwidth",
+    "nodes",
+    "soak",
+]
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or NAMES

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 import ritz
 from ritz import gallery
@@ -59,6 +60,12 @@ def server(cores: int = 1, copy_of: ritz.Client | None = None) -> Iterator[ritz.
         _folders[owner] = Path(folder)
         with owner:
             yield owner
+
+
+def server_process() -> psutil.Process:
+    """Of the server that was started last."""
+    servers = (p for p in psutil.Process().children() if "ritz_server" in p.cmdline())
+    return max(servers, key=psutil.Process.create_time)
 
 
 def store_of(client: ritz.Client) -> Path:

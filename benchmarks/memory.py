@@ -2,14 +2,17 @@
 
 import os
 import re
+import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import psutil
 
 import ritz
-from benchmarks.common import new_columns, server, system, table, timed
+from benchmarks.common import new_columns, server, server_process, system, table, timed
 from ritz import gallery
 from ritz_solvers import footprint
 from ritz_solvers.operators import as_operator
@@ -20,11 +23,16 @@ MB = 1 << 20
 
 def main() -> None:
     cases = {
-        "convection": (system("convection"), 1024),
         "helmholtz": (system("helmholtz"), 768),
+        "convection": (system("convection"), 1024),
         "convection, 10 x the unknowns": (gallery.convection_diffusion(103), 8192),
     }
-    results = {name: measure(*case) for name, case in cases.items()}
+    with ExitStack() as servers:
+        results = {name: measure(servers, *case) for name, case in cases.items()}
+        _, small, large = results.values()
+        rounds = [
+            large["product"]() / median(small["product"]() for _ in range(3)) for _ in range(3)
+        ]
     rows = [
         [
             name,
@@ -43,30 +51,35 @@ def main() -> None:
         "formula",
     ]
     print(table(["system", *headings, "ratio (target: 0.75 to 1.25)"], rows))
-    small, _, large = results.values()
-    time_ratio = large["product"] / small["product"]
     memory_ratio = (large["solve"] - large["start"]) / (small["solve"] - small["start"])
     print(
-        f"\nWith 9.9 times the unknowns, a product takes {time_ratio:.1f} times as long, and the "
-        f"memory above the start is {memory_ratio:.1f} times as much (target: at most 13 each)."
+        f"\nWith 9.9 times the unknowns, a product takes {median(rounds):.1f} times as long, and "
+        f"the memory above the start is {memory_ratio:.1f} times as much (target: at most 13 each)."
+    )
+    print(
+        *(f"{name}: {r['plan']}" for name, r in results.items()), rounds, sep="\n", file=sys.stderr
     )
 
 
-def measure(A: Any, budget: int) -> dict[str, float]:
+def measure(servers: ExitStack, A: Any, budget: int) -> dict[str, Any]:
+    """Its "product" times one on the server, which stays up so that two can take turns."""
     os.environ["RITZ_MEMORY"] = f"{budget}M"
-    with server() as client:
-        (process,) = (p for p in psutil.Process().children() if "ritz_server" in p.cmdline())
-        found = {"start": _peak(process)}
-        matrix = client.matrix(A)
-        matrix.prepare()
-        time.sleep(3)  # until it has been written to disk
-        found["prepare"] = _peak(process)
+    client, process = servers.enter_context(server()), server_process()
+    del os.environ["RITZ_MEMORY"]
+    found: dict[str, Any] = {"start": _peak(process)}
+    matrix = client.matrix(A)
+    found["plan"] = matrix.prepare().plans[0]
+    time.sleep(3)  # until it has been written to disk
+    found["prepare"] = _peak(process)
+
+    def product() -> float:
         seconds, result = timed(matrix.solve, new_columns(A, 64))
         assert result.converged
-        found |= {"solve": _peak(process), "product": seconds / result.matvecs}
-        found["formula"] = found["start"] + _formula(A, matrix.info()) / MB
-    del os.environ["RITZ_MEMORY"]
-    return found
+        return seconds / result.matvecs
+
+    product()
+    found |= {"solve": _peak(process), "product": product}
+    return found | {"formula": found["start"] + _formula(A, matrix.info()) / MB}
 
 
 def _formula(A: Any, info: ritz.MatrixInfo) -> int:

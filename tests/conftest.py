@@ -1,11 +1,12 @@
 import os
+from contextlib import ExitStack
 
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from ritz_cache.embedded import embedded_redis
-from support import Server
+from servers import Server
 
 settings.register_profile("ritz", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("ritz")
@@ -15,7 +16,7 @@ settings.load_profile("ritz")
 def isolated(tmp_path_factory):
     """No test sees the user's settings or cache."""
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
-        for name in [name for name in os.environ if name.startswith("RITZ_")]:
+        for name in [name for name in os.environ if name.startswith(("RITZ_", "AWS_"))]:
             patch.delenv(name)
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
@@ -23,7 +24,8 @@ def isolated(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def shared_server(tmp_path_factory):
-    server = Server(tmp_path_factory.mktemp("shared") / "data", "--threads", "2", "--no-idle-work")
+    data = tmp_path_factory.mktemp("shared") / "data"
+    server = Server(data, "--threads", "2", "--no-idle-work", prefix=[])
     yield server
     server.stop()
 
@@ -42,13 +44,14 @@ def start_server(tmp_path):
     """Starts servers that a test may stop and kill."""
     servers = []
 
-    def start(*flags):
-        servers.append(Server(tmp_path / "data", *flags))
+    def start(*flags, data="data", **options):
+        servers.append(Server(tmp_path / data, *flags, **options))
         return servers[-1]
 
     yield start
-    for server in servers:
-        server.stop()
+    with ExitStack() as stack:  # all are stopped, even if one has failed
+        for server in servers:
+            stack.callback(server.stop)
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
-"""Servers, raw gRPC and small helpers for the tests."""
+"""Small helpers for the tests."""
 
 import os
-import re
 import subprocess
 import sys
 import time
@@ -11,8 +10,6 @@ import numpy as np
 import psutil
 import pytest
 import scipy.sparse as sp
-
-import ritz
 
 RITZ = [sys.executable, "-m", "ritz"]
 
@@ -74,40 +71,3 @@ def run_ritz(*arguments, **environment):
     command = [*RITZ, *map(str, arguments)]
     env = os.environ | {name: str(value) for name, value in environment.items()}
     return subprocess.run(command, capture_output=True, text=True, env=env, timeout=240)
-
-
-class Server:
-    """`ritz serve` on a free loopback port, which it keeps across restarts."""
-
-    def __init__(self, data, *flags):
-        self.data, self.flags = Path(data), flags
-        self.address = "127.0.0.1:0"
-        self.start()
-
-    def start(self):
-        self.log = self.data.with_name(f"{self.data.name}-{time.monotonic_ns()}.log")
-        command = [*RITZ, "serve", "--listen", self.address, "--data", self.data, *self.flags]
-        with self.log.open("w") as log:
-            self.process = subprocess.Popen(command, stderr=log, stdin=subprocess.DEVNULL)
-
-        def listening():
-            assert self.process.poll() is None, self.log.read_text()
-            return re.search(r"listening on (\S+),", self.log.read_text())
-
-        self.address = eventually(listening, 240)[1]
-
-    def stop(self):
-        if self.process.poll() is None:
-            self.process.terminate()
-            assert self.process.wait(60) == 0, self.log.read_text()
-        assert "Traceback" not in self.log.read_text()
-
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
-
-    def connect(self):
-        return ritz.connect(self.address)
-
-    def is_idle(self):
-        return psutil.Process(self.process.pid).cpu_percent(0.3) < 30

@@ -2,16 +2,15 @@
 
 import logging
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 
 from redis import RedisError
 
 from ritz_cache.codec import Arrays, Attributes
 from ritz_cache.errors import DamagedRecordError
-from ritz_cache.index import Index, Usage
+from ritz_cache.index import ANY_VERSION, Index, Usage
 from ritz_cache.leases import Lease
-from ritz_cache.names import MATRIX, SOLUTIONS, Key, Record, new_version, time_of
+from ritz_cache.names import MATRIX, SOLUTIONS, Key, Record, fence_of, new_version, time_of
 from ritz_cache.store import Store
 
 log = logging.getLogger(__name__)
@@ -22,11 +21,12 @@ class Archive:
 
     def __init__(self, store: Store, index: Index) -> None:
         self.store, self.index = store, index
+        self._untold: set[Key] = set()  # changed in the store while Redis was away
 
     def records(self, key: Key) -> dict[str, Record]:
         """The current records of a matrix, or none. The store answers if the index cannot."""
         with suppress(RedisError):
-            if records := self.index.records(key):
+            if key not in self._untold and (records := self.index.records(key)):
                 return records
         records = self.store.latest(key)
         if MATRIX not in records:
@@ -35,68 +35,107 @@ class Archive:
             self.index.add(key, records, _usage_in(records))
         return records
 
-    def listing(self, tenant: str) -> Iterator[tuple[Key, dict[str, Record]]]:
-        self.ensure_index()
-        for key in self.index.keys(tenant):
-            if records := self.index.records(key):
-                yield key, records
+    def listing(self, tenant: str) -> list[tuple[Key, dict[str, Record], Usage]]:
+        with suppress(RedisError):
+            if self.index.is_up:
+                self.ensure_index()
+                return self.index.listing(tenant)
+        stored = {key: self.store.latest(key) for key in self.store.keys(tenant)}
+        return [(key, found, _usage_in(found)) for key, found in stored.items() if MATRIX in found]
 
     def read(self, key: Key, slot: str, record: Record) -> Arrays | None:
         """A record's arrays. A damaged record is dropped, to be uploaded or built again."""
         try:
             return self.store.read(key, slot, record.version)
         except DamagedRecordError as error:
-            log.warning("dropping a record: %s", error)
-            self.store.delete(key, slot, record.version)
-            with suppress(RedisError):
-                self.index.retract(key, slot, record.version)
+            if (slot, record.version) in self.store.versions(key):  # or it has just been replaced
+                log.warning("dropping a record: %s", error)
+                self.store.delete(key, slot, record.version)
+            self._tell_index(key)
             return None
 
-    def add_matrix(self, key: Key, arrays: Arrays, attributes: Attributes) -> None:
-        version = new_version(time.time_ns() // 1000)
-        record = self.store.write(key, MATRIX, version, arrays, attributes)
-        with suppress(RedisError):  # the store has it, and the index will be mended from there
-            self.index.add(key, {MATRIX: record}, Usage(0, time.time()))
-            current = self.index.records(key).get(MATRIX, record)
-            if current.version != version:  # another server was quicker
-                self.store.delete(key, MATRIX, version)
+    def add_matrix(
+        self, key: Key, lease: Lease | None, arrays: Arrays, attributes: Attributes
+    ) -> None:
+        """Without a lease, two servers may each write a copy. A sweep deletes one."""
+        version = new_version(lease.fence if lease else time.time_ns() // 1000)
+        self.store.write(key, MATRIX, version, arrays, attributes)
+        self._tell_index(key, own=lease)
 
-    def publish(self, lease: Lease, arrays: Arrays, attributes: Attributes) -> Record | None:
-        """Write a new version and make it current. None if the lease has been lost."""
+    def publish(
+        self, lease: Lease, arrays: Arrays, attributes: Attributes, replacing: str = ANY_VERSION
+    ) -> Record | None:
+        """Write a new version and make it current. None if the index refuses it."""
         key, slot = lease.key, lease.slot
         record = self.store.write(key, slot, new_version(lease.fence), arrays, attributes)
-        replaced = self.index.publish(key, slot, record, lease.fence)
-        for version in [record.version] if replaced is None else replaced:
-            self.store.delete(key, slot, version)
+        replaced = self.index.publish(key, slot, record, replacing)
+        if replaced != "":
+            self.store.delete(key, slot, replaced or record.version)
         return None if replaced is None else record
 
     def remove(self, key: Key) -> None:
         """The matrix goes first: without it, whatever a crash leaves here is swept up later."""
         self.store.delete(key, MATRIX)
-        self.index.remove(key)
+        try:
+            self.index.remove(key)
+        except RedisError:
+            self._untold.add(key)
         self.store.delete(key)
 
     def ensure_index(self) -> None:
-        """Rebuild the index from the store if Redis has lost it."""
-        if not self.index.is_built:
-            for key in self.store.keys():  # noqa: SIM118
-                self.records(key)
-            self.index.mark_built()
+        """Bring the index up to date if Redis has lost it, restarted, or missed a change."""
+        life = self.index.life()
+        if not self.index.is_built(life):
+            for key in self._all_keys():
+                self._mend(key)
+            self.index.mark_built(life)
+        for key in self._untold.copy():
+            self._mend(key)
+            self._untold.discard(key)
 
-    def sweep(self, older_than: float) -> None:
-        """Delete what crashes have left: records that are not current, once so many seconds old."""
-        for key in self.store.keys():  # noqa: SIM118
+    def sweep(self, upload_seconds: float) -> None:
+        """Delete what crashes have left: records that are neither current nor being written.
+
+        An upload may have no lease to show for itself, and is given `upload_seconds`.
+        """
+        for key in self._all_keys():
+            settled = self._mend(key)
             current = {(slot, record.version) for slot, record in self.records(key).items()}
-            stale = set(self.store.versions(key)) - current
-            old = {item for item in stale if not older_than or _age(item[1]) > older_than}
-            for slot, version in old:
-                self.store.delete(key, slot, version)
-            if not current and old == stale and (stale or not older_than):
+            for slot, version in settled - current:
+                if slot != MATRIX or time.time() - time_of(version) > upload_seconds:
+                    self.store.delete(key, slot, version)
+            if not current and not upload_seconds:
                 self.store.delete(key)
 
+    def _all_keys(self) -> set[Key]:
+        tenants = self.store.tenants()
+        return {key for t in tenants for key in (*self.store.keys(t), *self.index.keys(t))}
 
-def _age(version: str) -> float:
-    return time.time() - time_of(version)
+    def _tell_index(self, key: Key, own: Lease | None = None) -> None:
+        try:
+            self._mend(key, own)
+        except RedisError:
+            self._untold.add(key)
+
+    def _mend(self, key: Key, own: Lease | None = None) -> set[tuple[str, str]]:
+        """Make the index agree with the store. Returns the records that no one is writing.
+
+        The index is read first, so that whatever is published meanwhile is left as it is.
+        """
+        indexed, versions = self.index.records(key), set(self.store.versions(key))
+        writing = self.index.fences(key, {slot for slot, _ in versions}) - {own and own.fence}
+        settled = {item for item in versions if fence_of(item[1]) not in writing}
+        known = {(slot, record.version) for slot, record in indexed.items()} & versions
+        if MATRIX in dict(known):  # a second copy is no better than the first
+            stored = self.store.latest(key, {i for i in settled if i[0] != MATRIX} | known)
+        else:
+            stored = self.store.latest(key, settled | known)
+        for slot, record in indexed.items():
+            if slot not in stored or stored[slot].version != record.version:
+                self.index.correct(key, slot, record, stored.get(slot))
+        if MATRIX in stored and stored.keys() - indexed.keys():
+            self.index.add(key, stored, _usage_in(stored))
+        return settled
 
 
 def _usage_in(records: dict[str, Record]) -> Usage:

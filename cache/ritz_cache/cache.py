@@ -2,60 +2,99 @@
 
 from __future__ import annotations
 
+import math
 import threading
-from contextlib import nullcontext
+from collections import Counter
+from collections.abc import Iterator, Set
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from weakref import WeakValueDictionary
 
+from redis import RedisError
+
 from ritz_cache import codec
 from ritz_cache.archive import Archive
-from ritz_cache.entry import Entry
-from ritz_cache.errors import UnknownMatrixError
+from ritz_cache.entry import Backing, Entry
+from ritz_cache.errors import CacheError, UnknownMatrixError
 from ritz_cache.index import Index, Usage
-from ritz_cache.leases import LEASE_SECONDS, Leases
-from ritz_cache.names import MATRIX, Key, Record
+from ritz_cache.leases import LEASE_SECONDS, Lease, Leases
+from ritz_cache.names import MATRIX, PIN, Key, Record
+from ritz_cache.quota import Quota
 from ritz_cache.store import Store
-from ritz_cache.summary import Summary
+from ritz_cache.summary import Outline, Summary
 from ritz_cache.tier import MemoryTier
+from ritz_cache.upkeep import Upkeep
 from ritz_cache.writer import Writer
 from ritz_solvers.operators import Operator
 
-# In a shared store, an unpublished record may be another server's write in progress.
-_ABANDONED_AFTER = 24 * 3600.0
-
 
 class Cache:
-    """Every method but `held` may wait for the disk or for Redis."""
+    """Every method but `held`, `make_way` and the figures may wait for the store or for Redis."""
 
     def __init__(
         self,
-        path: Path,
+        location: Path | str,
         redis_url: str,
         *,
         budget: int,
+        storage: float = math.inf,
         shared: bool = True,
         lease_seconds: float = LEASE_SECONDS,
     ) -> None:
-        store = Store(path)
-        self._archive = Archive(store, Index(redis_url, store.id))
+        """`budget` is the bytes of memory, and `storage` those of the store for each tenant."""
+        store = Store(location)
+        self.id, self.shared = store.id, shared
+        self._archive = archive = Archive(store, Index(redis_url, store.id))
         try:
-            self._archive.ensure_index()
-            self._archive.sweep(older_than=_ABANDONED_AFTER if shared else 0)
+            if not shared:
+                archive.sweep(upload_seconds=0)
+                archive.index.mark_built(archive.index.life())
+            archive.ensure_index()
         except BaseException:
-            self._archive.index.close()
+            archive.index.close()
             raise
-        self._shared, self._budget = shared, budget
-        self._tier = MemoryTier(budget)
+        self._writer, self._leases = Writer(), Leases(archive.index, lease_seconds)
+        self._tier = MemoryTier(budget, self._writer.hurry)
+        self._quota = Quota(archive, self._tier, storage)
+        self._backing = Backing(archive, self._leases, self._writer, self._tier, self._quota)
+        self._upkeep = Upkeep(self._backing, shared=shared)
         self._locks: WeakValueDictionary[Key, threading.RLock] = WeakValueDictionary()
         self._lock = threading.Lock()
-        self._leases = Leases(self._archive.index, lease_seconds)
-        self._writer = Writer(self._upkeep)
 
     def close(self) -> None:
         """Write all that is still only in memory, and stop."""
+        self._upkeep.close()
+        with suppress(RedisError):
+            self._archive.index.life()  # it may be back
         self._writer.close()
         self._leases.close()
         self._archive.index.close()
+
+    @property
+    def index_is_up(self) -> bool:
+        return self._archive.index.is_up
+
+    @property
+    def stored_bytes(self) -> dict[str, int]:
+        return self._quota.used.copy()
+
+    @property
+    def resident_bytes(self) -> dict[str, int]:
+        sizes = Counter[str]()
+        for entry in self._tier.entries():
+            sizes[entry.key.tenant] += entry.nbytes
+        return sizes
+
+    @property
+    def resident_keys(self) -> set[Key]:
+        return {entry.key for entry in self._tier.entries()}
+
+    def resize(self, budget: int) -> None:
+        """Before any matrix is opened."""
+        self._tier.budget = budget
+
+    def make_way(self, busy: Set[Key], claimed: int) -> None:
+        self._tier.make_way(busy, claimed)
 
     def held(self, key: Key) -> Entry | None:
         """The matrix, if it is in memory."""
@@ -63,37 +102,70 @@ class Cache:
             self._tier.use(entry)
         return entry
 
+    def outline(self, key: Key) -> Outline:
+        return Outline.of_records(self._records(key))
+
     def open(self, key: Key) -> Entry:
+        self._writer.help_out()
         with self._lock_of(key):
             if entry := self.held(key):
                 return entry
             records = self._records(key)
-            arrays = self._archive.read(key, MATRIX, records[MATRIX])
-            if arrays is None:
-                raise UnknownMatrixError(f"matrix {key.fingerprint} was damaged: upload it again")
-            return self._admit(
-                key, codec.decode_matrix(arrays, records[MATRIX].attributes), records
-            )
+            while (arrays := self._archive.read(key, MATRIX, records[MATRIX])) is None:
+                failed, records = records[MATRIX], self._archive.records(key)
+                if records.get(MATRIX, failed) == failed:
+                    complaint = f"matrix {key.fingerprint} was damaged: upload it again"
+                    raise UnknownMatrixError(complaint)
+            A = codec.decode_matrix(arrays, records[MATRIX].attributes)
+            return self._admit(key, A, records)
+
+    def check_room(self, key: Key, nbytes: int) -> None:
+        self._quota.check(key, nbytes)
 
     def add(self, key: Key, A: Operator) -> Entry:
         """Store a matrix, unless a sound copy is stored already."""
-        with self._lock_of(key):
+        with self._lock_of(key), self._turn_to_upload(key) as lease:
             try:
                 self._records(key)
                 return self.open(key)
             except UnknownMatrixError:
-                self._archive.add_matrix(key, *codec.encode_matrix(A))
+                arrays, attributes = codec.encode_matrix(A)
+                self._quota.make_room(key, sum(array.nbytes for array in arrays.values()))
+                self._archive.add_matrix(key, lease, arrays, attributes)
                 return self._admit(key, A, self._records(key))
+
+    def pin(self, key: Key, pinned: bool) -> None:
+        self._records(key)
+        lease = self._leases.wait_for(key, PIN)
+        try:
+            if not self._archive.publish(lease, {}, {"pinned": pinned}):
+                self._records(key)
+                raise CacheError("the pin was not stored, as its lease ran out: try again")
+        finally:
+            self._leases.release(lease)
+        self.catch_up(key)
 
     def forget(self, key: Key) -> None:
         with self._lock_of(key):
             self._records(key)
             entry = self._tier.peek(key)
             with entry.storage_lock if entry else nullcontext():
-                if entry:
-                    entry.forgotten = True
+                self._tier.forget(key)
                 self._archive.remove(key)
-        self._trim()
+        self._tier.trim()
+
+    def catch_up(self, key: Key) -> None:
+        """Take what other processes have stored for a matrix, if it is in memory."""
+        if entry := self._tier.peek(key):
+            entry.refresh()
+
+    def save(self, key: Key | None = None) -> None:
+        """Write now what is only in memory, of one matrix or of all."""
+        if key is None:
+            self._writer.flush()
+        elif entry := self._tier.peek(key):
+            with suppress(RedisError, OSError):  # the writer will try again, and report it
+                entry.save()
 
     def summary(self, entry: Entry) -> Summary:
         return Summary.of_records(entry.key, self._records(entry.key), Usage()).updated_from(entry)
@@ -101,36 +173,34 @@ class Cache:
     def summaries(self, tenant: str) -> list[Summary]:
         """Of all the tenant's matrices, most recently used first."""
         found = []
-        for key, records in self._archive.listing(tenant):
-            summary = Summary.of_records(key, records, self._archive.index.usage(key))
-            entry = self._tier.peek(key)
+        for key, records, usage in self._archive.listing(tenant):
+            summary, entry = Summary.of_records(key, records, usage), self._tier.peek(key)
             found.append(summary.updated_from(entry) if entry else summary)
         return sorted(found, key=lambda summary: -summary.usage.last_used)
 
     def _records(self, key: Key) -> dict[str, Record]:
         if records := self._archive.records(key):
             return records
-        if entry := self._tier.peek(key):
-            entry.forgotten = True  # by another server
+        self._tier.forget(key)  # as another server has
         raise UnknownMatrixError(f"no matrix has the fingerprint {key.fingerprint}")
 
     def _admit(self, key: Key, A: Operator, records: dict[str, Record]) -> Entry:
-        entry = Entry(key, A, self._archive, self._leases, self._writer, self._budget)
+        entry = Entry(key, A, self._backing)
         entry.load(records)
         self._tier.use(entry)
-        self._trim()
+        self._tier.trim()
         return entry
 
-    def _trim(self) -> None:
-        for entry in self._tier.trim():
-            self._writer.now(entry)
-
-    def _upkeep(self) -> None:
-        self._trim()
-        if self._shared:
-            self._archive.ensure_index()
-            for entry in self._tier.entries():
-                entry.refresh()
+    @contextmanager
+    def _turn_to_upload(self, key: Key) -> Iterator[Lease | None]:
+        lease = None
+        with suppress(RedisError):
+            lease = self._leases.wait_for(key, MATRIX)
+        try:
+            yield lease
+        finally:
+            if lease:
+                self._leases.release(lease)
 
     def _lock_of(self, key: Key) -> threading.RLock:
         with self._lock:

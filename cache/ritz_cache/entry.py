@@ -1,38 +1,64 @@
 """A matrix in memory with its work: what the solvers see of the cache."""
 
+import logging
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
 
 from redis import RedisError
 
 from ritz_cache import codec
 from ritz_cache.archive import Archive
-from ritz_cache.index import Usage
+from ritz_cache.errors import QuotaError
+from ritz_cache.index import ANY_VERSION, Usage
 from ritz_cache.leases import Lease, Leases
-from ritz_cache.names import MATRIX, SOLUTIONS, SYMMETRY, Key, Record
+from ritz_cache.names import MATRIX, PIN, SOLUTIONS, SYMMETRY, Key, Record, is_pinned, is_plan
+from ritz_cache.quota import Quota
+from ritz_cache.tier import MemoryTier
 from ritz_cache.writer import Writer
 from ritz_solvers.arrays import Array
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
 
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Backing:
+    """What all entries of a cache share."""
+
+    archive: Archive
+    leases: Leases
+    writer: Writer
+    tier: MemoryTier
+    quota: Quota
+
 
 class Entry(Memory):
-    """Solves change memory only, and the writer follows behind. What changes names its slot."""
+    """Solves change memory only, and the writer follows behind. What changes names its slot.
 
-    def __init__(
-        self, key: Key, A: Operator, archive: Archive, leases: Leases, writer: Writer, budget: int
-    ) -> None:
-        super().__init__(budget)
+    If two servers change the same slot, the first to publish wins, and the other takes its record.
+    Past solutions are the exception: each server goes on with its own.
+    """
+
+    def __init__(self, key: Key, A: Operator, backing: Backing) -> None:
+        super().__init__(backing.tier.budget)
         self.key, self.A = key, A
-        self.forgotten = False
+        self.forgotten = self.pinned = self.resident = False
         self.storage_lock = threading.RLock()
-        self._archive, self._leases, self._writer = archive, leases, writer
-        self._versions: dict[str, str] = {}
+        self._archive, self._leases, self._writer = backing.archive, backing.leases, backing.writer
+        self._tier, self._quota = backing.tier, backing.quota
+        self._records: dict[str, Record] = {}  # those that memory has taken, or has written
         self._unsaved: set[str] = set()
+        self._taken_during: dict[int, set[str]] = {}  # by the thread that builds
         self._build_leases: list[Lease] = []
         self._new_usage = Usage()
+
+    @property
+    def last_solve(self) -> float:
+        return self._new_usage.last_used
 
     @property
     def nbytes(self) -> int:
@@ -59,6 +85,9 @@ class Entry(Memory):
             self._changed(SYMMETRY)
         self._writer.now(self)
 
+    def making_room(self, nbytes: int) -> AbstractContextManager[object]:
+        return self._tier.reserving(nbytes)
+
     @contextmanager
     def turn_to_build(self, what: str) -> Iterator[bool]:
         """One thread here, and one server of all, gets the turn. Without Redis, any server does."""
@@ -69,8 +98,10 @@ class Entry(Memory):
                     with suppress(RedisError):
                         lease = self._leases.acquire(self.key, what)
                         mine = lease is not None
-                    self.refresh()  # the last holder may have published since our last look
-                yield mine
+                    with suppress(OSError):  # a solve needs no store
+                        self.refresh()  # the last holder may have published since our last look
+                with self._watching():
+                    yield mine
             finally:
                 if lease:  # others are waiting, so publish at once, and let go only then
                     with self._lock:
@@ -79,31 +110,38 @@ class Entry(Memory):
 
     def load(self, records: dict[str, Record]) -> None:
         """Take what is newer in the store. A plan comes last, after what it refers to."""
-        for slot in sorted(records, key=lambda slot: slot.startswith("plan")):
-            record = records[slot]
-            # Each server goes on with its own past solutions.
-            skipped = slot in (MATRIX, *self._unsaved) or (slot == SOLUTIONS and self.past.pairs)
-            if skipped or record.version == self._versions.get(slot):
+        self.pinned = is_pinned(records)
+        for slot in sorted(records, key=is_plan):
+            record, known = records[slot], self._records.get(slot)
+            if known and record.version == known.version:
                 continue
-            arrays = self._archive.read(self.key, slot, record)
-            with self._lock:
-                if arrays is not None and slot not in self._unsaved:
+            if slot in (MATRIX, PIN) or (slot == SOLUTIONS and self.past.pairs):
+                self._records[slot] = record
+            elif (arrays := self._archive.read(self.key, slot, record)) is not None:
+                with self._lock:
                     codec.restore(self, self.A, slot, arrays, record.attributes)
-                    self._versions[slot] = record.version
+                    self._records[slot] = record
+                    self._unsaved.discard(slot)
+                    for taken in self._taken_during.values():
+                        taken.add(slot)
 
     def refresh(self) -> None:
         """Catch up with other servers, which may have published work or forgotten the matrix."""
         with self.storage_lock:
             records = self._archive.records(self.key)
-            self.forgotten |= MATRIX not in records
-            self.load(records)
+            # A matrix that was forgotten and uploaded again is not to get its old work back.
+            self.forgotten |= (
+                not records or records[MATRIX].version != self._records[MATRIX].version
+            )
+            if not self.forgotten:
+                self.load(records)
 
     def save(self) -> None:
         """Write what has changed. After a failure it still counts as changed."""
         with self.storage_lock:
             with self._lock:
                 leases, self._build_leases = self._build_leases, []
-                usage, slots = self._new_usage, self._unsaved.copy()
+                usage = self._new_usage
             try:
                 self.refresh()
                 if self.forgotten:
@@ -113,31 +151,60 @@ class Entry(Memory):
                     with self._lock:
                         new = self._new_usage
                         self._new_usage = Usage(new.solves - usage.solves, new.last_used)
-                for slot in sorted(slots, key=lambda slot: (slot == SOLUTIONS, slot[:4] == "plan")):
+                for slot in sorted(
+                    self._unsaved.copy(), key=lambda s: (s == SOLUTIONS, is_plan(s))
+                ):
                     self._save_slot(slot)
             finally:
                 for lease in leases:
                     self._leases.release(lease)
+            if self._unsaved and self.resident:
+                self._writer.soon(self)
 
     def _changed(self, what: str) -> None:
         self._unsaved.add(what)
         self._writer.soon(self)
+        if what in self._taken_during.get(threading.get_ident(), ()):
+            self._records.pop(what, None)  # this builder was overtaken, so load the other's again
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        """Note what other servers publish while this thread builds. Turns may be nested."""
+        with self._lock:
+            if outermost := (thread := threading.get_ident()) not in self._taken_during:
+                self._taken_during[thread] = set()
+        try:
+            yield
+        finally:
+            if outermost:
+                with self._lock:
+                    del self._taken_during[thread]
 
     def _save_slot(self, slot: str) -> None:
-        lease = self._leases.acquire(self.key, slot)
+        """It stays unsaved if another server holds the lease, or the index refuses the record."""
+        if (lease := self._leases.acquire(self.key, slot)) is None:
+            return
         with self._lock:
             self._unsaved.discard(slot)
-        if lease is None:
-            return  # another server is writing its own, which will serve as well
+        settled = False
         try:
             arrays, attributes = codec.encode_work(self, self.A, slot)
-            if slot == SOLUTIONS:
-                attributes["solves"] = self.usage.solves
-            if record := self._archive.publish(lease, arrays, attributes):
-                self._versions[slot] = record.version
-        except BaseException:
             with self._lock:
-                self._unsaved.add(slot)
-            raise
+                old = self._records.get(slot)
+            replacing = old.version if old else ""
+            if slot == SOLUTIONS:
+                attributes["solves"], replacing = self.usage.solves, ANY_VERSION
+            growth = sum(a.nbytes for a in arrays.values()) - (
+                old.attributes["bytes"] if old else 0
+            )
+            self._quota.make_room(self.key, growth)
+            if record := self._archive.publish(lease, arrays, attributes, replacing):
+                self._records[slot], settled = record, True
+        except QuotaError as error:
+            log.warning("%s of %s is kept in memory only: %s", slot, self.key, error)
+            settled = True
         finally:
             self._leases.release(lease)
+            if not settled:
+                with self._lock:
+                    self._unsaved.add(slot)

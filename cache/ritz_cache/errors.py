@@ -15,3 +15,7 @@ class DamagedRecordError(CacheError):
 
 class FormatError(CacheError):
     """The store is not one that this release can read. It is left as it is."""
+
+
+class QuotaError(CacheError):
+    """A tenant's storage has no room, even with all that is not pinned evicted."""

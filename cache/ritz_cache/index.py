@@ -1,13 +1,14 @@
 """The Redis index: which record is current in each slot, leases, and usage."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import redis
 
-from ritz_cache.names import MATRIX, Key, Record
+from ritz_cache.names import MATRIX, Key, Record, fence_of
 
 # A lease's value is its fence. Fences come from Redis's clock, so
 # they keep rising even after Redis has lost its data.
@@ -27,21 +28,34 @@ if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
 return redis.call('PEXPIRE', KEYS[1], ARGV[2])
 """
 
+# ARGV: fence, slot, the new record, its version, and the version that it may replace, or '*'.
 _PUBLISH = """
+local old = redis.call('HGET', KEYS[2], ARGV[2])
+local version = old and cjson.decode(old).version or ''
+if version == ARGV[4] then return '' end
 if redis.call('GET', KEYS[1]) ~= ARGV[1] or redis.call('HEXISTS', KEYS[2], 'matrix') == 0 then
     return false
 end
-local old = redis.call('HGET', KEYS[2], ARGV[2])
+if old and ARGV[5] ~= '*' and ARGV[5] ~= version then return false end
 redis.call('HSET', KEYS[2], ARGV[2], ARGV[3])
-return old or ''
+return version
 """
 
-_RETRACT = """
-local current = redis.call('HGET', KEYS[1], ARGV[1])
-if current and cjson.decode(current).version == ARGV[2] then
+# ARGV: slot, the version expected there, the new record or '', and the fingerprint.
+_CORRECT = """
+local old = redis.call('HGET', KEYS[1], ARGV[1])
+if not old or cjson.decode(old).version ~= ARGV[2] then return end
+if ARGV[3] ~= '' then
+    redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
+elseif ARGV[1] == 'matrix' then
+    redis.call('DEL', KEYS[1])
+    redis.call('SREM', KEYS[2], ARGV[4])
+else
     redis.call('HDEL', KEYS[1], ARGV[1])
 end
 """
+
+ANY_VERSION = "*"
 
 
 @dataclass(frozen=True)
@@ -51,35 +65,61 @@ class Usage:
 
 
 class Index:
-    """Everything here can be rebuilt from the store, whose id prefixes the keys."""
+    """Everything here can be rebuilt from the store, whose id prefixes the keys.
+
+    Once Redis has failed to answer, every call fails at once, until `life` gets through.
+    """
 
     def __init__(self, url: str, store_id: str) -> None:
-        self._redis: Any = redis.Redis.from_url(
-            url, decode_responses=True, socket_timeout=5, socket_connect_timeout=5
+        self._client: Any = redis.Redis.from_url(
+            url, decode_responses=True, socket_timeout=3, socket_connect_timeout=3
         )
         self._prefix = f"ritz:{store_id}"
+        self.is_up = True
 
     def close(self) -> None:
-        self._redis.close()
+        self._client.close()
 
-    @property
-    def is_built(self) -> bool:
-        return bool(self._redis.exists(f"{self._prefix}:built"))
+    def life(self) -> str:
+        """Redis's run id. After a restart it may have loaded an index that is out of date."""
+        with self._redis(even_if_down=True) as client, suppress(redis.ResponseError):
+            return str(client.info("server").get("run_id"))
+        return "unknown"  # some services forbid INFO
 
-    def mark_built(self) -> None:
-        self._redis.set(f"{self._prefix}:built", 1)
+    def is_built(self, life: str) -> bool:
+        with self._redis() as client:
+            return bool(client.get(f"{self._prefix}:built") == life)
+
+    def mark_built(self, life: str) -> None:
+        with self._redis() as client:
+            client.set(f"{self._prefix}:built", life)
+
+    def turn_to_sweep(self, seconds: float) -> bool:
+        """True for one caller in so many seconds."""
+        with self._redis() as client:
+            return bool(client.set(f"{self._prefix}:swept", 1, nx=True, px=int(seconds * 1000)))
 
     def keys(self, tenant: str) -> list[Key]:
-        return [Key(tenant, name) for name in self._redis.smembers(self._members(tenant))]
+        with self._redis() as client:
+            return [Key(tenant, name) for name in client.smembers(self._members(tenant))]
 
     def records(self, key: Key) -> dict[str, Record]:
         """The current record of each slot. Empty if the matrix is not indexed."""
-        slots = self._redis.hgetall(self._name("records", key))
-        return {slot: _load(text) for slot, text in slots.items()} if MATRIX in slots else {}
+        with self._redis() as client:
+            return _records(client.hgetall(self._name("records", key)))
+
+    def listing(self, tenant: str) -> list[tuple[Key, dict[str, Record], Usage]]:
+        keys = self.keys(tenant)
+        with self._redis() as client, client.pipeline(transaction=False) as pipeline:
+            for key in keys:
+                pipeline.hgetall(self._name("records", key)).hgetall(self._name("usage", key))
+            replies = pipeline.execute()
+        found = zip(keys, map(_records, replies[::2]), map(_usage, replies[1::2]), strict=True)
+        return [(key, records, usage) for key, records, usage in found if records]
 
     def add(self, key: Key, records: dict[str, Record], usage: Usage) -> None:
         """Index a matrix. What is indexed already stays."""
-        with self._redis.pipeline() as transaction:
+        with self._redis() as client, client.pipeline() as transaction:
             for slot, record in records.items():
                 transaction.hsetnx(self._name("records", key), slot, _dump(record))
             for field, value in asdict(usage).items():
@@ -88,42 +128,66 @@ class Index:
             transaction.execute()
 
     def remove(self, key: Key) -> None:
-        with self._redis.pipeline() as transaction:
+        with self._redis() as client, client.pipeline() as transaction:
             transaction.delete(self._name("records", key), self._name("usage", key))
             transaction.srem(self._members(key.tenant), key.fingerprint)
             transaction.execute()
 
-    def publish(self, key: Key, slot: str, record: Record, fence: int) -> Iterable[str] | None:
-        """Make a record current, if its lease still holds and its matrix is still known.
+    def publish(self, key: Key, slot: str, record: Record, replacing: str) -> str | None:
+        """Make a record current, if its lease holds and no one has published since `replacing`.
 
-        Returns the versions that it replaces, or None if it was refused.
+        Returns the version that it replaces, "" if there was none, or None if it was refused.
         """
         names = self._lease(key, slot), self._name("records", key)
-        old = self._redis.eval(_PUBLISH, 2, *names, fence, slot, _dump(record))
-        return None if old is None else [_load(old).version] if old else []
+        values = fence_of(record.version), slot, _dump(record), record.version, replacing
+        with self._redis() as client:
+            old: str | None = client.eval(_PUBLISH, 2, *names, *values)
+        return old
 
-    def retract(self, key: Key, slot: str, version: str) -> None:
-        """Empty a slot, unless another version has taken it meanwhile."""
-        self._redis.eval(_RETRACT, 1, self._name("records", key), slot, version)
+    def correct(self, key: Key, slot: str, wrong: Record, right: Record | None) -> None:
+        """Replace or remove a record, unless another has taken its slot meanwhile."""
+        names = self._name("records", key), self._members(key.tenant)
+        values = slot, wrong.version, _dump(right) if right else "", key.fingerprint
+        with self._redis() as client:
+            client.eval(_CORRECT, 2, *names, *values)
 
     def acquire(self, key: Key, slot: str, seconds: float) -> int | None:
         """Take the slot's lease if it is free, and return its fence."""
         names = self._lease(key, slot), f"{self._prefix}:fence"
-        fence = self._redis.eval(_ACQUIRE, 2, *names, int(seconds * 1000))
+        with self._redis() as client:
+            fence = client.eval(_ACQUIRE, 2, *names, int(seconds * 1000))
         return None if fence is None else int(fence)
 
     def extend(self, key: Key, slot: str, fence: int, seconds: float) -> None:
-        self._redis.eval(_EXTEND, 1, self._lease(key, slot), fence, int(seconds * 1000))
+        with self._redis() as client:
+            client.eval(_EXTEND, 1, self._lease(key, slot), fence, int(seconds * 1000))
+
+    def fences(self, key: Key, slots: Iterable[str]) -> set[int]:
+        """Of those of these slots' leases that are held."""
+        names = [self._lease(key, slot) for slot in slots]
+        with self._redis() as client:
+            return {int(fence) for fence in (client.mget(names) if names else ()) if fence}
 
     def usage(self, key: Key) -> Usage:
-        solves, last_used = self._redis.hmget(self._name("usage", key), ["solves", "last_used"])
-        return Usage(int(solves or 0), float(last_used or 0))
+        with self._redis() as client:
+            return _usage(client.hgetall(self._name("usage", key)))
 
     def add_usage(self, key: Key, usage: Usage) -> None:
-        with self._redis.pipeline() as transaction:
+        with self._redis() as client, client.pipeline() as transaction:
             transaction.hincrby(self._name("usage", key), "solves", usage.solves)
             transaction.hset(self._name("usage", key), "last_used", usage.last_used)
             transaction.execute()
+
+    @contextmanager
+    def _redis(self, *, even_if_down: bool = False) -> Iterator[Any]:
+        if not (self.is_up or even_if_down):
+            raise redis.ConnectionError("Redis is not answering")
+        try:
+            yield self._client
+        except (redis.ConnectionError, redis.TimeoutError):
+            self.is_up = False
+            raise
+        self.is_up = True
 
     def _name(self, kind: str, key: Key) -> str:
         return f"{self._prefix}:{kind}:{key}"
@@ -139,5 +203,9 @@ def _dump(record: Record) -> str:
     return json.dumps(asdict(record))
 
 
-def _load(text: str) -> Record:
-    return Record(**json.loads(text))
+def _records(slots: dict[str, str]) -> dict[str, Record]:
+    return {s: Record(**json.loads(text)) for s, text in slots.items()} if MATRIX in slots else {}
+
+
+def _usage(fields: dict[str, str]) -> Usage:
+    return Usage(int(fields.get("solves", 0)), float(fields.get("last_used", 0)))

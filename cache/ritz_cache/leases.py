@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from dataclasses import dataclass
 
 from redis import RedisError
@@ -48,6 +49,12 @@ class Leases:
             lease.holders += 1
             return lease
 
+    def wait_for(self, key: Key, slot: str) -> Lease:
+        """For a slot whose lease is held only for the length of a write."""
+        while (lease := self.acquire(key, slot)) is None:
+            time.sleep(0.05)
+        return lease
+
     def release(self, lease: Lease) -> None:
         with self._lock:
             lease.holders -= 1
@@ -70,4 +77,4 @@ class Leases:
         try:
             self._index.extend(lease.key, lease.slot, lease.fence, seconds)
         except RedisError as error:
-            log.warning("the lease on %s is left to run out: %s", lease.key, error)
+            log.debug("the lease on %s is left to run out: %s", lease.key, error)

@@ -10,8 +10,9 @@ from ritz_solvers.spaces import SpaceKey
 MATRIX = "matrix"
 SYMMETRY = "symmetry"
 SOLUTIONS = "solutions"
+PIN = "pin"
 
-_TENANT = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
+TENANT = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
 FINGERPRINT = re.compile(r"[0-9a-f]{64}")
 VERSION = re.compile(r"\d{20}-[0-9a-f]{8}")
 
@@ -24,12 +25,8 @@ class Key:
     fingerprint: str
 
     def __post_init__(self) -> None:
-        if not self.is_valid(self.tenant, self.fingerprint):
+        if not (TENANT.fullmatch(self.tenant) and FINGERPRINT.fullmatch(self.fingerprint)):
             raise ValueError(f"not a key: {self.tenant!r}, {self.fingerprint!r}")
-
-    @staticmethod
-    def is_valid(tenant: str, fingerprint: str) -> bool:
-        return bool(_TENANT.fullmatch(tenant) and FINGERPRINT.fullmatch(fingerprint))
 
     def __str__(self) -> str:
         return f"{self.tenant}/{self.fingerprint}"
@@ -48,10 +45,26 @@ def space_in(slot: str) -> SpaceKey | None:
     return SpaceKey(match[1], match[2]) if match else None
 
 
+def is_plan(slot: str) -> bool:
+    return slot.startswith("plan-")
+
+
 def new_version(fence: int) -> str:
     """Versions sort by their fence, which is a time in microseconds."""
     return f"{fence:020d}-{secrets.token_hex(4)}"
 
 
+def fence_of(version: str) -> int:
+    return int(version[:20])
+
+
 def time_of(version: str) -> float:
-    return int(version[:20]) / 1e6
+    return fence_of(version) / 1e6
+
+
+def size_of(records: dict[str, Record]) -> int:
+    return sum(record.attributes["bytes"] for record in records.values())
+
+
+def is_pinned(records: dict[str, Record]) -> bool:
+    return PIN in records and bool(records[PIN].attributes["pinned"])

@@ -1,11 +1,23 @@
 """What is known about a matrix, for users to look at."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
+
+import numpy as np
 
 from ritz_cache.entry import Entry
 from ritz_cache.index import Usage
-from ritz_cache.names import MATRIX, SOLUTIONS, Key, Record, space_in, time_of
+from ritz_cache.names import (
+    MATRIX,
+    SOLUTIONS,
+    Key,
+    Record,
+    is_pinned,
+    is_plan,
+    size_of,
+    space_in,
+    time_of,
+)
 from ritz_solvers.spaces import SpaceKey
 
 
@@ -18,6 +30,7 @@ class Summary:
     dtype: str
     nbytes: int
     created: float
+    pinned: bool
     usage: Usage
     past_solutions: int
     spaces: dict[SpaceKey, tuple[int, int]]
@@ -32,8 +45,9 @@ class Summary:
             order=matrix["order"],
             entries=matrix["entries"],
             dtype=matrix["dtype"],
-            nbytes=sum(record.attributes["bytes"] for record in records.values()),
+            nbytes=size_of(records),
             created=time_of(records[MATRIX].version),
+            pinned=is_pinned(records),
             usage=usage,
             past_solutions=records[SOLUTIONS].attributes["count"] if SOLUTIONS in records else 0,
             spaces={
@@ -52,3 +66,27 @@ class Summary:
             past_solutions=len(entry.past.pairs),
             spaces={key: (space.k, space.matvecs) for key, space in entry.spaces.items()},
         )
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Enough to judge a request before its matrix is loaded."""
+
+    n: int
+    dtype: np.dtype[Any]
+    nbytes: int
+    has_plan: bool
+
+    @classmethod
+    def of_records(cls, records: dict[str, Record]) -> Self:
+        matrix, has_plan = records[MATRIX].attributes, any(map(is_plan, records))
+        # In memory, most of it has a copy in single precision.
+        return cls(matrix["order"], np.dtype(matrix["dtype"]), size_of(records) * 5 // 4, has_plan)
+
+    @classmethod
+    def of_entry(cls, entry: Entry) -> Self:
+        return cls(entry.A.n, entry.A.dtype, entry.nbytes, bool(entry.findings))
+
+    @property
+    def vector_bytes(self) -> int:
+        return self.n * self.dtype.itemsize

@@ -3,7 +3,6 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
 from typing import Protocol
 
 log = logging.getLogger(__name__)
@@ -12,19 +11,20 @@ log = logging.getLogger(__name__)
 QUIET_SECONDS = 2.0
 LONGEST_DELAY = 60.0
 
-_RETRY_SECONDS = 10.0
-_TICK_SECONDS = 1.0
+_RETRY_SECONDS = 5.0
+_TICK_SECONDS = 0.5
 
 
 class Saveable(Protocol):
+    resident: bool
+
     def save(self) -> None: ...
 
 
 class Writer:
-    """One thread that saves entries when they are due, and runs `chores` about once a second."""
+    """One thread that saves entries when they are due."""
 
-    def __init__(self, chores: Callable[[], None]) -> None:
-        self._chores = chores
+    def __init__(self) -> None:
         self._due: dict[Saveable, tuple[float, float]] = {}  # (if left alone, at the latest)
         self._lock = threading.Lock()
         self._wake = threading.Event()
@@ -43,33 +43,49 @@ class Writer:
             self._due[entry] = (0.0, 0.0)
         self._wake.set()
 
+    def hurry(self, entry: Saveable) -> None:
+        """If it is to be saved at all."""
+        if entry in self._due:
+            self.now(entry)
+
+    def help_out(self) -> None:
+        """Save in this thread what is wanted now, so that evicted entries cannot pile up."""
+        self._save(until=0.0)
+
+    def flush(self) -> None:
+        """Save everything, in this thread."""
+        self._save(until=float("inf"))
+
     def close(self) -> None:
-        """Save everything, and stop."""
         self._closed = True
         self._wake.set()
         self._thread.join()
-        self._save(until=float("inf"))
+        self.flush()
 
     def _run(self) -> None:
         while not self._closed:
-            woken = self._wake.wait(_TICK_SECONDS)
+            self._wake.wait(_TICK_SECONDS)
             self._wake.clear()
             self._save(until=time.monotonic())
-            try:
-                if not woken:
-                    self._chores()
-            except Exception as error:
-                log.warning("the cache's upkeep failed, and will be tried again: %r", error)
 
     def _save(self, until: float) -> None:
-        with self._lock:
-            due = [entry for entry, times in self._due.items() if min(times) <= until]
-            for entry in due:
-                del self._due[entry]
-        for entry in due:
+        """Each entry is tried once. One is taken at a time, and the rest are left to helpers."""
+        tried: set[int] = set()
+        while entry := self._take(until, tried):
             try:
                 entry.save()
             except Exception as error:
-                log.error("stored work could not be saved, and stays in memory: %r", error)
-                with self._lock:
-                    self._due[entry] = (time.monotonic() + _RETRY_SECONDS,) * 2
+                fate = "stays in memory" if entry.resident else "is lost, as memory is needed"
+                log.error("stored work could not be saved, and %s: %r", fate, error)
+                if entry.resident:
+                    with self._lock:
+                        self._due[entry] = (time.monotonic() + _RETRY_SECONDS,) * 2
+
+    def _take(self, until: float, tried: set[int]) -> Saveable | None:
+        with self._lock:
+            for entry, times in self._due.items():
+                if min(times) <= until and id(entry) not in tried:
+                    del self._due[entry]
+                    tried.add(id(entry))
+                    return entry
+        return None

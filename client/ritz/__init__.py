@@ -4,6 +4,7 @@ from ritz import gallery
 from ritz.client import Client, connect, local
 from ritz.dirac import WilsonDirac
 from ritz.errors import (
+    AuthenticationError,
     ConvergenceWarning,
     InvalidInputError,
     LimitError,
@@ -18,6 +19,7 @@ from ritz.matrix import Matrix
 from ritz.results import Column, Progress, Result, Status
 
 __all__ = [
+    "AuthenticationError",
     "Client",
     "Column",
     "ConvergenceWarning",

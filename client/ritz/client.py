@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ritz.canonical import canonical
 from ritz.connection import Connection
+from ritz.credentials import Credentials, Tls
 from ritz.dirac import WilsonDirac, wire_form
 from ritz.embedded import EmbeddedServer
 from ritz.info import MatrixInfo, matrix_info
@@ -62,7 +63,7 @@ class Client:
 
     def matrices(self) -> list[MatrixInfo]:
         """The stored matrices, most recently used first."""
-        request, metadata = pb.ListMatricesRequest(), self._connection.metadata
+        request, metadata = pb.ListMatricesRequest(), self._connection.metadata()
         return self._connection.call(
             lambda stub: [matrix_info(m) for m in stub.ListMatrices(request, metadata=metadata)]
         )
@@ -80,13 +81,19 @@ class Client:
 
 
 def connect(
-    address: str = DEFAULT_ADDRESS, token: str | None = None, timeout: float = 60
+    address: str = DEFAULT_ADDRESS,
+    token: str | None = None,
+    timeout: float = 60,
+    *,
+    tls: Tls = None,
 ) -> Client:
     """A client of the server at HOST:PORT or unix:PATH.
 
-    Waits up to `timeout` seconds for it to be ready, now and whenever it is lost later.
+    Waits up to `timeout` seconds for it to be ready, now and whenever it is lost later. `tls` is
+    True, False, or a file of certificates to trust. It is on by default if a token would leave this
+    machine. RITZ_TOKEN and RITZ_TLS stand in for the two when they are not given.
     """
-    return Client(Connection(lambda: address, token, timeout), lambda: None)
+    return Client(Connection(lambda: address, Credentials.of(token, tls), timeout), lambda: None)
 
 
 def local(data_dir: str | os.PathLike[str] | None = None, *, threads: int | None = None) -> Client:
@@ -97,7 +104,7 @@ def local(data_dir: str | os.PathLike[str] | None = None, *, threads: int | None
     server = EmbeddedServer(default_data_dir() if data_dir is None else Path(data_dir), threads)
     with ExitStack() as on_failure:
         on_failure.callback(server.stop)
-        connection = Connection(server.locate, None, 60)
+        connection = Connection(server.locate, Credentials.of(None, None), 60)
         on_failure.pop_all()
     return Client(connection, server.stop)
 

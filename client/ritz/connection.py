@@ -8,15 +8,28 @@ from typing import Any, TypeVar
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from ritz.errors import RitzError, UnavailableError, translated
+from ritz.credentials import Credentials
+from ritz.errors import AuthenticationError, RitzError, UnavailableError, translated
 from ritz.request import Request
 from ritz.stream import SolveStream
+from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_proto.v1.ritz_pb2_grpc import RitzStub
 
 T = TypeVar("T")
 
 # Breaks in a row, with nothing gained between them. More suggest that the request is the cause.
 _MOST_BREAKS = 5
+
+_IDLE_STREAMS = 4
+
+# What gRPC says of a handshake that no waiting will mend.
+_TLS_MISTAKES = {
+    "certificate_verify_failed": (
+        "has a certificate that is expired or not trusted: give tls= its authority's file"
+    ),
+    "verification check failed": "has a certificate for another name: use one that it lists",
+    "wrong_version_number": "does not speak TLS: pass tls=False if its network is safe",
+}
 
 _CHANNEL_OPTIONS = [
     ("grpc.enable_http_proxy", 0),
@@ -31,19 +44,27 @@ _CHANNEL_OPTIONS = [
 class Connection:
     """`locate` gives the server's address, and is asked again whenever the server is lost."""
 
-    def __init__(self, locate: Callable[[], str], token: str | None, timeout: float) -> None:
-        self._locate, self._timeout = locate, timeout
-        self.metadata = (("authorization", f"Bearer {token}"),) if token else ()
+    def __init__(self, locate: Callable[[], str], credentials: Credentials, timeout: float) -> None:
+        self._locate, self._credentials, self._timeout = locate, credentials, timeout
         self.address = ""
         self._channel: grpc.Channel | None = None
-        self._idle: SolveStream | None = None
+        self._idle: dict[str, SolveStream] = {}  # by fingerprint, the latest last
         self._lock = threading.Lock()
         self._closed = False
         try:
             self._wait_until_ready()
+            if credentials.token:  # a wrong one is best heard of at once
+                question = pb.GetCapabilitiesRequest()
+                self.call(lambda stub: stub.GetCapabilities(question, metadata=self.metadata()))
         except BaseException:
             self.close()
             raise
+
+    def metadata(self, fingerprint: str = "") -> tuple[tuple[str, str], ...]:
+        """With the fingerprint, a load balancer can send a matrix's calls to one server."""
+        token, named = self._credentials.token, fingerprint.isascii() and fingerprint.isalnum()
+        pairs = [("authorization", f"Bearer {token}")] if token else []
+        return (*pairs, ("ritz-fingerprint", fingerprint[:64])) if named else tuple(pairs)
 
     def call(self, action: Callable[[RitzStub], T], gained: Callable[[], int] = int) -> T:
         """Do something that is safe to repeat. `gained` changes whenever it has got further."""
@@ -59,20 +80,22 @@ class Connection:
                 if breaks == _MOST_BREAKS:
                     complaint = f"the server at {self.address} keeps breaking off: {error}"
                     raise UnavailableError(complaint, error.reason) from None
+            time.sleep(0.3 * (breaks - 1) ** 2)  # for a load balancer to notice
             self._wait_until_ready()
 
     def solve(self, request: Request) -> None:
         """Get all the request's answers. The stream is kept, as a new one doubles a small call."""
 
         def attempt(stub: RitzStub) -> None:
-            stream = self._swap_idle(None) or SolveStream(stub, self.metadata)
+            with self._lock:
+                stream = self._idle.pop(request.fingerprint, None)
+            stream = stream or SolveStream(stub, self.metadata(request.fingerprint))
             try:
                 stream.serve(request)
             except BaseException:
                 stream.close()
                 raise
-            if spare := self._swap_idle(stream):
-                spare.close()
+            self._keep(request.fingerprint, stream)
 
         self.call(attempt, gained=lambda: request.unanswered)
 
@@ -80,14 +103,19 @@ class Connection:
         self._closed = True
         self._drop_channel()
 
-    def _swap_idle(self, stream: SolveStream | None) -> SolveStream | None:
+    def _keep(self, fingerprint: str, stream: SolveStream) -> None:
         with self._lock:
-            idle, self._idle = self._idle, stream
-        return idle
+            spare, self._idle[fingerprint] = self._idle.get(fingerprint), stream
+            if len(self._idle) > _IDLE_STREAMS:
+                spare = self._idle.pop(next(iter(self._idle)))
+        if spare:
+            spare.close()
 
     def _drop_channel(self) -> None:
-        if idle := self._swap_idle(None):
-            idle.close()
+        with self._lock:
+            idle, self._idle = self._idle, {}
+        for stream in idle.values():
+            stream.close()
         if self._channel:
             self._channel.close()
 
@@ -95,9 +123,10 @@ class Connection:
         deadline = time.monotonic() + self._timeout
         while not self._closed and (problem := self._problem()):
             if time.monotonic() > deadline:
+                tls = "with" if self._credentials.uses_tls(self.address) else "without"
                 raise UnavailableError(
                     f"no Ritz server was ready at {self.address} within {self._timeout:g} s "
-                    f"({problem}). Is `ritz serve` running there?",
+                    f"({problem}). Is `ritz serve` running there, {tls} TLS?",
                     "UNAVAILABLE",
                 )
             time.sleep(0.05)
@@ -109,7 +138,7 @@ class Connection:
             stale = None
             if address != self.address or self._channel is None:
                 stale, self.address = self._channel, address
-                self._channel = grpc.insecure_channel(address, _CHANNEL_OPTIONS)
+                self._channel = self._credentials.channel(address, _CHANNEL_OPTIONS)
                 self._stub = RitzStub(self._channel)
             health: Any = health_pb2_grpc.HealthStub(self._channel)
         if stale:
@@ -118,5 +147,8 @@ class Connection:
         try:
             reply = health.Check(question, timeout=min(5, max(self._timeout, 1)))
         except grpc.RpcError as error:
+            for sign, complaint in _TLS_MISTAKES.items():
+                if sign in str(error.details()).lower():
+                    raise AuthenticationError(f"{address} {complaint}", "TLS_FAILURE") from None
             return str(error.details()).rpartition(": ")[2] or error.code().name
         return None if reply.status == health_pb2.HealthCheckResponse.SERVING else "it is stopping"

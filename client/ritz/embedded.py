@@ -1,5 +1,6 @@
 """A server process that belongs to this one."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -12,10 +13,13 @@ from pathlib import Path
 from ritz.errors import UnavailableError
 from ritz_proto.local import ADDRESS_FILE, folder_lock
 
-SERVER_COMMAND = [sys.executable, "-P", "-m", "ritz_server"]
+_SERVER_COMMAND = [sys.executable, "-P", "-m", "ritz_server"]
 
 # The very first start compiles the kernels, on a machine that may be slow and busy.
 _START_SECONDS = 300
+
+# The other RITZ_* variables are meant for a shared service.
+_SETTINGS = ("RITZ_THREADS", "RITZ_MEMORY", "RITZ_STORAGE", "RITZ_IDLE_WORK")
 
 
 class EmbeddedServer:
@@ -80,10 +84,12 @@ class EmbeddedServer:
             last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
             complaint = f"the embedded server did not start: {last_words.removeprefix('Error: ')}"
             raise UnavailableError(complaint, "UNAVAILABLE")
-        flags = ["--data", str(self._data), "--listen", self._address, "--redis", "", *self._flags]
+        flags = ["--data", str(self._data), "--listen", self._address, *self._flags]
+        inherited = {k: v for k, v in os.environ.items() if k in _SETTINGS or k[:5] != "RITZ_"}
         with log.open("wb") as output:
             self._process = subprocess.Popen(
-                [*SERVER_COMMAND, *flags, "--exit-with-stdin"],
+                [*_SERVER_COMMAND, *flags, "--exit-with-stdin"],
+                env=inherited,
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,

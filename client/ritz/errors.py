@@ -30,6 +30,10 @@ class LimitError(RitzError):
     """The request is beyond one of the server's limits."""
 
 
+class AuthenticationError(RitzError):
+    """The token is missing, unknown or revoked, or the server's certificate is not trusted."""
+
+
 class UnavailableError(RitzError, ConnectionError):
     """The server cannot be reached or started."""
 
@@ -46,6 +50,7 @@ _BY_CODE: dict[grpc.StatusCode, type[RitzError]] = {
     grpc.StatusCode.INVALID_ARGUMENT: InvalidInputError,
     grpc.StatusCode.NOT_FOUND: NotFoundError,
     grpc.StatusCode.RESOURCE_EXHAUSTED: LimitError,
+    grpc.StatusCode.UNAUTHENTICATED: AuthenticationError,
     grpc.StatusCode.UNAVAILABLE: UnavailableError,
     grpc.StatusCode.CANCELLED: UnavailableError,  # how a stopping server ends its streams
 }
@@ -62,5 +67,12 @@ def translated() -> Iterator[None]:
         ) from None
     except grpc.RpcError as error:
         call = cast(grpc.Call, error)
-        kind = _BY_CODE.get(call.code(), ServerError)
-        raise kind(call.details(), reason_of(call) or call.code().name) from None
+        kind, reason = _BY_CODE.get(call.code(), ServerError), reason_of(call)
+        if call.code() is grpc.StatusCode.INTERNAL and not reason:  # a proxy has reset the stream
+            kind = UnavailableError
+        raise kind(printable(call.details() or ""), reason or call.code().name) from None
+
+
+def printable(text: str) -> str:
+    """Text from elsewhere, with whatever could steer a terminal escaped."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -61,6 +61,7 @@ class MatrixInfo:
     spaces: tuple[SpaceInfo, ...]
     plans: tuple[PlanInfo, ...]
     """Empty in a listing of all matrices."""
+    pinned: bool = False
 
 
 def matrix_info(message: pb.MatrixInfo) -> MatrixInfo:
@@ -77,6 +78,7 @@ def matrix_info(message: pb.MatrixInfo) -> MatrixInfo:
         past_solutions=message.past_solutions,
         spaces=tuple(map(space_info, message.spaces)),
         plans=tuple(map(_plan_info, message.plans)),
+        pinned=message.pinned,
     )
 
 

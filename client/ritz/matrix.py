@@ -139,9 +139,20 @@ class Matrix:
         request, metadata = pb.ForgetMatrixRequest(fingerprint=self._fingerprint), self._metadata
         self._connection.call(lambda stub: stub.ForgetMatrix(request, metadata=metadata))
 
+    def pin(self) -> None:
+        """Keep the matrix and its work in the store, however long it goes unused."""
+        self._uploading_if_lost(lambda: self._set_pin(True))
+
+    def unpin(self) -> None:
+        self._set_pin(False)
+
+    def _set_pin(self, pinned: bool) -> None:
+        request = pb.PinMatrixRequest(fingerprint=self._fingerprint, pinned=pinned)
+        self._connection.call(lambda stub: stub.PinMatrix(request, metadata=self._metadata))
+
     @property
     def _metadata(self) -> tuple[tuple[str, str], ...]:
-        return self._connection.metadata
+        return self._connection.metadata(self._fingerprint)
 
     def _solve(self, b: ArrayLike, options: Options) -> Result:
         request = Request(self._fingerprint, self._n, b, options)

@@ -22,7 +22,7 @@ class Request:
     """Remembers which columns are answered, so that a broken stream costs only the others."""
 
     def __init__(self, fingerprint: str, n: int, b: ArrayLike, options: Options) -> None:
-        self._fingerprint, self._n = fingerprint, n
+        self.fingerprint, self._n = fingerprint, n
         self._options = filled(pb.Options(), options)
         self._on_progress = options.get("progress")
         self._started = time.monotonic()
@@ -48,7 +48,7 @@ class Request:
         self._sent = [i for i in range(self._blocks[0].shape[1]) if i not in self._columns]
         self._arriving.clear()
         batch = pb.Batch(
-            fingerprint=self._fingerprint,
+            fingerprint=self.fingerprint,
             rows=self._n,
             columns=len(self._sent),
             scalar=self._scalar,

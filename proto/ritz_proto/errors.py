@@ -13,6 +13,8 @@ _CODES = {
     pb.MATRIX_NOT_FOUND: grpc.StatusCode.NOT_FOUND,
     pb.SPACE_NOT_FOUND: grpc.StatusCode.NOT_FOUND,
     pb.LIMIT_EXCEEDED: grpc.StatusCode.RESOURCE_EXHAUSTED,
+    pb.INVALID_TOKEN: grpc.StatusCode.UNAUTHENTICATED,
+    pb.TRY_AGAIN: grpc.StatusCode.UNAVAILABLE,
     pb.STORAGE_FAILURE: grpc.StatusCode.INTERNAL,
     pb.INTERNAL_ERROR: grpc.StatusCode.INTERNAL,
 }
@@ -24,6 +26,9 @@ class Refusal(Exception):
     def __init__(self, reason: pb.Reason.ValueType, message: str) -> None:
         super().__init__(message)
         self.reason = reason
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Refusal, (self.reason, str(self))
 
     @property
     def code(self) -> grpc.StatusCode:

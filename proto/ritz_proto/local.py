@@ -1,6 +1,7 @@
 """What a client and a server on one machine agree on: the data folder, its lock, and settings."""
 
 import fcntl
+import ipaddress
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,15 @@ import platformdirs
 
 ADDRESS_FILE = "server.address"
 DEFAULT_ADDRESS = "127.0.0.1:7878"
+
+
+def is_local(address: str) -> bool:
+    """Whether HOST:PORT or unix:PATH can be reached from this machine only."""
+    host = address.rpartition(":")[0].strip("[]")
+    try:
+        return address.startswith("unix:") or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def default_data_dir() -> Path:

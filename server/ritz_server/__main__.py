@@ -1,71 +1,88 @@
 """The command line of `ritz serve`."""
 
-import logging
 import os
-import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
-from ritz_proto.local import DEFAULT_ADDRESS, default_data_dir, variable_for
-from ritz_server.settings import Settings, StartError, available_cores, machine_memory
+from ritz_proto.local import DEFAULT_ADDRESS, default_data_dir
+from ritz_server.flags import flag, size
+from ritz_server.monitoring import logs
+from ritz_server.settings import Settings, StartError
 
-F = TypeVar("F", bound=Callable[..., None])
-
-
-def _size(text: str | int) -> int:
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([KMGT]?)(?:I?B)?", str(text).upper())
-    if not match:
-        raise ValueError(f"{text!r} is not a size such as 512M or 8G")
-    return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))
+_FILE = click.Path(dir_okay=False, path_type=Path)
 
 
-def _flag(name: str, **attributes: Any) -> Callable[[F], F]:
-    return click.option(
-        name, envvar=variable_for(name.partition("/")[0]), show_envvar=True, **attributes
-    )
-
-
-@click.command(context_settings={"help_option_names": ["-h", "--help"]})
-@_flag(
+@click.command(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@flag(
     "--listen",
     default=DEFAULT_ADDRESS,
-    show_default=True,
     metavar="ADDRESS",
     help="HOST:PORT or unix:PATH. Port 0 picks a free one.",
 )
-@_flag(
+@flag(
     "--data",
     type=click.Path(file_okay=False, path_type=Path),
     default=default_data_dir,
     show_default="the user's cache folder",
-    help="Where matrices and their spaces are kept.",
+    help="The server's folder, which holds the store unless --store is given.",
 )
-@_flag(
+@flag(
     "--threads",
     type=click.IntRange(1, 4096),
-    default=available_cores,
     show_default="all",
     metavar="N",
-    help="Cores to solve on.",
+    help="Cores to solve on. With --ray, those of each worker.",
 )
-@_flag(
+@flag(
     "--memory",
-    type=_size,
-    default=lambda: machine_memory() // 4,
-    show_default="a quarter of the machine's",
+    type=size,
+    show_default="half of the machine's",
     metavar="SIZE",
-    help="Memory for matrices, their stored work and `auto`, such as 8G.",
+    help="Memory for the process, such as 8G. With --ray, also for each worker.",
 )
-@_flag("--redis", metavar="URL", show_default="embedded", help="The Redis that holds the index.")
-@_flag("--idle-work/--no-idle-work", default=True, help="Make matrices faster on idle cores.")
-@_flag("--insecure", is_flag=True, help="Allow an address beyond loopback, open to anyone.")
+@flag("--storage", type=size, default="1T", metavar="SIZE", help="Storage for each tenant.")
+@flag(
+    "--max-streams",
+    type=click.IntRange(1, 2**31),
+    default=Settings.max_streams,
+    metavar="N",
+    help="Calls that one user may have open.",
+)
+@flag("--idle-work/--no-idle-work", default=True, help="Make matrices faster on idle cores.")
+@flag("--redis", metavar="URL", show_default="embedded", help="The Redis that holds the index.")
+@flag("--store", metavar="URL", help="A folder or s3://BUCKET/PREFIX that servers share.")
+@flag("--ray", metavar="ADDRESS", help="Solve on this Ray cluster: HOST:PORT, or auto.")
+@flag("--tokens", type=_FILE, help="Admit only the tokens in this file: see `ritz token`.")
+@flag("--tls-cert", type=_FILE, help="The server's certificate chain, as PEM.")
+@flag("--tls-key", type=_FILE, help="Its private key, as PEM.")
+@flag("--insecure", is_flag=True, help="Allow an address beyond loopback without tokens and TLS.")
+@flag("--http", metavar="HOST:PORT", help="Serve /ready, /live and /metrics here.")
+@flag("--insecure-http", is_flag=True, help="Allow --http beyond loopback, open to anyone.")
+@flag(
+    "--drain",
+    type=click.FloatRange(0, 1e6),
+    default=Settings.drain,
+    metavar="SECONDS",
+    help="Time that running calls get after SIGTERM.",
+)
+@flag(
+    "--log-format",
+    type=click.Choice(["text", "json"]),
+    show_default="text on a terminal, else json",
+    help="Of the log on standard error.",
+)
+@flag(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error"]),
+    default="info",
+    help="The least that is logged.",
+)
 @click.option("--exit-with-stdin", is_flag=True, hidden=True)
-def main(**flags: Any) -> None:
+def main(log_format: str | None, log_level: str, **flags: Any) -> None:
     """Run a Ritz server until Ctrl-C or SIGTERM."""
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logs.set_up(log_format, log_level, urls=[flags["redis"], flags["store"]])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads, so that no idle pool is started
     try:
         settings = Settings(**flags)
@@ -73,7 +90,7 @@ def main(**flags: Any) -> None:
 
         serve(settings)
     except StartError as error:
-        click.echo(f"Error: {error}", err=True)
+        click.echo(f"Error: {logs.redacted(str(error))}", err=True)
         raise SystemExit(2) from None
 
 

@@ -1,37 +1,28 @@
 """A server's hold on its data folder."""
 
-import fcntl
 import os
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-
-from redis import RedisError
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 from ritz_cache.cache import Cache
 from ritz_cache.embedded import embedded_redis
 from ritz_cache.errors import CacheError
 from ritz_proto.local import ADDRESS_FILE, folder_lock
+from ritz_server.process import open_cache
 from ritz_server.settings import Settings, StartError
 
 
 @contextmanager
 def opened_cache(settings: Settings) -> Iterator[Cache]:
     """With its own index, a server has the folder to itself. Those with a Redis may share it."""
-    shared = bool(settings.redis)
     with ExitStack() as stack:
         try:
-            stack.enter_context(_locked(settings, shared))
+            stack.enter_context(_locked(settings, shared=bool(settings.redis)))
             url = settings.redis or stack.enter_context(embedded_redis())
-            with (settings.data / "start.lock").open("a") as file:  # one server creates the store
-                fcntl.flock(file, fcntl.LOCK_EX)
-                cache = Cache(settings.data / "store", url, budget=settings.memory, shared=shared)
-        except (RedisError, ValueError) as error:
-            raise StartError(f"Redis cannot be used: {error}") from error
         except (CacheError, OSError) as error:
             raise StartError(f"the data folder cannot be used: {error}") from error
-        stack.callback(cache.close)
-        yield cache
+        yield stack.enter_context(closing(open_cache(settings, url)))
 
 
 @contextmanager

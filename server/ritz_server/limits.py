@@ -1,39 +1,77 @@
 """What a request may ask for. Each limit is checked from a header, before any allocation."""
 
+import logging
+from dataclasses import dataclass
+from typing import Self
+
+from ritz_cache.summary import Outline
 from ritz_proto.arrays import MAX_MESSAGE_BYTES
 from ritz_proto.csr import MAX_ORDER
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.settings import machine_memory
-from ritz_solvers.operators import Operator
+from ritz_server.machine import resident_memory
+from ritz_server.settings import Settings
 
-LIMITS = pb.Limits(
-    max_message_bytes=MAX_MESSAGE_BYTES,
-    max_order=MAX_ORDER,
-    max_matrix_bytes=machine_memory() // 2,
-    max_subspace=2048,
-    max_block_size=256,
-    max_basis_bytes=machine_memory() // 2,
-)
+log = logging.getLogger(__name__)
+
+_MAX_SUBSPACE, _MAX_BLOCK_SIZE = 2048, 256
 
 
-def check_matrix_size(nbytes: int) -> None:
-    _check("the matrix's size in bytes", nbytes, LIMITS.max_matrix_bytes)
+@dataclass(frozen=True)
+class Budget:
+    """How a process's memory is shared out, in bytes. What is left covers errors of estimate."""
+
+    total: int
+    matrices: int
+    """For matrices, their stored work, and the solves on them."""
+    vectors: int
+    """For right-hand sides and answers on their way."""
+
+    @classmethod
+    def of_this_process(cls, total: int) -> Self:
+        """Once the kernels are loaded, as the process itself counts too."""
+        free = total - (own := resident_memory())
+        if free < total // 10:
+            log.warning("--memory will be overrun, as the process itself takes %d MiB", own >> 20)
+            free = total // 10
+        return cls(total, matrices=free * 3 // 4, vectors=free // 8)
 
 
-def check_subspace(A: Operator, m: int | None, k: int | None, vectors: int) -> None:
-    """`vectors` is how many the method will hold."""
-    _check("m", min(m or 0, A.n), LIMITS.max_subspace)
-    _check("k", min(k or 0, A.n), LIMITS.max_subspace)
-    _check("the number of basis vectors", min(vectors, A.n), 2 * LIMITS.max_subspace)
-    basis = min(vectors, A.n) * A.n * A.dtype.itemsize
-    _check("with these options, the Krylov basis's size in bytes", basis, LIMITS.max_basis_bytes)
+class Limits:
+    def __init__(self, settings: Settings, budget: Budget) -> None:
+        self.published = pb.Limits(
+            max_message_bytes=MAX_MESSAGE_BYTES,
+            max_order=MAX_ORDER,
+            max_matrix_bytes=budget.matrices,
+            max_subspace=_MAX_SUBSPACE,
+            max_block_size=_MAX_BLOCK_SIZE,
+            max_basis_bytes=budget.matrices,
+            max_streams=settings.max_streams,
+            max_memory_bytes=budget.total,
+            max_storage_bytes=settings.storage,
+        )
+
+    def check_matrix_size(self, nbytes: int) -> None:
+        what = "the matrix's size in bytes"
+        _check(what, nbytes, self.published.max_matrix_bytes, "--memory")
+        _check(what, nbytes, self.published.max_storage_bytes, "--storage")
+
+    def check_subspace(self, A: Outline, m: int | None, k: int | None, vectors: int) -> None:
+        """`vectors` is how many the method will hold."""
+        _check("m", min(m or 0, A.n), _MAX_SUBSPACE)
+        _check("k", min(k or 0, A.n), _MAX_SUBSPACE)
+        _check("the number of basis vectors", min(vectors, A.n), 2 * _MAX_SUBSPACE)
+        what = "with these options, the Krylov basis's size in bytes"
+        _check(what, min(vectors, A.n) * A.vector_bytes, self.published.max_basis_bytes, "--memory")
+
+    def check_block_size(self, columns: int) -> None:
+        _check("block_size", columns, _MAX_BLOCK_SIZE)
+
+    def check_streams(self, count: int) -> None:
+        _check("the number of your open calls", count, self.published.max_streams, "--max-streams")
 
 
-def check_block_size(columns: int) -> None:
-    _check("block_size", columns, LIMITS.max_block_size)
-
-
-def _check(what: str, value: int, limit: int) -> None:
+def _check(what: str, value: int, limit: int, flag: str = "") -> None:
     if value > limit:
-        raise Refusal(pb.LIMIT_EXCEEDED, f"{what} is {value:,}, over this server's {limit:,}")
+        complaint = f"{what} is {value:,}, over this server's {limit:,}"
+        raise Refusal(pb.LIMIT_EXCEEDED, f"{complaint}, which {flag} sets" if flag else complaint)

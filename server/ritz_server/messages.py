@@ -5,24 +5,12 @@ from typing import Any
 import numpy as np
 
 from ritz_cache.entry import Entry
-from ritz_cache.names import FINGERPRINT, Key
 from ritz_cache.summary import Summary
 from ritz_proto.arrays import scalar_of
-from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_solvers import Column
 from ritz_solvers.eigenpairs import Eigenpairs, eigenpairs
 from ritz_solvers.recipes import DIRECT
-
-# Until clients are told apart, all of them are one team.
-TENANT = "default"
-
-
-def key_of(fingerprint: str) -> Key:
-    if not FINGERPRINT.fullmatch(fingerprint):
-        complaint = f"a fingerprint is 64 lower-case hexadecimal digits, not {fingerprint!r:.80}"
-        raise Refusal(pb.INVALID_FINGERPRINT, complaint)
-    return Key(TENANT, fingerprint)
 
 
 def fields_of(options: pb.Options | pb.RefineOptions) -> dict[str, Any]:
@@ -56,6 +44,7 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
         last_used=summary.usage.last_used,
         solves=summary.usage.solves,
         past_solutions=summary.past_solutions,
+        pinned=summary.pinned,
     )
     for key in sorted(summary.spaces, key=lambda key: key.side == "left"):
         if entry and (pairs := eigenpairs(entry.A, entry, key)):

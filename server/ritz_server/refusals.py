@@ -1,17 +1,15 @@
-"""Turns any failure in a handler into a gRPC status with a reason."""
+"""Turns any failure in a handler into a refusal with a reason."""
 
-import asyncio
 import logging
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-from typing import Any
 
 import grpc
 from redis import RedisError
 
-from ritz_cache.errors import CacheError, UnknownMatrixError
+from ritz_cache.errors import CacheError, QuotaError, UnknownMatrixError
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
+from ritz_server.calls import Call
+from ritz_server.monitoring.logs import redacted
 from ritz_solvers.errors import MatrixError, OptionError, VectorError
 
 log = logging.getLogger(__name__)
@@ -21,25 +19,18 @@ _USERS_MISTAKES: dict[type, pb.Reason.ValueType] = {
     VectorError: pb.INVALID_VECTOR,
     OptionError: pb.INVALID_OPTION,
     UnknownMatrixError: pb.MATRIX_NOT_FOUND,
+    QuotaError: pb.LIMIT_EXCEEDED,
 }
 
 
-@asynccontextmanager
-async def refusing(context: grpc.aio.ServicerContext[Any, Any]) -> AsyncIterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if context.done() or context.cancelled():  # the client's leaving is what went wrong
-            raise asyncio.CancelledError from error
-        status = _refusal(error).to_status()
-        await context.abort(status.code, status.details, status.trailing_metadata)
-
-
-def _refusal(error: BaseException) -> Refusal:
+def refusal_for(error: BaseException, call: Call) -> Refusal:
+    """A new one, which keeps none of the error's frames alive."""
     if isinstance(error, BaseExceptionGroup):
-        return _refusal(error.exceptions[0])
+        return refusal_for(error.exceptions[0], call)
+    if call.patience.expired():
+        return Refusal(pb.TRY_AGAIN, "the call stood still while others waited for its memory")
     if isinstance(error, Refusal):
-        return error
+        return Refusal(error.reason, str(error))
     for kind, reason in _USERS_MISTAKES.items():
         if isinstance(error, kind):
             return Refusal(reason, str(error))
@@ -47,7 +38,9 @@ def _refusal(error: BaseException) -> Refusal:
         return Refusal(pb.LIMIT_EXCEEDED, "the server is out of memory")
     if isinstance(error, grpc.aio.BaseError):
         return Refusal(pb.MALFORMED_STREAM, "the stream broke off")
-    log.error("a request failed", exc_info=error)
     if isinstance(error, CacheError | OSError | RedisError):
-        return Refusal(pb.STORAGE_FAILURE, f"the server's storage failed: {error}")
-    return Refusal(pb.INTERNAL_ERROR, f"the server failed, and has logged why: {error!r}")
+        log.error("the storage failed: %r", error)
+        return Refusal(pb.STORAGE_FAILURE, redacted(f"the server's storage failed: {error}"))
+    log.error("a request failed", exc_info=error)
+    complaint = f"the server failed with {type(error).__name__}: its log has why, under {call.id}"
+    return Refusal(pb.INTERNAL_ERROR, complaint)

@@ -1,29 +1,42 @@
 """Decides when the columns of a solve stream are read and started."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from functools import partial
-from typing import Any
-from weakref import WeakSet
+import logging
+import time
+from dataclasses import dataclass
 
-import grpc
 import numpy as np
 
-from ritz_cache.entry import Entry
+from ritz_cache.summary import Outline
 from ritz_proto.arrays import dtype_of
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server import limits
-from ritz_server.executor import Executor
+from ritz_server.admission import Admission, Claim
+from ritz_server.calls import Call
+from ritz_server.execution import LANES, Executor, Piece, timed_out
+from ritz_server.limits import Limits
 from ritz_server.messages import fields_of
+from ritz_server.monitoring.metrics import Metrics
 from ritz_server.outbox import Outbox
 from ritz_server.payloads import PayloadReader
+from ritz_server.residence import Residence
 from ritz_solvers import Column, Options
-from ritz_solvers.job import Group, Job
+from ritz_solvers.job import Job
+from ritz_solvers.results import Status
 
-# Columns that `auto` can take in lock step on one core, and the most bytes to read ahead for it.
-_LANES = 16
-_READ_AHEAD_BYTES = 256 << 20
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Scheduler:
+    """What all solve streams share."""
+
+    executor: Executor
+    residence: Residence
+    vectors: Admission
+    limits: Limits
+    metrics: Metrics
+    stopping: bool = False
 
 
 class SolveStream:
@@ -33,86 +46,130 @@ class SolveStream:
     columns of other streams take their turns in between.
     """
 
-    def __init__(
-        self,
-        context: grpc.aio.ServicerContext[Any, Any],
-        executor: Executor,
-        open_matrix: Callable[[str], Awaitable[Entry]],
-    ) -> None:
-        self._executor, self._open_matrix = executor, open_matrix
-        self._reader, self._outbox = PayloadReader(context), Outbox(context)
-        self._jobs: WeakSet[Job] = WeakSet()
-        self._declared = self._started = 0
-
-    @property
-    def unanswered(self) -> int:
-        return self._declared - self._outbox.answered
+    def __init__(self, call: Call, scheduler: Scheduler) -> None:
+        self._call, self._shared = call, scheduler
+        self._reader, self._outbox = PayloadReader(call), Outbox(call)
+        self._claims: set[Claim] = set()
+        self._started, self._reading = 0, False
 
     async def run(self) -> None:
+        self._call.is_idle = True
         try:
             async with asyncio.TaskGroup() as tasks:
                 writer = tasks.create_task(self._outbox.run())
                 while (batch := await self._reader.header()) is not None:
-                    await self._take(batch)
+                    self._call.is_idle, self._reading = False, True
+                    await self._take(batch, tasks)
+                    self._reading = False
+                    self._note_if_idle()
                 await self._outbox.wait_for(self._started)
                 writer.cancel()
         finally:
-            for job in self._jobs:
-                job.control.cancelled = True
+            self._outbox.close()
+            for claim in self._claims:
+                self._shared.vectors.release(claim)
 
-    async def _take(self, batch: pb.Batch) -> None:
+    async def _take(self, batch: pb.Batch, tasks: asyncio.TaskGroup) -> None:
+        shared, call = self._shared, self._call
+        if shared.stopping:
+            await self._outbox.wait_for(self._started)
+            raise Refusal(pb.TRY_AGAIN, "the server is stopping")
+        call.authenticate()
         options, dtype = Options(**fields_of(batch.options)), dtype_of(batch.scalar)
-        entry = await self._open_matrix(batch.fingerprint)
-        _check(batch, entry, options)
-        job = Job(entry.A, entry, options, batch.columns)
-        self._jobs.add(job)
-        self._declared += batch.columns
-
-        shape = (1 + batch.has_x0, batch.rows)
+        A = await shared.residence.outline(key := call.key(batch.fingerprint))
+        _check(batch, A, options, shared.limits)
+        job, shape = Job(options, batch.columns, call.party), (1 + batch.has_x0, batch.rows)
+        each = (
+            (1 + shape[0]) * batch.rows * max(dtype.itemsize, A.dtype.itemsize)
+        )  # with its answer
         at_once = options.width
-        if job.is_auto and not job.in_order:  # together, so that they fill the lanes from the start
-            at_once = min(
-                _LANES, max(1, _READ_AHEAD_BYTES // (dtype.itemsize * shape[0] * shape[1]))
-            )
+        if (
+            job.is_auto and not options.related
+        ):  # together, so that they fill the lanes from the start
+            at_once = min(LANES, max(1, shared.vectors.budget * 3 // 4 // each))
+
         for first in range(0, batch.columns, at_once):
             count = min(at_once, batch.columns - first)
             await self._outbox.wait_for(
-                self._started + count - 2 * self._executor.threads * at_once
+                self._started + count - 2 * max(shared.executor.cores, 1) * at_once
             )
-            starts = range(first, first + count, options.width)
-            blocks = [np.empty((min(options.width, count), *shape), dtype) for _ in starts]
-            await self._reader.fill(blocks)
-            alone = first + count < batch.columns and job.in_order
-            groups = [
-                Group(
-                    job,
-                    block[:, 0],
-                    block[:, 1] if batch.has_x0 else None,
-                    start,
-                    partial(self._done, entry, batch.id, start),
-                    partial(self._outbox.put_progress, batch.id, start),
-                )
-                for start, block in zip(starts, blocks, strict=True)
-            ]
+            claim, wanted = call.claim(key, work=count * each), time.monotonic()
+            if first:
+                call.authenticate()
+            try:
+                await shared.vectors.acquire(claim, job.control.seconds_left)
+            except TimeoutError:
+                await self._pass_over(batch, range(first, first + count), A, options, wanted)
+                continue
+            self._claims.add(claim)
+            waited, vectors = time.monotonic() - wanted, np.empty((count, *shape), dtype)
+            await self._reader.fill([vectors])
             self._started += count
-            self._executor.solve(entry, groups)
-            if alone:
-                await self._outbox.wait_for(self._started)
+            listener = self._listener(batch, time.monotonic() - waited)
+            tasks.create_task(self._solve(Piece(key, job, first, vectors), listener, claim))
+            del vectors
 
-    def _done(
-        self, entry: Entry, batch: int, first: int, outcome: list[Column] | Exception
+    async def _solve(self, piece: Piece, listener: "_Listener", claim: Claim) -> None:
+        await self._shared.executor.solve(piece, listener)
+        del piece
+        await self._outbox.flushed()
+        self._claims.remove(claim)
+        self._shared.vectors.release(claim)
+        self._note_if_idle()
+
+    async def _pass_over(
+        self, batch: pb.Batch, columns: range, A: Outline, options: Options, since: float
     ) -> None:
-        if not isinstance(outcome, Exception):
-            entry.count_solves(len(outcome))
-        self._outbox.put(batch, first, outcome)
+        """Answer columns whose time has run out, one at a time as there is no room for more."""
+        vectors = np.empty((1 + batch.has_x0, batch.rows), dtype_of(batch.scalar))
+        for column in columns:
+            await self._reader.fill([vectors])
+            self._started += 1
+            self._listener(batch, since).answered(column, [timed_out(vectors[0], A.dtype, options)])
+            await self._outbox.flushed()
+
+    def _listener(self, batch: pb.Batch, since: float) -> "_Listener":
+        fields = {"request": self._call.id, "user": self._call.user, "tenant": self._call.tenant}
+        fields["matrix"] = batch.fingerprint
+        return _Listener(self._outbox, self._shared.metrics, batch.id, since, fields)
+
+    def _note_if_idle(self) -> None:
+        self._call.is_idle = not (self._reading or self._claims)
 
 
-def _check(batch: pb.Batch, entry: Entry, options: Options) -> None:
+@dataclass(frozen=True)
+class _Listener:
+    outbox: Outbox
+    metrics: Metrics
+    batch: int
+    since: float
+    fields: dict[str, str]
+
+    def answered(self, first: int, columns: list[Column]) -> None:
+        if columns[0].status is not Status.CANCELLED:
+            self.outbox.put(self.batch, first, columns)
+        for column in columns:
+            self.metrics.count_column(self.fields["tenant"], column, time.monotonic() - self.since)
+            failed = column.status not in (Status.CONVERGED, Status.CANCELLED)
+            if log.isEnabledFor(level := logging.INFO if failed else logging.DEBUG):
+                facts: dict[str, object] = {
+                    "status": column.status.value,
+                    "products": column.matvecs,
+                }
+                facts |= {"residual": column.residual, "seconds": round(column.seconds, 4)}
+                log.log(level, "column answered", extra={"fields": {**self.fields, **facts}})
+
+    def progressed(self, column: int, matvecs: int, residual: float) -> None:
+        self.outbox.put_progress(self.batch, column, matvecs, residual)
+
+
+def _check(batch: pb.Batch, A: Outline, options: Options, limits: Limits) -> None:
     if batch.columns < 1:
         raise Refusal(pb.INVALID_VECTOR, "a batch must have at least one column")
-    if batch.rows != entry.A.n:
-        complaint = f"b has length {batch.rows}, but the matrix has {entry.A.n} rows"
-        raise Refusal(pb.INVALID_VECTOR, complaint)
+    if batch.rows != A.n:
+        raise Refusal(
+            pb.INVALID_VECTOR, f"b has length {batch.rows}, but the matrix has {A.n} rows"
+        )
     p = min(options.width, batch.columns)
     limits.check_block_size(p)
-    limits.check_subspace(entry.A, options.m, options.k, options.basis_size(p))
+    limits.check_subspace(A, options.m, options.k, options.basis_size(p))

@@ -6,26 +6,36 @@ import os
 import signal
 import socket
 import threading
-from contextlib import closing, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
-from threadpoolctl import threadpool_limits
 
+from ritz_cache.cache import Cache
 from ritz_proto.arrays import MAX_MESSAGE_BYTES
-from ritz_proto.v1 import ritz_pb2, ritz_pb2_grpc
+from ritz_proto.v1 import ritz_pb2_grpc
+from ritz_server.access.tls import server_credentials
+from ritz_server.access.tokens import TokenError, Tokens
+from ritz_server.admission import Admission
 from ritz_server.data_folder import announced, opened_cache
-from ritz_server.executor import Executor
+from ritz_server.execution import Executor
+from ritz_server.execution.local import LocalExecutor
+from ritz_server.gate import SERVICE, Gate
+from ritz_server.limits import Limits
+from ritz_server.machine import available_cores, machine_memory
+from ritz_server.monitoring.metrics import Metrics
+from ritz_server.monitoring.probes import Probes
+from ritz_server.process import get_ready
+from ritz_server.residence import Residence
+from ritz_server.scheduler import Scheduler
 from ritz_server.service import Service
-from ritz_server.settings import Settings, StartError, available_cores
-from ritz_server.warming import warm_up
+from ritz_server.settings import Settings, StartError
 
 log = logging.getLogger(__name__)
 
-_NAME = ritz_pb2.DESCRIPTOR.services_by_name["Ritz"].full_name
-_DRAIN_SECONDS = 10.0
 _GRPC_OPTIONS = [
     ("grpc.so_reuseport", 0),  # or two servers would silently share a port
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
@@ -33,49 +43,119 @@ _GRPC_OPTIONS = [
     ("grpc.keepalive_time_ms", 60_000),
 ]
 
+# Threads that wait for the store or for Redis, so that a slow read holds up no other.
+_STORAGE_THREADS = 128
+
 
 def serve(settings: Settings) -> None:
     """Serve until told to stop, then save everything."""
-    # Solves share out their own cores, so BLAS starts no threads of its own.
-    with (
-        threadpool_limits(1),
-        opened_cache(settings) as cache,
-        closing(Executor(settings.threads, idle_work=settings.idle_work)) as executor,
-    ):
-        log.info("loading the kernels (the very first start compiles them)")
-        warm_up(available_cores())
-        asyncio.run(_serve(settings, Service(cache, executor)))
+    with ExitStack() as stack:
+        server = _Server(settings, stack)
+        asyncio.run(server.run(stack.enter_context(opened_cache(settings))))
         for number in (signal.SIGINT, signal.SIGTERM):  # only the last writes remain
             signal.signal(number, signal.SIG_IGN)
     log.info("stopped")
 
 
-async def _serve(settings: Settings, service: Service) -> None:
-    stop = _stop_event(settings)
-    server = grpc.aio.server(options=_GRPC_OPTIONS)
-    checks = health.aio.HealthServicer()
-    ritz_pb2_grpc.add_RitzServicer_to_server(service, server)  # type: ignore[arg-type]
-    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
-    reflection.enable_server_reflection(
-        [_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], server
-    )
-    await checks.set(_NAME, health_pb2.HealthCheckResponse.SERVING)
-    address = _bind(server, settings.listen)
-    await server.start()
-    with announced(settings, address):
-        log.info("listening on %s, with data in %s", address, settings.data)
-        await stop.wait()
+class _Server:
+    def __init__(self, settings: Settings, stack: ExitStack) -> None:
+        """What is quick to check comes first. `stack` unwinds after the event loop has ended."""
+        self._settings, self._stack, self._metrics = settings, stack, Metrics()
+        try:
+            self._tokens = Tokens(settings.tokens) if settings.tokens else None
+        except TokenError as error:
+            raise StartError(str(error)) from None
+        self._credentials = self._probes = None
+        if settings.tls_cert and settings.tls_key:
+            self._credentials = server_credentials(settings.tls_cert, settings.tls_key)
+        if settings.http:
+            self._probes = stack.enter_context(
+                closing(Probes(settings.http, self._metrics.registry))
+            )
 
-    log.info("stopping")
-    await checks.enter_graceful_shutdown()
-    draining = asyncio.create_task(server.stop(_DRAIN_SECONDS))
-    while service.busy and not draining.done():
-        await asyncio.sleep(0.02)
-    await server.stop(0.1)  # what is left is idle streams, which clients open again
-    await draining
+    async def run(self, cache: Cache) -> None:
+        settings = self._settings
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_STORAGE_THREADS))
+        log.info("loading the kernels (the very first start compiles them)")
+        cores = settings.threads or available_cores()
+        budget, residence = get_ready(cache, settings.memory or machine_memory() // 2, cores)
+        executor, vectors = self._executor(residence, cores), Admission(budget.vectors, each=4096)
+        scheduler = Scheduler(executor, residence, vectors, Limits(settings, budget), self._metrics)
+        self._watch(scheduler)
+        try:
+            await self._serve(scheduler)
+        finally:
+            await executor.close()
+
+    async def _serve(self, scheduler: Scheduler) -> None:
+        settings, stop = self._settings, _stop_event(self._settings)
+        gate, checks = (
+            Gate(self._tokens, scheduler.limits, self._metrics),
+            health.aio.HealthServicer(),
+        )
+        server = grpc.aio.server(interceptors=[gate], options=_GRPC_OPTIONS)
+        ritz_pb2_grpc.add_RitzServicer_to_server(Service(scheduler), server)  # type: ignore[arg-type]
+        health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+        reflection.enable_server_reflection(
+            [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+        )
+        await checks.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        address = _bind(server, settings.listen, self._credentials)
+        await server.start()
+        if self._probes:
+            self._probes.obstacle = lambda: _obstacle(scheduler)
+        with announced(settings, address):
+            log.info("listening on %s, with data in %s", address, settings.store or settings.data)
+            await stop.wait()
+
+        log.info("stopping")
+        scheduler.stopping = True
+        await checks.enter_graceful_shutdown()
+        draining = asyncio.create_task(server.stop(settings.drain))
+        while gate.busy and not draining.done():
+            await asyncio.sleep(0.02)
+        await server.stop(0.1)  # what is left is idle streams, which clients open again
+        await draining
+
+    def _executor(self, residence: Residence, cores: int) -> Executor:
+        if not self._settings.ray:
+            local = LocalExecutor(residence, cores, idle_work=self._settings.idle_work)
+            self._stack.callback(local.join)
+            return local
+        try:
+            from ritz_server.execution.ray_cluster import Cluster
+            from ritz_server.execution.ray_executor import RayExecutor
+        except ImportError as error:
+            raise StartError(
+                f"--ray needs the extra `ray`: pip install '.[ray]' ({error})"
+            ) from None
+        cluster = self._stack.enter_context(closing(Cluster(self._settings, residence.cache.id)))
+        return RayExecutor(residence, cluster)
+
+    def _watch(self, scheduler: Scheduler) -> None:
+        metrics, cache = self._metrics, scheduler.residence.cache
+        gates = scheduler.vectors, scheduler.residence.admission
+        metrics.watch("cores", "Cores that solve.", lambda: scheduler.executor.cores)
+        metrics.watch(
+            "waiting", "Requests that wait for memory.", lambda: sum(g.waiting for g in gates)
+        )
+        metrics.watch("index_up", "Whether Redis answers.", lambda: cache.index_is_up)
+        metrics.watch_by_tenant(
+            "memory_bytes", "Matrices and their work.", lambda: cache.resident_bytes
+        )
+        metrics.watch_by_tenant(
+            "stored_bytes", "The same, in the store.", lambda: cache.stored_bytes
+        )
 
 
-def _bind(server: grpc.aio.Server, listen: str) -> str:
+def _obstacle(scheduler: Scheduler) -> str | None:
+    """The loss of Redis is none, as solves go on without it."""
+    if scheduler.stopping:
+        return "stopping"
+    return None if scheduler.executor.cores else "no Ray worker is ready"
+
+
+def _bind(server: grpc.aio.Server, listen: str, tls: grpc.ServerCredentials | None) -> str:
     """Returns the address, with the port filled in if it was 0."""
     if listen.startswith("unix:"):
         path = Path(listen.removeprefix("unix:").removeprefix("//")).absolute()
@@ -84,7 +164,7 @@ def _bind(server: grpc.aio.Server, listen: str) -> str:
             probe.connect(str(path))  # gRPC would take the path over
             raise StartError(f"cannot listen on {listen}: it is in use")
     try:
-        port = server.add_insecure_port(listen)
+        port = server.add_secure_port(listen, tls) if tls else server.add_insecure_port(listen)
     except RuntimeError:
         raise StartError(f"cannot listen on {listen}: is it in use?") from None
     return listen if listen.startswith("unix:") else f"{listen.rpartition(':')[0]}:{port}"

@@ -1,9 +1,9 @@
-"""A server's settings, and the limits that follow from its machine."""
+"""A server's settings, and the combinations that are refused."""
 
-import ipaddress
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+from ritz_proto.local import is_local
 
 
 class StartError(Exception):
@@ -12,40 +12,66 @@ class StartError(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """`ritz serve --help` explains each. None leaves the choice to the machine."""
+
     listen: str
     data: Path
-    threads: int
-    memory: int
-    redis: str | None = None
+    threads: int | None = None
+    memory: int | None = None
+    storage: int = 1 << 40
+    max_streams: int = 1024
     idle_work: bool = True
+    redis: str | None = field(default=None, repr=False)
+    store: str | None = None
+    ray: str | None = None
+    tokens: Path | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
     insecure: bool = False
+    http: str | None = None
+    insecure_http: bool = False
+    drain: float = 30.0
     exit_with_stdin: bool = False
 
     def __post_init__(self) -> None:
+        self._check_access()
+        if self.http:
+            _check_address("--http takes HOST:PORT", self.http)
+            if not (is_local(self.http) or self.insecure_http or self.insecure):
+                raise StartError(
+                    f"--http {self.http} is not a loopback address, and its metrics name every "
+                    "tenant to anyone; add --insecure-http if only your own network can reach it"
+                )
+        for name in ("store", "ray"):
+            if getattr(self, name) and not self.redis:
+                raise StartError(
+                    f"--{name} needs --redis, through which all that share a store agree"
+                )
+
+    @property
+    def store_location(self) -> Path | str:
+        if self.store and "://" in self.store:
+            return self.store
+        return Path(self.store or self.data / "store").absolute()
+
+    def _check_access(self) -> None:
+        if bool(self.tls_cert) != bool(self.tls_key):
+            raise StartError("--tls-cert and --tls-key go together")
         if self.listen.startswith("unix:") and self.listen != "unix:":
+            if self.tls_cert:
+                raise StartError("a Unix socket takes no TLS: its folder's permissions guard it")
             return
-        host, _, port = self.listen.rpartition(":")
-        if not host or not port.isdecimal() or int(port) > 65535:
-            raise StartError(f"--listen takes HOST:PORT or unix:PATH, not {self.listen!r}")
-        if not _is_loopback(host) and not self.insecure:
+        _check_address("--listen takes HOST:PORT or unix:PATH", self.listen)
+        guards = {"--tokens": self.tokens, "--tls-cert and --tls-key": self.tls_cert}
+        missing = [flags for flags, given in guards.items() if not given]
+        if missing and not (is_local(self.listen) or self.insecure):
             raise StartError(
-                f"{host} is not a loopback address. Anyone who can reach it could use the server "
-                "and delete its matrices; add --insecure if that is what you want"
+                f"{self.listen} is not a loopback address, so it needs {', '.join(missing)}. Add "
+                "--insecure instead if anyone on the network may read, use and delete everything"
             )
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def machine_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+def _check_address(rule: str, address: str) -> None:
+    host, _, port = address.rpartition(":")
+    if not host or not (port.isascii() and port.isdecimal()) or len(port) > 5 or int(port) > 65535:
+        raise StartError(f"{rule}, not {address!r}")

@@ -183,9 +183,10 @@ def prepare(A: Operator, memory: Memory, asked: str, control: Control) -> None:
     """Find a recipe and take every step that is left, now."""
 
     def first_solve() -> None:
-        job = Job(A, memory, Options(preconditioner=asked, related=False))
+        job = Job(Options(preconditioner=asked, related=False))
         job.control = control
-        plan = Group(job, random_vectors(1, A.n, A.dtype), None, 0, lambda _: None).plan()
+        b = random_vectors(1, A.n, A.dtype)
+        plan = Group(job, A, memory, b, None, 0, lambda _: None).plan()
         assert plan
         with np.errstate(all="ignore"):
             climb.climb(plan)

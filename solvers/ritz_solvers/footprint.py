@@ -3,12 +3,16 @@
 from ritz_solvers.operators import Operator
 from ritz_solvers.recipes import Recipe
 
+# In vectors, for a guess before a recipe is known: a column's own, a lane of `auto` with those,
+# and the first GMRES-DR with the space that it gives.
+COLUMN, LANE, FIRST_SOLVE = 8, 20, 80
+
 
 def solving(A: Operator, recipe: Recipe) -> int:
     """Full lanes: the basis and four more vectors, and each column's own in double precision."""
     inner = A.form.A.n * A.dtype.itemsize // (2 if recipe.single else 1)
     basis = recipe.m + 1 if "gmres" in recipe.method else 4
-    return recipe.lanes * ((basis + 4) * inner + 8 * A.n * A.dtype.itemsize)
+    return recipe.lanes * ((basis + 4) * inner + COLUMN * A.n * A.dtype.itemsize)
 
 
 def growing(A: Operator, k: int) -> int:

@@ -1,5 +1,6 @@
 """One request: its right-hand sides, in groups that are solved together, and one set of options."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -20,23 +21,24 @@ from ritz_solvers.system import System
 
 
 class Job:
-    def __init__(self, A: Operator, memory: Memory, options: Options, columns: int = 1) -> None:
-        self.A, self.memory, self.options = A, memory, options
+    """It holds no matrix, so a job that waits keeps none in memory."""
+
+    def __init__(self, options: Options, columns: int = 1, user: str = "") -> None:
+        self.options, self.user = options, user
         self.control = Control(options.timeout)
         self.unfinished = columns
         # What the request has made for itself does not count as a cache hit.
         self.found_stored = True
-        self.found_past = bool(memory.past.pairs)
+        self.found_past: bool | None = None
 
     @property
     def is_auto(self) -> bool:
         """Then its groups, of one column each, go into a `Line`. Others are solved by `run`."""
         return self.options.method == Method.AUTO
 
-    @property
-    def in_order(self) -> bool:
+    def in_order(self, A: Operator, memory: Memory) -> bool:
         """Whether the next group leaves work behind that those after it should wait for."""
-        builds = not self.is_auto and named.builds(self.A, self.memory, self.options)
+        builds = not self.is_auto and named.builds(A, memory, self.options)
         return bool(self.options.related) or builds
 
 
@@ -50,6 +52,8 @@ class Group:
     def __init__(
         self,
         job: Job,
+        A: Operator,
+        memory: Memory,
         B: Array,
         X0: Array | None,
         first: int,
@@ -57,11 +61,15 @@ class Group:
         on_progress: Callable[[int, float], None] | None = None,
     ) -> None:
         self.job, self._given, self._first = job, (B, X0), first
+        self._A, self._memory = A, memory
         self._on_done, self._on_progress = on_done, on_progress
         self._columns: list[SplitColumn] | None = None
         self._parts: list[Part] = []
         self._plan: Plan | None = None
+        self._started = 0.0
         self.troubled = self.raced = False
+        if job.found_past is None:
+            job.found_past = bool(memory.past.pairs)
 
     def run(self) -> None:
         """Solve by a named method, or only wind up if the job has been interrupted."""
@@ -77,13 +85,15 @@ class Group:
     def plan(self) -> Plan | None:
         """The plan in hand, or the next. If there is none, the outcome has been delivered."""
         if self._columns is None:
+            self._started = time.monotonic()
             self._columns = self._split()
             self._parts = [part for c in self._columns for part in c.parts if part.needs_work]
         if self._plan is None and self._parts:
             self._plan = self._new_plan(self._parts[: self.job.options.width])
         if self._plan is None:
             self.job.unfinished -= len(self._columns)
-            self._on_done([column.result() for column in self._columns])
+            seconds = time.monotonic() - self._started
+            self._on_done([column.result(seconds) for column in self._columns])
         return self._plan
 
     def finish_plan(self) -> None:
@@ -92,7 +102,7 @@ class Group:
         system, checked = plan.system, plan.system.checked
         system.finish()
         job.found_stored &= not plan.built_anew
-        hit = (plan.used_stored and job.found_stored) or (plan.used_past and job.found_past)
+        hit = (plan.used_stored and job.found_stored) or bool(plan.used_past and job.found_past)
         parts, self._parts = self._parts[: system.p], self._parts[system.p :]
         for i, part in enumerate(parts):
             converged = checked.best_norms[i] <= part.target
@@ -106,14 +116,14 @@ class Group:
                 pair = (
                     np.array(v[i], copy=system.p > 1) for v in (checked.best_x, checked.best_Ax)
                 )
-                job.memory.remember(*pair)
+                self._memory.remember(*pair)
         self.troubled = False
 
     def fail(self, error: Exception) -> None:
         self._on_done(error)
 
     def _split(self) -> list[SplitColumn]:
-        (B, X0), A = self._given, self.job.A
+        (B, X0), A = self._given, self._A
         dtype = double_type(np.result_type(A.dtype, B, B if X0 is None else X0))
         B = self._checked(B, dtype, "the right-hand side")
         guesses = [None] * len(B) if X0 is None else self._checked(X0, dtype, "x0")
@@ -121,7 +131,7 @@ class Group:
         return [SplitColumn(b, x0, real, options) for b, x0 in zip(B, guesses, strict=True)]
 
     def _checked(self, V: Array, dtype: np.dtype[Any], name: str) -> Array:
-        if V.shape[1] != (n := self.job.A.n):
+        if V.shape[1] != (n := self._A.n):
             raise VectorError(f"{name} has length {V.shape[1]}, but the matrix has {n} rows")
         V = np.require(V, dtype, ["C", "W"])
         if not np.isfinite(V).all():
@@ -134,8 +144,8 @@ class Group:
         job = self.job
         b = parts[0].b[None] if len(parts) == 1 else np.array([part.b for part in parts])
         system = System(
-            job.A.form,
-            Checked(job.A, b, np.array([part.scale for part in parts])),
+            self._A.form,
+            Checked(self._A, b, np.array([part.scale for part in parts])),
             np.array([part.target for part in parts]),
             limit=min(part.budget.share for part in parts) * len(parts),
             control=job.control,
@@ -143,6 +153,6 @@ class Group:
         )
         if parts[0].x0 is not None:
             system.start_from(np.array([part.x0 for part in parts]))
-        plan = Plan(system, job.memory, job.options)
+        plan = Plan(system, self._memory, job.options)
         plan.use_past_solutions()
         return plan

@@ -1,7 +1,8 @@
 """The columns that wait for `auto` on one matrix, from any number of requests."""
 
+import itertools
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
@@ -9,13 +10,17 @@ from ritz_solvers.job import Group, Job
 
 
 class Line:
-    """Up to `cores` drivers take columns from it, each no more than its share."""
+    """Up to `cores` drivers take columns from it, each no more than its share. Users take turns."""
 
-    def __init__(self, cores: int, start_driver: Callable[["Line"], object] | None = None) -> None:
-        """With no `start_driver`, the caller is to run the only one."""
+    def __init__(
+        self, cores: int, start_driver: Callable[["Line", str], object] | None = None
+    ) -> None:
+        """`start_driver` is told for which user. With none, the caller is to run the only one."""
         self._cores, self._start_driver = cores, start_driver
         self._waiting: deque[Group] = deque()
         self._in_hand = self._drivers = self._aside = 0
+        self._served: dict[str, int] = {}
+        self._clock = itertools.count(1)
         self._lock = threading.RLock()
         self.first_job: Job | None = None
         """The job whose column is being solved for the matrix's first recipe."""
@@ -24,10 +29,10 @@ class Line:
         with self._lock:
             self._waiting.extend(groups)
             vacancies = self._cores + self._aside - self._drivers
-            for _ in range(min(vacancies, len(self._eligible()))):
+            for group in self._eligible()[: max(vacancies, 0)]:
                 self._drivers += 1
                 if self._start_driver:
-                    self._start_driver(self)
+                    self._start_driver(self, group.job.user)
 
     @contextmanager
     def troubled(self) -> Iterator[Group | None]:
@@ -51,9 +56,12 @@ class Line:
             # Counting columns still to come spares a long batch a start in half-empty lanes.
             share = -(-max(len(self._waiting) + self._in_hand, self.backlog) // self._cores)
             count = max(min(most, share) - holding, 0)
-            found = [group for group in self._waiting if only is None or only(group)][:count]
+            found = self._in_turn(filter(only, self._waiting))[:count] if count else []
             for group in found:
                 self._waiting.remove(group)
+                self._served[group.job.user] = next(self._clock)
+            if not self._waiting:
+                self._served.clear()
             self._in_hand += len(found)
             return found
 
@@ -82,6 +90,13 @@ class Line:
             done = not self._eligible()
             self._drivers -= done
             return done
+
+    def _in_turn(self, groups: Iterable[Group]) -> list[Group]:
+        """Each user's first column, then each one's second. The longest unserved user leads."""
+        ranks = defaultdict[str, Iterator[int]](itertools.count)
+        return sorted(
+            groups, key=lambda g: (next(ranks[g.job.user]), self._served.get(g.job.user, 0))
+        )
 
     def _eligible(self) -> list[Group]:
         return [group for group in self._waiting if not group.troubled or self._aside < self._cores]

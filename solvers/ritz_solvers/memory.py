@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from ritz_solvers.arrays import Array
 from ritz_solvers.control import Control
@@ -44,6 +44,10 @@ class Memory:
     def room(self) -> int:
         """The bytes that more work on this matrix may take."""
         return max(self._budget - self.nbytes, 0)
+
+    def making_room(self, nbytes: int) -> AbstractContextManager[object]:
+        """For a block that takes so much of `room`. The cache evicts other matrices for it."""
+        return nullcontext()
 
     def right_space(self, preconditioner: str) -> Eigenspace | None:
         return self.spaces.get(SpaceKey(preconditioner, "right"))

@@ -83,7 +83,7 @@ class SplitColumn:
             for piece, guess in pieces
         ]
 
-    def result(self) -> Column:
+    def result(self, seconds: float) -> Column:
         first, *others = self.parts
         x, history = first.x, first.history
         for second in others:
@@ -99,6 +99,7 @@ class SplitColumn:
             history=history / (self._norm or 1),
             methods=tuple(methods) or ("none",),
             cache_hit=any(part.cache_hit for part in self.parts),
+            seconds=seconds,
         )
 
     def _scaled(self, v: Array) -> Array:

@@ -27,6 +27,8 @@ class Column:
     """The relative residual, as the method estimated it, at the start and after each product."""
     methods: tuple[str, ...]
     cache_hit: bool
+    seconds: float = 0.0
+    """From the start of its solve to the end."""
 
     @property
     def matvecs(self) -> int:

@@ -66,15 +66,17 @@ class Solver:
     def solve(self, b: ArrayLike, *, x0: ArrayLike | None = None, **options: Any) -> Solution:
         """Solve for a vector b, or for each column of a matrix b. `options` are `Options`."""
         chosen = _made(Options, options)
+        B, X0 = _rows(b, "b"), None if x0 is None else _rows(x0, "x0")
         shape = np.shape(b)
         if x0 is not None and np.shape(x0) != shape:
             raise VectorError(f"x0 has shape {np.shape(x0)}, but b has shape {shape}")
-        B, X0 = _rows(b, "b"), None if x0 is None else _rows(x0, "x0")
-        job = Job(self._A, self._memory, chosen, len(B))
+        job = Job(chosen, len(B))
         outcomes: dict[int, list[Column] | Exception] = {}
         groups = [
             Group(
                 job,
+                self._A,
+                self._memory,
                 B[first : first + chosen.width],
                 None if X0 is None else X0[first : first + chosen.width],
                 first,
@@ -82,8 +84,9 @@ class Solver:
             )
             for first in range(0, len(B), chosen.width)
         ]
+        in_order = job.in_order(self._A, self._memory)
         with self._cores.hold():
-            for some in [[group] for group in groups] if job.in_order else [groups]:
+            for some in [[group] for group in groups] if in_order else [groups]:
                 self._solve(job, some)
         columns: list[Column] = []
         for _, outcome in sorted(outcomes.items()):
@@ -111,7 +114,10 @@ def _made(kind: Callable[..., T], options: dict[str, Any]) -> T:
 
 
 def _rows(vectors: ArrayLike, name: str) -> Array:
-    array = np.asarray(vectors)
+    try:
+        array = np.asarray(vectors)
+    except ValueError as error:
+        raise VectorError(f"{name} is not an array: {error}") from None
     if array.dtype.kind not in "biufc":
         raise VectorError(f"{name} must hold numbers, not {array.dtype}")
     if array.ndim not in (1, 2) or not array.size:

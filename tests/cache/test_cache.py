@@ -55,8 +55,8 @@ def index(redis_url):
 
 def solve(entry, seed=0, **options):
     b = gallery.right_hand_sides(A, 1, seed).T
-    job, columns = Job(entry.A, entry, Options(preconditioner="none", **options)), []
-    group, line = Group(job, b, None, 0, columns.extend), Line(1)
+    job, columns = Job(Options(preconditioner="none", **options)), []
+    group, line = Group(job, entry.A, entry, b, None, 0, columns.extend), Line(1)
     if job.is_auto:
         line.add([group])
         Driver(line, entry.A, entry, "none").run()

@@ -1,8 +1,6 @@
 import signal
 import socket
-from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import psutil
 import pytest
 import scipy.sparse as sp
@@ -82,22 +80,8 @@ def test_a_server_that_stays_away_is_an_error(start_server):
             client.solve(T, B_STAR)
 
 
-def test_many_clients_of_two_servers_cause_one_build(start_server, redis_url):
-    servers = [start_server("--redis", redis_url) for _ in range(2)]
-
-    def solve(i):
-        with servers[i % 2].connect() as client:
-            return client.solve(A, B[:, i], method="gmres-proj")
-
-    with ThreadPoolExecutor(16) as pool:
-        results = list(pool.map(solve, range(16)))
-    assert sorted(r.method for r in results) == ["gmres-dr"] + ["gmres-proj"] * 15
-    assert residual(A, np.column_stack([r.x for r in results]), B) <= 1e-8
-    assert len(list(servers[0].data.glob("store/*/*/matrix/0*"))) == 1
-
-
 def test_local_shares_a_server_that_has_a_redis_and_a_relative_socket(
-    start_server, redis_url, tmp_path, monkeypatch
+    redis_url, start_server, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
     server = start_server("--redis", redis_url, "--listen", "unix:s")

@@ -86,8 +86,20 @@ def test_finished_columns_leave_and_waiting_ones_of_other_requests_join(widths):
     B = np.ascontiguousarray(gallery.right_hand_sides(A, 6).T)
     tolerances = [1e-12, 1e-2, 1e-2, 1e-2, 1e-3, 1e-4]
     for i, rtol in enumerate(tolerances):
-        job = Job(solver._A, solver._memory, Options(rtol=rtol))
-        line.add([Group(job, B[i : i + 1], None, 0, lambda done, i=i: order.append((i, *done)))])
+        job = Job(Options(rtol=rtol))
+        line.add(
+            [
+                Group(
+                    job,
+                    solver._A,
+                    solver._memory,
+                    B[i : i + 1],
+                    None,
+                    0,
+                    lambda done, i=i: order.append((i, *done)),
+                )
+            ]
+        )
     Driver(line, solver._A, solver._memory, "auto").run()
     assert order[-1][0] == 0
     assert (widths[0], widths[-1]) == (4, 1)

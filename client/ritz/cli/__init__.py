@@ -7,20 +7,32 @@ import click
 
 from ritz.cli.demo import demo
 from ritz.cli.solve import solve
-from ritz.cli.stored import forget, matrices, show
-from ritz.embedded import SERVER_COMMAND
+from ritz.cli.stored import forget, matrices, pin, show, unpin
 from ritz.errors import RitzError
 
 
-@click.command(add_help_option=False, context_settings={"ignore_unknown_options": True})
-@click.argument("flags", nargs=-1, type=click.UNPROCESSED)
-def serve(flags: tuple[str, ...]) -> None:
-    """Run a server."""
-    os.execv(SERVER_COMMAND[0], [*SERVER_COMMAND, *flags])
+def _handed_over(name: str, module: str, summary: str) -> click.Command:
+    """A command of the server's side, which the client may not import."""
+
+    def run(flags: tuple[str, ...]) -> None:
+        os.execv(sys.executable, [sys.executable, "-P", "-m", module, *flags])
+
+    return click.Command(
+        name,
+        callback=run,
+        params=[click.Argument(["flags"], nargs=-1, type=click.UNPROCESSED)],
+        help=summary,
+        add_help_option=False,
+        context_settings={"ignore_unknown_options": True},
+    )
+
+
+serve = _handed_over("serve", "ritz_server", "Run a server.")
+token = _handed_over("token", "ritz_server.access", "Create, list and revoke a server's tokens.")
 
 
 @click.group(
-    commands=[serve, solve, demo, matrices, show, forget],
+    commands=[serve, token, solve, demo, matrices, show, forget, pin, unpin],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="ritz")

@@ -26,9 +26,11 @@ json_flag = flag("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
 def with_server(command: Callable[..., int | None]) -> Any:
-    """Gives a command --server and --data, and a first argument that opens the client."""
+    """Gives a command the flags that name a server, and a first argument that opens the client."""
 
     @flag("--server", metavar="ADDRESS", show_default="embedded", help="The server to use.")
+    @flag("--token", help="Your token for it. The variable keeps it from other users' sight.")
+    @flag("--tls", metavar="yes|no|FILE", help="Whether it has TLS, or the certificates to trust.")
     @flag(
         "--data",
         type=click.Path(file_okay=False, path_type=Path),
@@ -36,10 +38,12 @@ def with_server(command: Callable[..., int | None]) -> Any:
         help="Where the embedded server keeps its work.",
     )
     @functools.wraps(command)
-    def wrapped(server: str | None, data: Path | None, **arguments: Any) -> int | None:
+    def wrapped(
+        server: str | None, token: str | None, tls: str | None, data: Path | None, **arguments: Any
+    ) -> int | None:
         def open_client() -> Client:
             with waiting(f"Waiting for {server}" if server else "Starting the embedded server"):
-                return connect(server, timeout=_CONNECT_SECONDS) if server else local(data)
+                return connect(server, token, _CONNECT_SECONDS, tls=tls) if server else local(data)
 
         return command(open_client, **arguments)
 

@@ -1,4 +1,4 @@
-"""`ritz matrices`, `ritz show` and `ritz forget`."""
+"""`ritz matrices`, `show`, `forget`, `pin` and `unpin`."""
 
 import dataclasses
 import json
@@ -28,7 +28,7 @@ def matrices(open_client: Callable[[], Client], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(found, default=_plain))
     elif found:
-        headings = ["fingerprint", "n>", "nnz>", "type", "k>", "solves>", "size>", "last used"]
+        headings = ["fingerprint", "n>", "nnz>", "type", "k>", "solves>", "size>", "last used", ""]
         print_table(headings, map(_row, found))
     else:
         click.echo("No matrices are stored.")
@@ -48,7 +48,7 @@ def show(open_client: Callable[[], Client], fingerprint: str, as_json: bool) -> 
     rows = {
         "fingerprint": info.fingerprint,
         "matrix": f"{info.kind}, {info.n} x {info.n}, {info.nnz} entries, {info.dtype}",
-        "size": decimal(info.nbytes),
+        "size": decimal(info.nbytes) + (", pinned" if info.pinned else ""),
         "created": _when(info.created),
         "last used": _when(info.last_used),
         "solves": f"{info.solves}, of which {info.past_solutions} are kept",
@@ -84,6 +84,28 @@ def forget(open_client: Callable[[], Client], fingerprint: str) -> None:
     click.echo(f"Forgot {matrix.fingerprint}")
 
 
+@click.command()
+@click.argument("fingerprint")
+@with_server
+def pin(open_client: Callable[[], Client], fingerprint: str) -> None:
+    """Keep a matrix and its work from being evicted."""
+    with open_client() as client:
+        matrix = _find(client, fingerprint)
+        matrix.pin()
+    click.echo(f"Pinned {matrix.fingerprint}")
+
+
+@click.command()
+@click.argument("fingerprint")
+@with_server
+def unpin(open_client: Callable[[], Client], fingerprint: str) -> None:
+    """Let a matrix be evicted again."""
+    with open_client() as client:
+        matrix = _find(client, fingerprint)
+        matrix.unpin()
+    click.echo(f"Unpinned {matrix.fingerprint}")
+
+
 def _find(client: Client, prefix: str) -> Matrix:
     if len(prefix) < 4:
         raise InvalidInputError("give at least 4 digits of the fingerprint", "INVALID_FINGERPRINT")
@@ -100,7 +122,8 @@ def _find(client: Client, prefix: str) -> Matrix:
 def _row(info: MatrixInfo) -> list[object]:
     k = max((space.k for space in info.spaces), default=0)
     size, used = decimal(info.nbytes), _when(info.last_used)
-    return [info.fingerprint[:12], info.n, info.nnz, info.dtype, k, info.solves, size, used]
+    pinned = "pinned" if info.pinned else ""
+    return [info.fingerprint[:12], info.n, info.nnz, info.dtype, k, info.solves, size, used, pinned]
 
 
 def _when(moment: datetime) -> str:

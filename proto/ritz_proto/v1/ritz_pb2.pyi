@@ -60,6 +60,8 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     STORAGE_FAILURE: _Reason.ValueType  # 10
     INTERNAL_ERROR: _Reason.ValueType  # 11
     SPACE_NOT_FOUND: _Reason.ValueType  # 12
+    INVALID_TOKEN: _Reason.ValueType  # 13
+    TRY_AGAIN: _Reason.ValueType  # 14
 
 class Reason(_Reason, metaclass=_ReasonEnumTypeWrapper):
     """The names of these values are the `reason` of the google.rpc.ErrorInfo that an error carries."""
@@ -77,6 +79,8 @@ LIMIT_EXCEEDED: Reason.ValueType  # 9
 STORAGE_FAILURE: Reason.ValueType  # 10
 INTERNAL_ERROR: Reason.ValueType  # 11
 SPACE_NOT_FOUND: Reason.ValueType  # 12
+INVALID_TOKEN: Reason.ValueType  # 13
+TRY_AGAIN: Reason.ValueType  # 14
 Global___Reason: _TypeAlias = Reason  # noqa: Y015
 
 class _Status:
@@ -126,8 +130,13 @@ class Capabilities(_message.Message):
     PRECONDITIONERS_FIELD_NUMBER: _builtins.int
     THREADS_FIELD_NUMBER: _builtins.int
     LIMITS_FIELD_NUMBER: _builtins.int
+    USER_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     threads: _builtins.int
+    user: _builtins.str
+    """Whom the call's token stands for."""
+    tenant: _builtins.str
     @_builtins.property
     def methods(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -142,10 +151,12 @@ class Capabilities(_message.Message):
         preconditioners: _abc.Iterable[_builtins.str] | None = ...,
         threads: _builtins.int = ...,
         limits: Global___Limits | None = ...,
+        user: _builtins.str = ...,
+        tenant: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "methods", b"methods", "preconditioners", b"preconditioners", "threads", b"threads", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "methods", b"methods", "preconditioners", b"preconditioners", "tenant", b"tenant", "threads", b"threads", "user", b"user", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -161,6 +172,9 @@ class Limits(_message.Message):
     MAX_SUBSPACE_FIELD_NUMBER: _builtins.int
     MAX_BASIS_BYTES_FIELD_NUMBER: _builtins.int
     MAX_BLOCK_SIZE_FIELD_NUMBER: _builtins.int
+    MAX_STREAMS_FIELD_NUMBER: _builtins.int
+    MAX_MEMORY_BYTES_FIELD_NUMBER: _builtins.int
+    MAX_STORAGE_BYTES_FIELD_NUMBER: _builtins.int
     max_message_bytes: _builtins.int
     max_order: _builtins.int
     max_matrix_bytes: _builtins.int
@@ -169,6 +183,12 @@ class Limits(_message.Message):
     max_basis_bytes: _builtins.int
     """Of the Krylov basis of one solve."""
     max_block_size: _builtins.int
+    max_streams: _builtins.int
+    """Calls that one user may have open at once."""
+    max_memory_bytes: _builtins.int
+    """Of the server's process."""
+    max_storage_bytes: _builtins.int
+    """Of one tenant's matrices and their work."""
     def __init__(
         self,
         *,
@@ -178,10 +198,13 @@ class Limits(_message.Message):
         max_subspace: _builtins.int = ...,
         max_basis_bytes: _builtins.int = ...,
         max_block_size: _builtins.int = ...,
+        max_streams: _builtins.int = ...,
+        max_memory_bytes: _builtins.int = ...,
+        max_storage_bytes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_basis_bytes", b"max_basis_bytes", "max_block_size", b"max_block_size", "max_matrix_bytes", b"max_matrix_bytes", "max_message_bytes", b"max_message_bytes", "max_order", b"max_order", "max_subspace", b"max_subspace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_basis_bytes", b"max_basis_bytes", "max_block_size", b"max_block_size", "max_matrix_bytes", b"max_matrix_bytes", "max_memory_bytes", b"max_memory_bytes", "max_message_bytes", b"max_message_bytes", "max_order", b"max_order", "max_storage_bytes", b"max_storage_bytes", "max_streams", b"max_streams", "max_subspace", b"max_subspace"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -374,6 +397,43 @@ class ForgetMatrixResponse(_message.Message):
 Global___ForgetMatrixResponse: _TypeAlias = ForgetMatrixResponse  # noqa: Y015
 
 @_typing.final
+class PinMatrixRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
+    PINNED_FIELD_NUMBER: _builtins.int
+    fingerprint: _builtins.str
+    pinned: _builtins.bool
+    def __init__(
+        self,
+        *,
+        fingerprint: _builtins.str = ...,
+        pinned: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "pinned", b"pinned"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PinMatrixRequest: _TypeAlias = PinMatrixRequest  # noqa: Y015
+
+@_typing.final
+class PinMatrixResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PinMatrixResponse: _TypeAlias = PinMatrixResponse  # noqa: Y015
+
+@_typing.final
 class MatrixInfo(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -389,6 +449,7 @@ class MatrixInfo(_message.Message):
     PAST_SOLUTIONS_FIELD_NUMBER: _builtins.int
     SPACES_FIELD_NUMBER: _builtins.int
     PLANS_FIELD_NUMBER: _builtins.int
+    PINNED_FIELD_NUMBER: _builtins.int
     fingerprint: _builtins.str
     kind: _builtins.str
     """"csr" or "wilson"."""
@@ -404,6 +465,7 @@ class MatrixInfo(_message.Message):
     solves: _builtins.int
     """Columns solved."""
     past_solutions: _builtins.int
+    pinned: _builtins.bool
     @_builtins.property
     def spaces(self) -> _containers.RepeatedCompositeFieldContainer[Global___SpaceInfo]: ...
     @_builtins.property
@@ -425,10 +487,11 @@ class MatrixInfo(_message.Message):
         past_solutions: _builtins.int = ...,
         spaces: _abc.Iterable[Global___SpaceInfo] | None = ...,
         plans: _abc.Iterable[Global___PlanInfo] | None = ...,
+        pinned: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "created", b"created", "entries", b"entries", "fingerprint", b"fingerprint", "kind", b"kind", "last_used", b"last_used", "order", b"order", "past_solutions", b"past_solutions", "plans", b"plans", "scalar", b"scalar", "solves", b"solves", "spaces", b"spaces"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "created", b"created", "entries", b"entries", "fingerprint", b"fingerprint", "kind", b"kind", "last_used", b"last_used", "order", b"order", "past_solutions", b"past_solutions", "pinned", b"pinned", "plans", b"plans", "scalar", b"scalar", "solves", b"solves", "spaces", b"spaces"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -59,6 +59,11 @@ class RitzStub:
                 request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.ForgetMatrixRequest.SerializeToString,
                 response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.ForgetMatrixResponse.FromString,
                 _registered_method=True)
+        self.PinMatrix = channel.unary_unary(
+                '/ritz.v1.Ritz/PinMatrix',
+                request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixRequest.SerializeToString,
+                response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixResponse.FromString,
+                _registered_method=True)
         self.Solve = channel.stream_stream(
                 '/ritz.v1.Ritz/Solve',
                 request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveRequest.SerializeToString,
@@ -118,6 +123,13 @@ class RitzServicer:
 
     def ForgetMatrix(self, request, context):
         """Deletes a matrix and all the work stored for it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def PinMatrix(self, request, context):
+        """Keeps a matrix from being evicted from the store, or allows that again.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -186,6 +198,11 @@ def add_RitzServicer_to_server(servicer, server):
                     servicer.ForgetMatrix,
                     request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.ForgetMatrixRequest.FromString,
                     response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.ForgetMatrixResponse.SerializeToString,
+            ),
+            'PinMatrix': grpc.unary_unary_rpc_method_handler(
+                    servicer.PinMatrix,
+                    request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixRequest.FromString,
+                    response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixResponse.SerializeToString,
             ),
             'Solve': grpc.stream_stream_rpc_method_handler(
                     servicer.Solve,
@@ -348,6 +365,33 @@ class Ritz:
             '/ritz.v1.Ritz/ForgetMatrix',
             ritz__proto_dot_v1_dot_ritz__pb2.ForgetMatrixRequest.SerializeToString,
             ritz__proto_dot_v1_dot_ritz__pb2.ForgetMatrixResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PinMatrix(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/ritz.v1.Ritz/PinMatrix',
+            ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixRequest.SerializeToString,
+            ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -44,6 +44,8 @@ class RitzStub:
     """The matrices, without their Ritz values, most recently used first."""
     ForgetMatrix: _grpc.UnaryUnaryMultiCallable[_ritz_pb2.ForgetMatrixRequest, _ritz_pb2.ForgetMatrixResponse]
     """Deletes a matrix and all the work stored for it."""
+    PinMatrix: _grpc.UnaryUnaryMultiCallable[_ritz_pb2.PinMatrixRequest, _ritz_pb2.PinMatrixResponse]
+    """Keeps a matrix from being evicted from the store, or allows that again."""
     Solve: _grpc.StreamStreamMultiCallable[_ritz_pb2.SolveRequest, _ritz_pb2.SolveResponse]
     """Takes any number of batches of right-hand sides, and answers each column once, in any order.
     Cancelling the call, or its deadline passing, stops the work.
@@ -69,6 +71,8 @@ class RitzAsyncStub(RitzStub):
     """The matrices, without their Ritz values, most recently used first."""
     ForgetMatrix: _aio.UnaryUnaryMultiCallable[_ritz_pb2.ForgetMatrixRequest, _ritz_pb2.ForgetMatrixResponse]  # type: ignore[assignment]
     """Deletes a matrix and all the work stored for it."""
+    PinMatrix: _aio.UnaryUnaryMultiCallable[_ritz_pb2.PinMatrixRequest, _ritz_pb2.PinMatrixResponse]  # type: ignore[assignment]
+    """Keeps a matrix from being evicted from the store, or allows that again."""
     Solve: _aio.StreamStreamMultiCallable[_ritz_pb2.SolveRequest, _ritz_pb2.SolveResponse]  # type: ignore[assignment]
     """Takes any number of batches of right-hand sides, and answers each column once, in any order.
     Cancelling the call, or its deadline passing, stops the work.
@@ -121,6 +125,14 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_ritz_pb2.ForgetMatrixResponse, _abc.Awaitable[_ritz_pb2.ForgetMatrixResponse]]:
         """Deletes a matrix and all the work stored for it."""
+
+    @_abc_1.abstractmethod
+    def PinMatrix(
+        self,
+        request: _ritz_pb2.PinMatrixRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_ritz_pb2.PinMatrixResponse, _abc.Awaitable[_ritz_pb2.PinMatrixResponse]]:
+        """Keeps a matrix from being evicted from the store, or allows that again."""
 
     @_abc_1.abstractmethod
     def Solve(

@@ -18,16 +18,17 @@ GRAIN = 4 << 20
 _SLICE_SECONDS = 0.2
 
 _held: ContextVar["Cores | None"] = ContextVar("cores", default=None)
+_user: ContextVar[str] = ContextVar("user", default="")
 
 
 class Cores:
-    """A fixed number of cores, handed out first come, first served."""
+    """A fixed number of cores, which go to the users who wait for them in turn."""
 
     def __init__(self, count: int) -> None:
         self.count = count
         self._idle = count
         self._last_turn = self._last_full = 0.0
-        self._queue: deque[threading.Lock] = deque()
+        self._queues: dict[str, deque[threading.Lock]] = {}  # by user, the next first
         self._lock = threading.Lock()
         self._helpers = ThreadPoolExecutor(count, thread_name_prefix="ritz-kernel")
 
@@ -36,11 +37,12 @@ class Cores:
         return self._idle > 0 and time.monotonic() > self._last_full + seconds
 
     @contextmanager
-    def hold(self, give_up: Callable[[], object] = lambda: False) -> Iterator[None]:
+    def hold(self, give_up: Callable[[], object] = lambda: False, user: str = "") -> Iterator[None]:
         """Wait for a core and run the block on it.
 
         If `give_up` comes true first, the block runs without one, and should only wind up.
         """
+        _user.set(user)
         if not self._acquire(give_up):
             yield
             return
@@ -58,11 +60,14 @@ class Cores:
                 return True
             turn = threading.Lock()
             turn.acquire()
-            self._queue.append(turn)
+            queue = self._queues.setdefault(_user.get(), deque())
+            queue.append(turn)
         while not turn.acquire(timeout=0.1):
             with self._lock:
-                if turn in self._queue and give_up():
-                    self._queue.remove(turn)
+                if turn in queue and give_up():
+                    queue.remove(turn)
+                    if not queue:
+                        del self._queues[_user.get()]
                     return False
         return True
 
@@ -71,10 +76,13 @@ class Cores:
             if not self._idle:
                 self._last_full = time.monotonic()
             self._idle += count
-            while self._idle and self._queue:
+            while self._idle and self._queues:
                 self._idle -= 1
                 self._last_turn = time.monotonic()
-                self._queue.popleft().release()
+                queue = self._queues.pop(user := next(iter(self._queues)))
+                queue.popleft().release()
+                if queue:
+                    self._queues[user] = queue
 
     def _split(self, part: Callable[..., Any], length: int, most: int, args: Any) -> Any:
         with self._lock:
@@ -107,7 +115,7 @@ def split(part: Callable[..., Any], length: int, nbytes: int, *args: Any) -> Any
 def share_core() -> None:
     """Go to the back of the queue for a core, if others have waited there for a while."""
     cores = _held.get()
-    if cores and cores._queue and time.monotonic() > cores._last_turn + _SLICE_SECONDS:
+    if cores and cores._queues and time.monotonic() > cores._last_turn + _SLICE_SECONDS:
         with core_released():
             pass
 

@@ -42,7 +42,9 @@ def tune(
             return False
         memory.tuning = (_described(step), control)
         try:
-            _Tuner(A, memory, asked, control).take(step)
+            nbytes = max(footprint.growing(A, step.k or 20), footprint.solving(A, found.recipe))
+            with memory.making_room(nbytes):
+                _Tuner(A, memory, asked, control).take(step)
         finally:
             memory.tuning = None
     return not control.interruption()

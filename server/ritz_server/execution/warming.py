@@ -1,9 +1,14 @@
 """Loads the kernels. The very first start has to compile them, and does so in two processes."""
 
+import fcntl
+import os
 import subprocess
 import sys
 import threading
+from contextlib import suppress
+from pathlib import Path
 
+from ritz_solvers import kernels
 from ritz_solvers.warm_up import lane_kernels, paper_kernels
 
 # Loading from disk takes less than this, so after it the kernels are being compiled.
@@ -13,6 +18,17 @@ _HELPER = "from ritz_solvers.warm_up import lane_kernels; lane_kernels()"
 
 
 def warm_up(cores: int) -> None:
+    """One process of an installation at a time: two that wrote a kernel's cache could mix it up."""
+    folder = os.open(Path(kernels.__file__).parent, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # NFS locks no folder
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        _load(cores)
+    finally:
+        os.close(folder)
+
+
+def _load(cores: int) -> None:
     helpers: list[subprocess.Popen[bytes]] = []
     command = [sys.executable, "-P", "-c", _HELPER]
     timer = threading.Timer(_LOADING_SECONDS, lambda: helpers.append(subprocess.Popen(command)))

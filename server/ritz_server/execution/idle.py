@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from functools import partial
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 from ritz_cache.entry import Entry
 from ritz_solvers.control import Control
@@ -29,7 +29,9 @@ class _WhileIdle(Control):
 
     def interruption(self) -> Status | None:
         while True:
-            self.cancelled |= self._closed.is_set() or self._entry.forgotten
+            self.cancelled |= (
+                self._closed.is_set() or self._entry.forgotten or not self._entry.resident
+            )
             if self.cancelled or self._cores.idle_for(_POLL_SECONDS):
                 return super().interruption()
             time.sleep(_POLL_SECONDS)
@@ -62,10 +64,14 @@ class IdleWorker:
     def _take_turns(self) -> bool:
         """One step for each matrix where one pays. Returns whether any was taken."""
         with self._lock:
-            wanted = [(entry, asked) for entry, names in self._wanted.items() for asked in names]
-        return sum(self._step(entry, asked) for entry, asked in wanted) > 0
+            wanted = [
+                (ref(entry), asked) for entry, names in self._wanted.items() for asked in names
+            ]
+        return sum(self._step(matrix(), asked) for matrix, asked in wanted) > 0
 
-    def _step(self, entry: Entry, asked: str) -> bool:
+    def _step(self, entry: Entry | None, asked: str) -> bool:
+        if entry is None:
+            return False
         control = _WhileIdle(self._cores, entry, self._closed)
         if asked not in entry.findings or control.interruption():
             return False

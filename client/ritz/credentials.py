@@ -1,0 +1,57 @@
+"""The token that a client shows, and whether it speaks TLS."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self, TypeAlias
+
+import grpc
+
+from ritz.errors import InvalidInputError
+from ritz_proto.local import is_local
+
+Tls: TypeAlias = bool | str | os.PathLike[str] | None
+
+_WORDS = dict.fromkeys(("yes", "true", "1"), True) | dict.fromkeys(("no", "false", "0"), False)
+
+
+@dataclass(frozen=True)
+class Credentials:
+    token: str = field(repr=False)
+    tls: bool | None
+    roots: bytes | None = field(repr=False)
+    """The certificates to trust, if not the usual ones."""
+
+    @classmethod
+    def of(cls, token: str | None, tls: Tls) -> Self:
+        """What is None comes from RITZ_TOKEN and RITZ_TLS."""
+        token = os.environ.get("RITZ_TOKEN", "") if token is None else token
+        if not (isinstance(token, str) and token.isascii() and token.strip().isprintable()):
+            raise InvalidInputError("a token is one line of ASCII text", "INVALID_TOKEN")
+        tls = os.environ.get("RITZ_TLS") or None if tls is None else tls
+        tls = _WORDS.get(tls.lower(), tls) if isinstance(tls, str) else tls
+        if tls is None or isinstance(tls, bool):
+            return cls(token.strip(), tls, None)
+        return cls(token.strip(), True, _certificates(tls))
+
+    def uses_tls(self, address: str) -> bool:
+        """Unless told otherwise, a token leaves this machine only under TLS."""
+        if address.startswith("unix:"):
+            return False
+        return bool(self.token) and not is_local(address) if self.tls is None else self.tls
+
+    def channel(self, address: str, options: list[tuple[str, int]]) -> grpc.Channel:
+        if self.uses_tls(address):
+            return grpc.secure_channel(address, grpc.ssl_channel_credentials(self.roots), options)
+        return grpc.insecure_channel(address, options)
+
+
+def _certificates(path: str | os.PathLike[str]) -> bytes:
+    try:
+        text = Path(path).expanduser().read_bytes()
+    except (OSError, TypeError) as error:
+        complaint = f"tls must be yes, no, or a file of certificates to trust: {error}"
+        raise InvalidInputError(complaint, "INVALID_FILE") from None
+    if b"-----BEGIN CERTIFICATE-----" not in text:
+        raise InvalidInputError(f"{path} holds no PEM certificate", "INVALID_FILE")
+    return text

@@ -1,0 +1,1 @@
+"""Who may call: tokens, the command that makes them, and TLS."""

@@ -1,0 +1,130 @@
+"""Shares a budget of memory between users. Whoever does not fit waits, which is back-pressure."""
+
+import asyncio
+import itertools
+import math
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Iterable, Set
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+
+from ritz_cache.names import Key
+
+# A user takes at most this much of what the others leave, so the next one always finds room.
+_SHARE = 0.75
+
+_NUDGE_SECONDS = 1.0
+
+
+@dataclass(eq=False, kw_only=True)
+class Claim:
+    """Bytes that something will take. Claims on one matrix share it, and share its lanes."""
+
+    user: str
+    key: Key
+    matrix: int = 0
+    work: int = 0
+    lanes: int = 0
+    """If it is not 0, the `work` of all such claims on the matrix is at most this."""
+    nudge: Callable[[], object] | None = None
+    """Called now and then while it is held and others wait."""
+    _since: int = field(default=0, init=False)
+
+
+class Admission:
+    """Used from the event loop. A claim that is larger than the budget runs alone."""
+
+    def __init__(
+        self, budget: int, each: int, on_change: Callable[[Set[Key], int], object] | None = None
+    ) -> None:
+        """A user holds up to `each` claims. `on_change` hears the keys and bytes of all held."""
+        self.budget, self._each, self._on_change = budget, each, on_change
+        self._held: set[Claim] = set()
+        self._waiting: dict[Claim, asyncio.Future[None]] = {}
+        self._clock, self._nudged = itertools.count(), 0.0
+
+    @property
+    def waiting(self) -> int:
+        return len(self._waiting)
+
+    @asynccontextmanager
+    async def admitted(self, claim: Claim, seconds: float = math.inf) -> AsyncIterator[None]:
+        """Raises TimeoutError if the claim has to wait for longer than `seconds`."""
+        await self.acquire(claim, seconds)
+        try:
+            yield
+        finally:
+            self.release(claim)
+
+    async def acquire(self, claim: Claim, seconds: float = math.inf) -> None:
+        deadline, claim._since = time.monotonic() + seconds, next(self._clock)
+        granted = self._waiting[claim] = asyncio.get_running_loop().create_future()
+        try:
+            self._grant()
+            while not granted.done():
+                if (left := deadline - time.monotonic()) <= 0:
+                    raise TimeoutError
+                self._nudge_holders()
+                await asyncio.wait([granted], timeout=min(left, _NUDGE_SECONDS))
+        except BaseException:
+            self.release(claim)
+            raise
+
+    def release(self, claim: Claim) -> None:
+        """It does no harm to release a claim twice."""
+        self._held.discard(claim)
+        self._waiting.pop(claim, None)
+        self._grant()
+
+    def _grant(self) -> None:
+        while claim := self._next():
+            self._waiting.pop(claim).set_result(None)
+            self._held.add(claim)
+            claim._since = next(self._clock)
+        if self._on_change:
+            self._on_change({claim.key for claim in self._held}, _bytes(self._held))
+
+    def _next(self) -> Claim | None:
+        """The oldest claim of the user who holds the fewest, of those that fit."""
+        if not (self._waiting and self._held):
+            return next(iter(self._waiting), None)
+        by_user, heads = defaultdict[str, list[Claim]](list), dict[str, Claim]()
+        for claim in self._held:
+            by_user[claim.user].append(claim)
+        for claim in self._waiting:
+            heads.setdefault(claim.user, claim)
+        used = _bytes(self._held)
+        for claim in sorted(heads.values(), key=lambda claim: len(by_user[claim.user])):
+            own, total = by_user[claim.user], _bytes([*self._held, claim])
+            if own and not self._is_fair(claim, own, total):
+                continue
+            if total <= max(self.budget, used):
+                return claim
+            # Others may pass a claim only while those that were there before it are in its way.
+            earlier = [held for held in self._held if held._since < claim._since]
+            if not earlier or _bytes([*earlier, claim]) <= self.budget:
+                return None
+        return None
+
+    def _is_fair(self, claim: Claim, own: list[Claim], total: int) -> bool:
+        others = _bytes(self._held.difference(own))
+        costs_nothing = total == _bytes(self._held)
+        within = costs_nothing or total - others <= _SHARE * (self.budget - others)
+        return within and len(own) < self._each
+
+    def _nudge_holders(self) -> None:
+        if (now := time.monotonic()) > self._nudged + _NUDGE_SECONDS:
+            self._nudged = now
+            for nudge in [claim.nudge for claim in self._held if claim.nudge]:
+                nudge()
+
+
+def _bytes(claims: Iterable[Claim]) -> int:
+    total, by_key = 0, defaultdict[Key, list[Claim]](list)
+    for claim in claims:
+        by_key[claim.key].append(claim)
+    for same in by_key.values():
+        in_lanes = min(sum(c.work for c in same if c.lanes), max(c.lanes for c in same))
+        total += max(c.matrix for c in same) + in_lanes + sum(c.work for c in same if not c.lanes)
+    return total

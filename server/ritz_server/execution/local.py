@@ -1,0 +1,184 @@
+"""Runs solves on this machine's cores."""
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import AsyncGenerator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, suppress
+from functools import partial
+from weakref import WeakKeyDictionary, ref
+
+from ritz_cache.entry import Entry
+from ritz_cache.names import Key
+from ritz_cache.summary import Outline
+from ritz_server.admission import Claim
+from ritz_server.execution import LANES, Listener, News, Piece, timed_out
+from ritz_server.execution.idle import IdleWorker
+from ritz_server.residence import Residence
+from ritz_solvers import Column, footprint
+from ritz_solvers.control import PROGRESS_INTERVAL, Control, Progress
+from ritz_solvers.driver import Driver, prepare
+from ritz_solvers.job import Group, Job
+from ritz_solvers.kernels.cores import Cores
+from ritz_solvers.line import Line
+from ritz_solvers.options import Options, RefineOptions
+from ritz_solvers.planner.refine import refine
+
+# Threads are started as they are needed, and admission bounds how many are. Beyond the cores, they
+# are those of solves that wait: for a core, or for a space being built.
+_MOST_THREADS = 10_000
+
+
+class LocalExecutor:
+    def __init__(self, residence: Residence, cores: int, *, idle_work: bool) -> None:
+        self.cores, self._residence = cores, residence
+        self._cores = Cores(cores)
+        self._pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="ritz-solve")
+        self._lines: WeakKeyDictionary[Entry, dict[str, Line]] = WeakKeyDictionary()
+        self._turns: WeakKeyDictionary[Job, asyncio.Lock] = WeakKeyDictionary()
+        self._idle = IdleWorker(self._cores) if idle_work else None
+
+    async def solve(self, piece: Piece, listener: Listener) -> None:
+        job = piece.job
+        async with AsyncExitStack() as stack, AsyncExitStack() as turn:
+            await turn.enter_async_context(self._turns.setdefault(job, asyncio.Lock()))
+            outline = await self._residence.outline(piece.key)
+            opened = self._residence.opened(self._claim(piece, outline), job.control.seconds_left)
+            try:
+                entry = await stack.enter_async_context(opened)
+            except TimeoutError:
+                unsolved = [timed_out(v[0], outline.dtype, job.options) for v in piece.vectors]
+                listener.answered(piece.first, unsolved)
+                return
+            if not job.in_order(entry.A, entry):
+                await turn.aclose()
+            await self._run(entry, piece, listener)
+
+    async def improve(
+        self, key: Key, user: str, options: Options | RefineOptions
+    ) -> AsyncGenerator[News]:
+        control, news = Control(options.timeout), deque[News](maxlen=1)
+        outline = await self._residence.outline(key)
+        vectors = footprint.FIRST_SOLVE if isinstance(options, Options) else 2 * options.sizes(0)[1]
+        claim = Claim(user=user, key=key, work=min(vectors, 2 * outline.n) * outline.vector_bytes)
+        async with self._residence.opened(claim) as entry:
+            if isinstance(options, Options):
+                work = partial(prepare, entry.A, entry, options.preconditioner, control)
+            else:
+                progress = Progress(lambda matvecs, residual: news.append((matvecs, residual)))
+                work = partial(refine, entry.A, entry, options, control, progress)
+            done = asyncio.wrap_future(self._pool.submit(self._on_a_core, work, user, control))
+            try:
+                while not (await asyncio.wait([done], timeout=PROGRESS_INTERVAL))[0]:
+                    if news:
+                        yield news.pop()
+                    elif isinstance(options, Options) and (tuning := entry.tuning):
+                        yield tuning[0]
+                done.result()
+            finally:
+                control.cancelled = True
+                done.cancel()
+
+    async def sync(self, key: Key) -> None:
+        """They are one and the same."""
+
+    async def close(self) -> None:
+        if self._idle:
+            await asyncio.to_thread(self._idle.close)
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def join(self) -> None:
+        """After `close`, wait for the solves to wind up. They keep the spaces built so far."""
+        self._pool.shutdown()
+
+    def _claim(self, piece: Piece, A: Outline) -> Claim:
+        job, count = piece.job, len(piece.vectors)
+        claim = Claim(user=job.user, key=piece.key, matrix=A.nbytes)
+        if job.is_auto:
+            claim.work = count * footprint.LANE * A.vector_bytes
+            claim.lanes = self.cores * LANES * footprint.LANE * A.vector_bytes
+            if not A.has_plan:  # a preconditioner is about as large as its matrix, and has copies
+                claim.matrix += 2 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
+        else:
+            basis = min(job.options.basis_size(count), A.n)
+            claim.work = (basis + footprint.COLUMN * count) * A.vector_bytes
+        return claim
+
+    async def _run(self, entry: Entry, piece: Piece, listener: Listener) -> None:
+        job, asked = piece.job, piece.job.options.preconditioner
+        answers = _Answers(entry, piece, listener)
+        if not job.is_auto:
+            for group in answers.groups():
+                self._pool.submit(self._on_a_core, group.run, job.user, job.control)
+            await answers.wait()
+            return
+        lines = self._lines.setdefault(entry, {})
+        if asked not in lines:
+            lines[asked] = Line(self.cores, partial(self._start_driver, ref(entry), asked))
+        lines[asked].add(answers.groups())  # they join all others that wait for the matrix
+        if self._idle:
+            self._idle.consider(entry, asked)
+        await answers.wait(
+            on_interruption=partial(self._pool.submit, lines[asked].wind_up_interrupted)
+        )
+
+    def _start_driver(self, matrix: "ref[Entry]", asked: str, line: Line, user: str) -> None:
+        """The reference is weak, or an empty line would keep its matrix in memory."""
+        if entry := matrix():
+            with suppress(RuntimeError):  # the server is stopping
+                self._pool.submit(
+                    self._on_a_core, Driver(line, entry.A, entry, asked).run, user, None
+                )
+
+    def _on_a_core(self, work: Callable[[], None], user: str, control: Control | None) -> None:
+        with self._cores.hold(lambda: control and control.interruption(), user):
+            work()
+
+
+class _Answers:
+    """Passes a piece's answers on from the solving threads, and knows when all are in."""
+
+    def __init__(self, entry: Entry, piece: Piece, listener: Listener) -> None:
+        self._entry, self._piece, self._listener = entry, piece, listener
+        self._loop, self._lock = asyncio.get_running_loop(), threading.Lock()
+        self._over, self._missing = asyncio.Event(), len(piece.vectors)
+        self._error: Exception | None = None
+
+    def groups(self) -> list[Group]:
+        piece, entry, width, groups = self._piece, self._entry, self._piece.job.options.width, []
+        for start in range(0, len(piece.vectors), width):
+            block, first = piece.vectors[start : start + width], piece.first + start
+            B, X0 = block[:, 0], block[:, 1] if block.shape[1] == 2 else None
+            told = partial(self._take, first), partial(self._listener.progressed, first)
+            groups.append(Group(piece.job, entry.A, entry, B, X0, first, *told))
+        return groups
+
+    async def wait(self, on_interruption: Callable[[], object] = lambda: None) -> None:
+        job, timer = self._piece.job, None
+        if job.options.timeout:
+            timer = self._loop.call_later(job.control.seconds_left + 0.01, on_interruption)
+        try:
+            await self._over.wait()
+            if self._error:
+                raise self._error
+        except BaseException:
+            job.control.cancelled, self._error = True, None
+            with suppress(RuntimeError):  # the server is stopping
+                on_interruption()
+            raise
+        finally:
+            if timer:
+                timer.cancel()
+
+    def _take(self, first: int, outcome: list[Column] | Exception) -> None:
+        if isinstance(outcome, Exception):
+            self._error = outcome
+        else:
+            self._entry.count_solves(len(outcome))
+            self._listener.answered(first, outcome)
+            with self._lock:
+                self._missing -= len(outcome)
+        if self._error or not self._missing:
+            with suppress(RuntimeError):  # the server has stopped
+                self._loop.call_soon_threadsafe(self._over.set)

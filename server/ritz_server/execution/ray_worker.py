@@ -1,0 +1,132 @@
+"""A Ray actor: the local executor, with a cache of its own over the shared store and Redis."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+from dataclasses import dataclass
+from typing import TypeAlias
+from weakref import WeakValueDictionary
+
+from ritz_cache.errors import CacheError
+from ritz_cache.names import Key
+from ritz_server import process
+from ritz_server.execution import News, Piece
+from ritz_server.execution.local import LocalExecutor
+from ritz_server.machine import available_cores, machine_memory
+from ritz_server.monitoring import logs
+from ritz_server.settings import Settings
+from ritz_solvers import Column
+from ritz_solvers.arrays import Array
+from ritz_solvers.job import Job
+from ritz_solvers.options import Options, RefineOptions
+from ritz_solvers.results import Status
+
+
+@dataclass(frozen=True, kw_only=True)
+class Errand:
+    """A piece as it travels. Its `options` have the time that is left."""
+
+    key: Key
+    job_id: str
+    user: str
+    options: Options
+    backlog: int
+    """The job's columns that this worker may expect."""
+    found_stored: bool
+    first: int
+    vectors: Array
+
+
+@dataclass(frozen=True)
+class Report:
+    """What has happened to an errand since the last report."""
+
+    answers: list[tuple[int, list[Column]]]
+    progress: list[tuple[int, int, float]]
+    found_stored: bool
+
+
+_Jobs: TypeAlias = "WeakValueDictionary[str, Job]"
+
+
+class Worker:
+    def __init__(self, settings: Settings, cores: int, store_id: str) -> None:
+        logs.set_up("json", "info", urls=[settings.redis])
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        location = settings.store_location
+        if "://" not in str(location) and not os.path.exists(location):  # noqa: PTH110
+            raise CacheError(f"this Ray node cannot see the store {location}")
+        self._cache = process.open_cache(settings, settings.redis or "")
+        if self._cache.id != store_id:
+            raise CacheError(f"on this Ray node, {location} is another store than the server's")
+        share = min(cores / available_cores(), 1)
+        _, residence = process.get_ready(
+            self._cache, settings.memory or int(machine_memory() * share / 2), cores
+        )
+        self._executor = LocalExecutor(residence, cores, idle_work=settings.idle_work)
+        self._jobs: _Jobs = WeakValueDictionary()
+
+    async def hot_matrices(self) -> set[Key]:
+        return self._cache.resident_keys
+
+    async def solve(self, errand: Errand) -> AsyncIterator[Report]:
+        job = self._jobs.get(errand.job_id)
+        if job is None or job.control.cancelled:
+            job = self._jobs[errand.job_id] = Job(errand.options, user=errand.user)
+        job.unfinished = errand.backlog
+        job.found_stored &= errand.found_stored
+        inbox, piece = _Inbox(), Piece(errand.key, job, errand.first, errand.vectors)
+        solving = asyncio.create_task(self._executor.solve(piece, inbox))
+        solving.add_done_callback(lambda _: inbox.bell.set())
+        try:
+            while await inbox.bell.wait():
+                inbox.bell.clear()
+                over = solving.done()
+                yield Report(*inbox.emptied(), job.found_stored)
+                if over:
+                    solving.result()
+                    return
+        finally:
+            solving.cancel()
+
+    async def improve(
+        self, key: Key, user: str, options: Options | RefineOptions
+    ) -> AsyncIterator[News]:
+        async with aclosing(self._executor.improve(key, user, options)) as all_news:
+            async for news in all_news:
+                yield news
+
+    async def sync(self, key: Key | None) -> None:
+        """Write what only this worker has, and see what has become of the matrix."""
+        await asyncio.to_thread(self._cache.save, key)
+
+
+class _Inbox:
+    """A listener that collects, so that what is ready together travels together."""
+
+    def __init__(self) -> None:
+        self._loop, self.bell = asyncio.get_running_loop(), asyncio.Event()
+        self._answers: list[tuple[int, list[Column]]] = []
+        self._progress: dict[int, tuple[int, int, float]] = {}
+
+    def answered(self, first: int, columns: list[Column]) -> None:
+        if all(column.status is not Status.CANCELLED for column in columns):  # or it is sent again
+            self._loop.call_soon_threadsafe(self._add, (first, columns), None)
+
+    def progressed(self, column: int, matvecs: int, residual: float) -> None:
+        self._loop.call_soon_threadsafe(self._add, None, (column, matvecs, residual))
+
+    def emptied(self) -> tuple[list[tuple[int, list[Column]]], list[tuple[int, int, float]]]:
+        contents = self._answers, list(self._progress.values())
+        self._answers, self._progress = [], {}
+        return contents
+
+    def _add(
+        self, answer: tuple[int, list[Column]] | None, progress: tuple[int, int, float] | None
+    ) -> None:
+        if answer:
+            self._answers.append(answer)
+        if progress:
+            self._progress[progress[0]] = progress
+        self.bell.set()

@@ -1,0 +1,59 @@
+"""The log: one line for each event, with the fields of its call, and no secret."""
+
+import json
+import logging
+import os
+import re
+import sys
+from collections.abc import Iterable, Mapping
+from contextvars import ContextVar
+from datetime import UTC, datetime
+from urllib.parse import unquote
+
+FIELDS: ContextVar[Mapping[str, str] | None] = ContextVar("fields", default=None)
+
+_TOKEN = re.compile(r"ritz_[\w-]{43}")
+_PASSWORD = re.compile(r"://[^:]*:(.+)@|[?&](?:ssl_)?password=([^&]+)")
+_SECRET_VARIABLES = ("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
+
+_secrets: set[str] = set()
+
+
+def set_up(style: str | None, level: str, urls: Iterable[str | None]) -> None:
+    """The passwords in `urls` are secrets from now on."""
+    found = [text for url in urls for pair in _PASSWORD.findall(url or "") for text in pair]
+    found += [os.environ.get(name, "") for name in _SECRET_VARIABLES]
+    # A password that breaks its URL's syntax comes back in pieces, in the parser's complaints.
+    found += [piece for text in found for piece in re.split("[/?#@:]", text) if len(piece) > 3]
+    _secrets.update(filter(None, [*found, *map(unquote, found)]))
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(as_json=style == "json" if style else not sys.stderr.isatty()))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    for package in ("ritz_server", "ritz_cache"):
+        logging.getLogger(package).setLevel(level.upper())
+
+
+def redacted(text: str) -> str:
+    for secret in sorted(_secrets, key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return _TOKEN.sub("***", text)
+
+
+class _Formatter(logging.Formatter):
+    """Either way, control characters are escaped: no text can forge a line or steer a terminal."""
+
+    def __init__(self, *, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        event = {"time": moment, "level": record.levelname.lower(), "message": record.getMessage()}
+        event |= {**(FIELDS.get() or {}), **getattr(record, "fields", {})}
+        if record.exc_info:
+            event["exception"] = self.formatException(record.exc_info)
+        event = {name: redacted(v) if isinstance(v, str) else v for name, v in event.items()}
+        if self._as_json:
+            return json.dumps(event)
+        head = [json.dumps(event.pop(name))[1:-1] for name in ("time", "level", "message")]
+        return " ".join([*head, *(f"{name}={json.dumps(value)}" for name, value in event.items())])

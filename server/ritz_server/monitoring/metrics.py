@@ -1,0 +1,57 @@
+"""The Prometheus metrics. docs/operations.md lists them."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from ritz_solvers import Column
+
+_SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"ritz_{name}", text, ["tenant", *labels], registry=registry)
+
+        def seconds(name: str, text: str) -> Histogram:
+            return Histogram(f"ritz_{name}", text, ["tenant"], registry=registry, buckets=_SECONDS)
+
+        self.calls = counter("calls", "Calls that have ended.", "rpc", "outcome")
+        self.transferred = counter("transferred_bytes", "Of messages, in and out.", "direction")
+        self.open_calls = Gauge(
+            "ritz_open_calls", "Idle streams too.", ["tenant"], registry=registry
+        )
+        self._columns = counter("columns", "Right-hand sides answered.", "status")
+        self._products = counter("products", "Products with a matrix, in answered columns.")
+        self._hits = counter("cache_hits", "Columns that used another request's work.")
+        self._queue = seconds("queue_seconds", "A column's wait for memory and a core.")
+        self._solve = seconds("solve_seconds", "From the start of a column's solve to its end.")
+
+    def count_column(self, tenant: str, column: Column, seconds: float) -> None:
+        """`seconds` is all the time that it has been in the server."""
+        self._columns.labels(tenant, column.status.value).inc()
+        self._products.labels(tenant).inc(column.matvecs)
+        self._hits.labels(tenant).inc(column.cache_hit)
+        self._queue.labels(tenant).observe(max(seconds - column.seconds, 0))
+        self._solve.labels(tenant).observe(column.seconds)
+
+    def watch(self, name: str, text: str, value: Callable[[], float]) -> None:
+        Gauge(f"ritz_{name}", text, registry=self.registry).set_function(value)
+
+    def watch_by_tenant(
+        self, name: str, text: str, values: Callable[[], Mapping[str, int]]
+    ) -> None:
+        class ByTenant(Collector):
+            def collect(self) -> Iterator[GaugeMetricFamily]:
+                family = GaugeMetricFamily(f"ritz_{name}", text, labels=["tenant"])
+                for tenant, value in values().items():
+                    family.add_metric([tenant], value)
+                yield family
+
+        self.registry.register(ByTenant())

@@ -1,0 +1,67 @@
+"""The HTTP port, for Prometheus, load balancers and Kubernetes."""
+
+import logging
+import socket
+import threading
+from collections.abc import Callable
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+
+from ritz_server.settings import StartError
+
+log = logging.getLogger(__name__)
+
+
+class Probes(ThreadingTCPServer):
+    """Serves from its creation until `close`. Unlike an HTTPServer, it asks DNS nothing."""
+
+    allow_reuse_address = daemon_threads = True
+
+    def __init__(self, address: str, registry: CollectorRegistry) -> None:
+        self.registry = registry
+        self.obstacle: Callable[[], str | None] = lambda: "starting"
+        """Why the server is not ready, or None if it is."""
+        host, _, port = address.rpartition(":")
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            super().__init__((host.strip("[]"), int(port)), _Handler)
+        except OSError as error:
+            raise StartError(f"cannot serve HTTP on {address}: {error}") from None
+        threading.Thread(
+            target=self.serve_forever, args=[0.1], name="ritz-http", daemon=True
+        ).start()
+        log.info("serving HTTP on %s:%d", host, self.server_address[1])
+
+    def handle_error(self, *_: Any) -> None:
+        log.debug("an HTTP request failed", exc_info=True)
+
+    def close(self) -> None:
+        self.shutdown()
+        self.server_close()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Probes
+    timeout = 10
+
+    def do_GET(self) -> None:
+        status, kind, body = HTTPStatus.OK, "text/plain", b"ok\n"
+        path = self.path.partition("?")[0]
+        if path == "/metrics":
+            kind, body = CONTENT_TYPE_LATEST, generate_latest(self.server.registry)
+        elif path == "/ready" and (obstacle := self.server.obstacle()):
+            status, body = HTTPStatus.SERVICE_UNAVAILABLE, f"{obstacle}\n".encode()
+        elif path not in ("/ready", "/live"):
+            status, body = HTTPStatus.NOT_FOUND, b"try /ready, /live or /metrics\n"
+        self.send_response(status)
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_: Any) -> None:
+        """Probes come every few seconds, and would drown the log."""

@@ -1,0 +1,34 @@
+"""What a server and a Ray worker both do as they start."""
+
+from redis import RedisError
+from threadpoolctl import threadpool_limits
+
+from ritz_cache.cache import Cache
+from ritz_cache.errors import CacheError
+from ritz_server.execution import LANES
+from ritz_server.execution.warming import warm_up
+from ritz_server.limits import Budget
+from ritz_server.machine import available_cores
+from ritz_server.residence import Residence
+from ritz_server.settings import Settings, StartError
+
+
+def open_cache(settings: Settings, redis_url: str) -> Cache:
+    """Its budget of memory is set by `get_ready`."""
+    location, shared = settings.store_location, bool(settings.redis)
+    try:
+        return Cache(location, redis_url, budget=0, storage=settings.storage, shared=shared)
+    except (RedisError, ValueError, TypeError) as error:
+        raise StartError(f"Redis cannot be used: {error}") from None
+    except (CacheError, OSError) as error:
+        what = "the store" if settings.store else "the data folder"
+        raise StartError(f"{what} cannot be used: {error}") from None
+
+
+def get_ready(cache: Cache, memory: int, cores: int) -> tuple[Budget, Residence]:
+    """Load the kernels, and share out the memory that is left."""
+    threadpool_limits(1)  # solves share out their own cores, so BLAS starts no threads of its own
+    warm_up(available_cores())
+    budget = Budget.of_this_process(memory)
+    # Enough for one user's single columns to fill every lane twice.
+    return budget, Residence(cache, budget.matrices, claims_each=2 * LANES * cores)

@@ -1,0 +1,33 @@
+"""Brings matrices into memory as the budget allows, and holds them there while they are used."""
+
+import asyncio
+import math
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from ritz_cache.cache import Cache
+from ritz_cache.entry import Entry
+from ritz_cache.names import Key
+from ritz_cache.summary import Outline
+from ritz_server.admission import Admission, Claim
+
+
+class Residence:
+    """Used from the event loop."""
+
+    def __init__(self, cache: Cache, budget: int, claims_each: int) -> None:
+        cache.resize(budget)
+        self.cache = cache
+        self.admission = Admission(budget, claims_each, cache.make_way)
+
+    async def outline(self, key: Key) -> Outline:
+        if entry := self.cache.held(key):
+            return Outline.of_entry(entry)
+        return await asyncio.to_thread(self.cache.outline, key)
+
+    @asynccontextmanager
+    async def opened(self, claim: Claim, seconds: float = math.inf) -> AsyncIterator[Entry]:
+        """Raises TimeoutError if there is no room within `seconds`."""
+        claim.matrix = claim.matrix or (await self.outline(claim.key)).nbytes
+        async with self.admission.admitted(claim, seconds):
+            yield self.cache.held(claim.key) or await asyncio.to_thread(self.cache.open, claim.key)

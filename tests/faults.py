@@ -1,0 +1,68 @@
+"""What a forked server is made to do, or to suffer. Each is called in it, before it starts."""
+
+import itertools
+import os
+import signal
+from pathlib import Path
+
+from zarr.storage import LocalStore
+
+from ritz_cache import upkeep, writer
+from ritz_cache.cache import Cache
+from ritz_cache.index import Index
+from ritz_server import calls, limits, uploads
+from ritz_solvers import system
+
+_MOMENTS = {
+    "upload": [(calls.Call, "read"), (uploads, "_operator")],
+    "build": [(system, "share_core")],  # after each cycle
+    "write": [(LocalStore, "set"), (LocalStore, "delete"), (LocalStore, "delete_dir")],
+    "publish": [(Index, "add"), (Index, "publish")],
+}
+
+
+def hasty():
+    """Writes, leases and stalls all take a fraction of their usual time."""
+    writer.QUIET_SECONDS, writer._TICK_SECONDS, writer._RETRY_SECONDS = 0, 0.02, 0.2
+    upkeep._TICK_SECONDS, calls.STALL_SECONDS = 0.1, 1
+    Cache.__init__.__kwdefaults__["lease_seconds"] = 2
+
+
+def with_budget(matrices, vectors):
+    hasty()
+    limits.Budget.of_this_process = lambda total: limits.Budget(total, matrices, vectors)
+
+
+def signalled_at(moment, count, number=signal.SIGKILL, ledger=os.devnull):
+    """Counting from the first upload, just before and just after each of the moment's calls.
+
+    Each record that is published is noted in the `ledger`.
+    """
+    hasty()
+    armed, events = [], itertools.count(1)
+
+    def tick(*_):
+        if armed and next(events) == count:
+            os.kill(os.getpid(), number)
+
+    def note(outcome, _, key, slot, record, __):
+        if outcome is not None:
+            with Path(ledger).open("a") as file:
+                print(key.fingerprint, slot, record.version, file=file)
+
+    _around(Index, "publish", after=note)
+    _around(uploads, "receive_header", before=lambda: armed.append(True))
+    for owner, name in _MOMENTS[moment]:
+        _around(owner, name, before=tick, after=tick)
+
+
+def _around(owner, name, before=lambda: None, after=lambda *_: None):
+    function = getattr(owner, name)
+
+    def wrapped(*arguments, **options):
+        before()
+        outcome = function(*arguments, **options)
+        after(outcome, *arguments)
+        return outcome
+
+    setattr(owner, name, wrapped)

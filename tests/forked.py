@@ -1,0 +1,10 @@
+"""What a forked test server starts from: this module is loaded once, and with it the kernels."""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import ritz_server.serve  # noqa: F401
+from ritz_server.execution.warming import warm_up
+
+warm_up(2)

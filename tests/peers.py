@@ -1,0 +1,65 @@
+"""Other people's servers, on loopback: Redis, HAProxy and an S3."""
+
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+from types import SimpleNamespace
+
+import pytest
+import trustme
+
+from support import eventually
+
+
+def program(name):
+    """CI installs them all, so there a missing one is a failure."""
+    if path := shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin"):
+        return path
+    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {name}: see .ci/run")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def certificates(folder):
+    """A new authority, and its certificate for 127.0.0.1 and localhost."""
+    authority = trustme.CA()
+    issued = authority.issue_cert("127.0.0.1", "localhost")
+    paths = SimpleNamespace(
+        ca=folder / "ca.pem", cert=folder / "server.pem", key=folder / "server.pem.key"
+    )
+    authority.cert_pem.write_to_path(paths.ca)
+    issued.cert_chain_pems[0].write_to_path(paths.cert)
+    issued.private_key_pem.write_to_path(paths.key)
+    paths.flags = ["--tls-cert", paths.cert, "--tls-key", paths.key]
+    return paths
+
+
+class Peer:
+    """A process that is ready once it listens on its port."""
+
+    def __init__(self, port, *command, **environment):
+        self.port, self._command = port, [*map(str, command)]
+        self._environment = os.environ | {name: str(value) for name, value in environment.items()}
+        self.start()
+
+    def start(self):
+        with tempfile.TemporaryFile() as log:
+            self.process = subprocess.Popen(
+                self._command, stdout=log, stderr=log, env=self._environment
+            )
+
+            def listening():
+                assert self.process.poll() is None, os.pread(log.fileno(), 5000, 0).decode()
+                with socket.socket() as probe:
+                    return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+            eventually(listening, 60)
+
+    def close(self):
+        self.process.kill()
+        self.process.wait()

@@ -1,0 +1,112 @@
+import asyncio
+import functools
+import threading
+
+import numpy as np
+import pytest
+
+from ritz_cache.names import Key
+from ritz_server.admission import Admission, Claim
+from ritz_solvers.kernels.cores import Cores
+from support import eventually
+
+KEYS = [Key("default", f"{i}" * 64) for i in range(10)]
+
+
+def on_a_loop(test):
+    return functools.wraps(test)(lambda: asyncio.run(test()))
+
+
+async def ask(admission, user, key=0, **sizes):
+    """The claim, and a function that says whether it has been granted."""
+    claim = Claim(user=user, key=KEYS[key], **sizes)
+    task = asyncio.create_task(admission.acquire(claim))
+    await settle()
+    return claim, task.done
+
+
+async def settle():
+    for _ in range(5):
+        await asyncio.sleep(0)
+
+
+@on_a_loop
+async def test_one_user_leaves_room_for_the_next():
+    admission = Admission(100, each=99)
+    granted = [(await ask(admission, "a", work=10))[1] for _ in range(20)]
+    assert sum(done() for done in granted) == 7
+    assert (await ask(admission, "b", work=10))[1]()
+
+
+@on_a_loop
+async def test_claims_on_one_matrix_share_it_and_its_lanes():
+    seen = []
+    admission = Admission(100, each=99, on_change=lambda keys, nbytes: seen.append(nbytes))
+    for _ in range(4):
+        await ask(admission, "a", matrix=50, work=10, lanes=20)
+    assert seen == [60, 70, 70, 70]
+
+
+@on_a_loop
+async def test_what_is_freed_goes_to_the_user_who_holds_least():
+    admission = Admission(30, each=99)
+    held = [(await ask(admission, user, work=10))[0] for user in "abc"]
+    again, newcomer = [(await ask(admission, user, work=10))[1] for user in "ad"]
+    admission.release(held[1])
+    await settle()
+    assert (again(), newcomer()) == (False, True)
+
+
+@on_a_loop
+async def test_a_large_claim_blocks_no_one_needlessly_and_is_not_starved():
+    admission = Admission(100, each=99)
+    first, _ = await ask(admission, "a", work=50)
+    _, large = await ask(admission, "b", work=500)
+    passing, passed = await ask(admission, "c", work=10)
+    admission.release(first)
+    _, late = await ask(admission, "d", work=10)
+    assert (passed(), large(), late()) == (True, False, False)
+    admission.release(passing)
+    await settle()
+    assert (large(), late()) == (True, False)
+
+
+@on_a_loop
+async def test_a_wait_that_times_out_leaves_nothing_behind():
+    admission = Admission(10, each=99)
+    first, _ = await ask(admission, "a", work=10)
+    with pytest.raises(TimeoutError):
+        await admission.acquire(Claim(user="b", key=KEYS[0], work=10), 0.01)
+    admission.release(first)
+    assert (admission.waiting, (await ask(admission, "c", work=10))[1]()) == (0, True)
+
+
+@on_a_loop
+async def test_under_random_load_all_get_in_and_the_budget_holds():
+    rng, seen = np.random.default_rng(0), []
+    admission = Admission(100, each=4, on_change=lambda keys, nbytes: seen.append(nbytes))
+
+    async def use(user, key, work, turns):
+        async with admission.admitted(Claim(user=str(user), key=KEYS[key], matrix=30, work=work)):
+            for _ in range(turns):
+                await asyncio.sleep(0)
+
+    await asyncio.gather(*(use(*numbers) for numbers in rng.integers(0, [6, 10, 70, 9], (300, 4))))
+    assert (max(seen) <= 100, seen[-1], admission.waiting) == (True, 0, 0)
+
+
+def test_cores_go_to_users_in_turn():
+    cores, order, threads = Cores(1), [], []
+
+    def work(user):
+        with cores.hold(user=user):
+            order.append(user)
+
+    with cores.hold():
+        for user in "aaaab":
+            threads.append(threading.Thread(target=work, args=[user]))
+            threads[-1].start()
+            eventually(lambda: sum(map(len, cores._queues.values())) == len(threads))
+    for thread in threads:
+        thread.join()
+    assert "".join(order) == "abaaa"
