@@ -5,6 +5,7 @@ sockets lead in and out of the namespace.
 """
 
 import os
+import secrets
 import shutil
 import subprocess
 import sys
@@ -51,6 +52,8 @@ class RayNodes:
             "--preserve-credentials",
         ]
         self.inside = [*enter, "env", "RAY_USAGE_STATS_ENABLED=0", f"RAY_TMPDIR={self.folder}"]
+        (self.folder / "token").write_text(secrets.token_hex())
+        self.inside += ["RAY_AUTH_MODE=token", f"RAY_AUTH_TOKEN_PATH={self.folder / 'token'}"]
         self.nodes: list[subprocess.Popen[bytes]] = []
 
     def add(self, core: int | None = None) -> subprocess.Popen[bytes]:

@@ -26,7 +26,7 @@ spec:
   maxUnavailable: 1
   selector: {matchLabels: {app: ritz, role: server}}
 ---
-# Redis and Ray trust whoever can reach them. From outside, only gRPC is open.
+# Redis, Ray and the metrics are not encrypted here. From outside, only gRPC is open.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata: {name: ritz}

@@ -11,6 +11,7 @@ spec:
         containers:
           - name: head
             image: ritz:0.1.0
+            envFrom: [{secretRef: {name: ritz}}]  # for Ray's token
             resources: {limits: {cpu: "2", memory: 8Gi}}
   workerGroupSpecs:
     - groupName: solvers
@@ -24,7 +25,7 @@ spec:
           containers:
             - name: solver
               image: ritz:0.1.0
-              envFrom: [{secretRef: {name: ritz}}]  # for S3
+              envFrom: [{secretRef: {name: ritz}}]  # and for S3
               resources: {limits: {cpu: "8", memory: 18Gi}}
 ---
 apiVersion: apps/v1

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import ActorUnavailableError, RayError, RayTaskError
 
 from ritz_cache.names import Key
 from ritz_server.execution.ray_worker import Worker
@@ -66,11 +66,12 @@ class Remote:
                 self.is_up, complaint = True, ""
             except (RayError, ValueError) as error:
                 cause = str(error).strip().rpartition("\n")[2]
-                if not self.is_up and cause != complaint:
-                    log.warning("worker %s is not available: %s", self.name, complaint := cause)
-                self._lose(cause)
-                if isinstance(error, ray.exceptions.ActorDiedError):
-                    self._actor = None  # for good, as when the server that started it has gone
+                self._lose(type(error).__name__)
+                if not isinstance(error, ActorUnavailableError):
+                    # It could not start, or has ended with the server that started it.
+                    if cause != complaint:
+                        log.warning("worker %s is started again: %s", self.name, complaint := cause)
+                    self._actor = None
             await asyncio.sleep(_POLL_SECONDS)
 
     async def _awaited(self, reply: Any) -> Any:
@@ -114,12 +115,12 @@ class Cluster:
         async with asyncio.TaskGroup() as tasks:
             while True:
                 try:
-                    wanted = await asyncio.to_thread(self._room)
+                    wanted = await asyncio.to_thread(self._wanted)
                 except RayError as error:
                     log.warning("Ray does not say which nodes it has: %s", error)
                     wanted = 0
                 for number in range(len(self._remotes), wanted):
-                    name = f"{self._store_id[:8]}-{version('ritz')}-{self._cores}x-{number}"
+                    name = f"{self._prefix}{number}"
                     self._remotes.append(Remote(name, self._cores or 1, self._start))
                     tasks.create_task(self._remotes[-1].watch())
                 await asyncio.sleep(2 * _POLL_SECONDS)
@@ -127,10 +128,17 @@ class Cluster:
     def close(self) -> None:
         ray.shutdown()
 
-    def _room(self) -> int:
+    @property
+    def _prefix(self) -> str:
+        return f"{self._store_id[:8]}-{version('ritz')}-{self._cores}x-"
+
+    def _wanted(self) -> int:
+        """As many workers as there is room for, and all that other servers have started."""
         sizes = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
         self._cores = self._cores or min(filter(None, sizes), default=None)
-        return sum(size // self._cores for size in sizes) if self._cores else 0
+        room = sum(size // self._cores for size in sizes) if self._cores else 0
+        names = (name for name in ray.util.list_named_actors() if name.startswith(self._prefix))
+        return max([room, *(int(name.removeprefix(self._prefix)) + 1 for name in names)])
 
     def _start(self, name: str) -> Any:
         actor: Any = ray.remote(Worker)

@@ -14,7 +14,7 @@ FIELDS: ContextVar[Mapping[str, str] | None] = ContextVar("fields", default=None
 
 _TOKEN = re.compile(r"ritz_[\w-]{43}")
 _PASSWORD = re.compile(r"://[^:]*:(.+)@|[?&](?:ssl_)?password=([^&]+)")
-_SECRET_VARIABLES = ("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
+_SECRET_VARIABLES = ("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "RAY_AUTH_TOKEN")
 
 _secrets: set[str] = set()
 
