@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from ritz_proto.local import DEFAULT_ADDRESS, default_data_dir
+from ritz_server import heap
 from ritz_server.flags import flag, size
 from ritz_server.monitoring import logs
 from ritz_server.settings import Settings, StartError
@@ -83,6 +84,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 def main(log_format: str | None, log_level: str, **flags: Any) -> None:
     """Run a Ritz server until Ctrl-C or SIGTERM."""
     logs.set_up(log_format, log_level, urls=[flags["redis"], flags["store"]])
+    heap.share_between_threads()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads, so that no idle pool is started
     try:
         settings = Settings(**flags)

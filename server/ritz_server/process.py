@@ -5,6 +5,7 @@ from threadpoolctl import threadpool_limits
 
 from ritz_cache.cache import Cache
 from ritz_cache.errors import CacheError
+from ritz_server import heap
 from ritz_server.execution import LANES
 from ritz_server.execution.warming import warm_up
 from ritz_server.limits import Budget
@@ -29,6 +30,7 @@ def get_ready(cache: Cache, memory: int, cores: int) -> tuple[Budget, Residence]
     """Load the kernels, and share out the memory that is left."""
     threadpool_limits(1)  # solves share out their own cores, so BLAS starts no threads of its own
     warm_up(available_cores())
+    heap.keep_below(memory * 4 // 5)
     budget = Budget.of_this_process(memory)
     # Enough for one user's single columns to fill every lane twice.
     return budget, Residence(cache, budget.matrices, claims_each=2 * LANES * cores)

@@ -3,10 +3,12 @@
 import logging
 import threading
 import time
+from collections.abc import Callable
 from functools import partial
 from weakref import WeakKeyDictionary, ref
 
 from ritz_cache.entry import Entry
+from ritz_server.admission import Admission
 from ritz_solvers.control import Control
 from ritz_solvers.kernels.cores import Cores
 from ritz_solvers.planner import auto
@@ -23,23 +25,23 @@ class _WhileIdle(Control):
 
     idle = True
 
-    def __init__(self, cores: Cores, entry: Entry, closed: threading.Event) -> None:
+    def __init__(self, is_idle: Callable[[], bool], entry: Entry, closed: threading.Event) -> None:
         super().__init__()
-        self._cores, self._entry, self._closed = cores, entry, closed
+        self._is_idle, self._entry, self._closed = is_idle, entry, closed
 
     def interruption(self) -> Status | None:
         while True:
             self.cancelled |= (
                 self._closed.is_set() or self._entry.forgotten or not self._entry.resident
             )
-            if self.cancelled or self._cores.idle_for(_POLL_SECONDS):
+            if self.cancelled or self._is_idle():
                 return super().interruption()
             time.sleep(_POLL_SECONDS)
 
 
 class IdleWorker:
-    def __init__(self, cores: Cores) -> None:
-        self._cores = cores
+    def __init__(self, cores: Cores, admission: Admission) -> None:
+        self._cores, self._admission = cores, admission
         self._wanted: WeakKeyDictionary[Entry, set[str]] = WeakKeyDictionary()
         self._lock = threading.Lock()
         self._closed = threading.Event()
@@ -55,6 +57,10 @@ class IdleWorker:
         """A factorisation cannot be interrupted, and is not waited for."""
         self._closed.set()
         self._thread.join(2)
+
+    def _is_idle(self) -> bool:
+        """A core that is idle only because requests wait for memory does not count."""
+        return not self._admission.waiting and self._cores.idle_for(_POLL_SECONDS)
 
     def _run(self) -> None:
         while not self._closed.wait(5 * _POLL_SECONDS):
@@ -72,7 +78,7 @@ class IdleWorker:
     def _step(self, entry: Entry | None, asked: str) -> bool:
         if entry is None:
             return False
-        control = _WhileIdle(self._cores, entry, self._closed)
+        control = _WhileIdle(self._is_idle, entry, self._closed)
         if asked not in entry.findings or control.interruption():
             return False
         try:

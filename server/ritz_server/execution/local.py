@@ -37,7 +37,7 @@ class LocalExecutor:
         self._pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="ritz-solve")
         self._lines: WeakKeyDictionary[Entry, dict[str, Line]] = WeakKeyDictionary()
         self._turns: WeakKeyDictionary[Job, asyncio.Lock] = WeakKeyDictionary()
-        self._idle = IdleWorker(self._cores) if idle_work else None
+        self._idle = IdleWorker(self._cores, residence.admission) if idle_work else None
 
     async def solve(self, piece: Piece, listener: Listener) -> None:
         job = piece.job

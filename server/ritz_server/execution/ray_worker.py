@@ -1,16 +1,15 @@
 """A Ray actor: the local executor, with a cache of its own over the shared store and Redis."""
 
 import asyncio
-import os
 from collections.abc import AsyncIterator
 from contextlib import aclosing
 from dataclasses import dataclass
-from typing import TypeAlias
+from pathlib import Path
 from weakref import WeakValueDictionary
 
 from ritz_cache.errors import CacheError
 from ritz_cache.names import Key
-from ritz_server import process
+from ritz_server import heap, process
 from ritz_server.execution import News, Piece
 from ritz_server.execution.local import LocalExecutor
 from ritz_server.machine import available_cores, machine_memory
@@ -47,15 +46,12 @@ class Report:
     found_stored: bool
 
 
-_Jobs: TypeAlias = "WeakValueDictionary[str, Job]"
-
-
 class Worker:
     def __init__(self, settings: Settings, cores: int, store_id: str) -> None:
         logs.set_up("json", "info", urls=[settings.redis])
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        heap.share_between_threads()
         location = settings.store_location
-        if "://" not in str(location) and not os.path.exists(location):  # noqa: PTH110
+        if isinstance(location, Path) and not location.exists():
             raise CacheError(f"this Ray node cannot see the store {location}")
         self._cache = process.open_cache(settings, settings.redis or "")
         if self._cache.id != store_id:
@@ -65,7 +61,7 @@ class Worker:
             self._cache, settings.memory or int(machine_memory() * share / 2), cores
         )
         self._executor = LocalExecutor(residence, cores, idle_work=settings.idle_work)
-        self._jobs: _Jobs = WeakValueDictionary()
+        self._jobs: WeakValueDictionary[str, Job] = WeakValueDictionary()
 
     async def hot_matrices(self) -> set[Key]:
         return self._cache.resident_keys

@@ -2,9 +2,13 @@
 
 from typing import Self
 
+import numpy as np
+
 from ritz_solvers.arrays import Array, Scratch
 from ritz_solvers.operators.rows import Rows
 from ritz_solvers.preconditioners.base import Preconditioner
+
+_PARTS = ("indptr", "indices", "values", "scale", "shape")
 
 
 class Passes(Preconditioner):
@@ -13,16 +17,21 @@ class Passes(Preconditioner):
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
-        parts: dict[int, dict[str, Array]] = {}
-        for name, array in arrays.items():
-            number, _, part = name.partition("-")
-            parts.setdefault(int(number), {})[part] = array
-        return cls([Rows(**parts[number]) for number in sorted(parts)])
+        if "lengths" not in arrays:  # each pass has arrays of its own
+            numbers = range(len(arrays) // len(_PARTS))
+            return cls([Rows(*(arrays[f"{i}-{part}"] for part in _PARTS)) for i in numbers])
+        ends = arrays["lengths"].cumsum(axis=1)[:, :-1]
+        pieces = (np.split(arrays[part], at) for part, at in zip(_PARTS, ends, strict=True))
+        return cls([Rows(*parts) for parts in zip(*pieces, strict=True)])
 
     @property
     def arrays(self) -> dict[str, Array]:
-        numbered = enumerate(self._passes)
-        return {f"{i}-{part}": a for i, rows in numbered for part, a in rows.arrays.items()}
+        """Those of all passes end to end, as a store takes milliseconds for each array."""
+        parts = {part: [rows.arrays[part] for rows in self._passes] for part in _PARTS}
+        lengths = np.array([list(map(len, pieces)) for pieces in parts.values()])
+        return {part: np.concatenate(pieces) for part, pieces in parts.items()} | {
+            "lengths": lengths
+        }
 
     @property
     def nbytes(self) -> int:
