@@ -19,7 +19,7 @@ CLIENTS, MATRICES, FITTING, MB = 64, 50, 10, 1 << 20
 def main(seconds: float = 600) -> None:
     matrices = [gallery.convection_diffusion(28, speed=10 + i) for i in range(MATRICES)]
     start, each = _sizes(matrices[0])
-    budget = start + FITTING * each * 4 // 3  # three quarters of the rest are for matrices
+    budget = start + FITTING * each * 3 // 2  # two thirds of the rest are for matrices
     os.environ["RITZ_MEMORY"] = str(budget)
     with server(2) as owner:
         names = [owner.matrix(A).fingerprint for A in matrices]

@@ -7,7 +7,7 @@ import time
 from ritz_server.machine import resident_memory
 
 _M_ARENA_MAX = -8
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.05
 
 _libc = ctypes.CDLL(None)
 

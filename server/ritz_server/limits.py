@@ -34,7 +34,7 @@ class Budget:
         if free < total // 10:
             log.warning("--memory will be overrun, as the process itself takes %d MiB", own >> 20)
             free = total // 10
-        return cls(total, matrices=free * 3 // 4, vectors=free // 8)
+        return cls(total, matrices=free * 2 // 3, vectors=free // 8)
 
 
 class Limits:

@@ -39,6 +39,11 @@ def test_lanes_precisions_adjoint_and_storage_agree(name, dtype):
     assert_allclose(applied(M, x.astype("c8" if dtype is complex else "f4")), expected, atol=1e-3)
     assert_allclose(np.vdot(y, expected), np.vdot(applied(M.adjoint, y), x))
     assert_array_equal(applied(preconditioners.restored(name, A, M.arrays), x), expected)
+    if passes := getattr(M, "_passes", None):  # the other layout that a store may hold
+        apart = {
+            f"{i}-{part}": a for i, rows in enumerate(passes) for part, a in rows.arrays.items()
+        }
+        assert_array_equal(applied(preconditioners.restored(name, A, apart), x), expected)
 
 
 @names

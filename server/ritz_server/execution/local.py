@@ -98,8 +98,8 @@ class LocalExecutor:
         if job.is_auto:
             claim.work = count * footprint.LANE * A.vector_bytes
             claim.lanes = self.cores * LANES * footprint.LANE * A.vector_bytes
-            if not A.has_plan:  # a preconditioner is about as large as its matrix, and has copies
-                claim.matrix += 2 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
+            if not A.has_plan:  # setting multigrid up takes several copies of the matrix
+                claim.matrix += 8 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
         else:
             basis = min(job.options.basis_size(count), A.n)
             claim.work = (basis + footprint.COLUMN * count) * A.vector_bytes
