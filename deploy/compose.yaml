@@ -43,6 +43,7 @@ services:
     depends_on: [ritz-1, ritz-2]
     ports: ["7878:7878"]
     environment:
+      RITZ_DNS: 127.0.0.11:53  # Docker's own
       RITZ_TLS_NAME: ${RITZ_TLS_NAME:?the name in the certificate}
     volumes:
       - ./haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro

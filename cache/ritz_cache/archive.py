@@ -2,12 +2,13 @@
 
 import logging
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from redis import RedisError
 
 from ritz_cache.codec import Arrays, Attributes
-from ritz_cache.errors import DamagedRecordError
+from ritz_cache.errors import DamagedRecordError, FormatError
 from ritz_cache.index import ANY_VERSION, Index, Usage
 from ritz_cache.leases import Lease
 from ritz_cache.names import MATRIX, SOLUTIONS, Key, Record, fence_of, new_version, time_of
@@ -74,7 +75,10 @@ class Archive:
         return None if replaced is None else record
 
     def remove(self, key: Key) -> None:
-        """The matrix goes first: without it, whatever a crash leaves here is swept up later."""
+        """The caller holds the matrix's lease, if Redis is there, so that no upload comes between.
+
+        The matrix goes first: without it, whatever a crash leaves here is swept up later.
+        """
         self.store.delete(key, MATRIX)
         try:
             self.index.remove(key)
@@ -87,7 +91,8 @@ class Archive:
         life = self.index.life()
         if not self.index.is_built(life):
             for key in self._all_keys():
-                self._mend(key)
+                with passing_over(key):
+                    self._mend(key)
             self.index.mark_built(life)
         for key in self._untold.copy():
             self._mend(key)
@@ -99,13 +104,17 @@ class Archive:
         An upload may have no lease to show for itself, and is given `upload_seconds`.
         """
         for key in self._all_keys():
-            settled = self._mend(key)
-            current = {(slot, record.version) for slot, record in self.records(key).items()}
-            for slot, version in settled - current:
-                if slot != MATRIX or time.time() - time_of(version) > upload_seconds:
-                    self.store.delete(key, slot, version)
-            if not current and not upload_seconds:
-                self.store.delete(key)
+            with passing_over(key):
+                self._sweep(key, upload_seconds)
+
+    def _sweep(self, key: Key, upload_seconds: float) -> None:
+        settled = self._mend(key)
+        current = {(slot, record.version) for slot, record in self.records(key).items()}
+        for slot, version in settled - current:
+            if slot != MATRIX or time.time() - time_of(version) > upload_seconds:
+                self.store.delete(key, slot, version)
+        if not current and not upload_seconds:
+            self.store.delete(key)
 
     def _all_keys(self) -> set[Key]:
         tenants = self.store.tenants()
@@ -136,6 +145,15 @@ class Archive:
         if MATRIX in stored and stored.keys() - indexed.keys():
             self.index.add(key, stored, _usage_in(stored))
         return settled
+
+
+@contextmanager
+def passing_over(key: Key) -> Iterator[None]:
+    """A matrix that cannot be read is left as it is, and holds up no other."""
+    try:
+        yield
+    except (FormatError, OSError) as error:
+        log.error("%s is passed over: %s", key, error)
 
 
 def _usage_in(records: dict[str, Record]) -> Usage:

@@ -31,6 +31,7 @@ class Backend:
 
 class _Folder(Backend):
     def __init__(self, root: Path) -> None:
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)  # or any local user could read it all
         self._root, self.zarr = root, LocalStore(root)
 
     def make_durable(self, path: str) -> None:
@@ -55,9 +56,13 @@ class _Bucket(Backend):
         self._failures = (BaseError,)
         with self.os_errors():
             retries = timedelta(seconds=10)
-            self.zarr = ObjectStore(
-                S3Store.from_url(url, retry_config={"max_retries": 4, "retry_timeout": retries})
+            endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
+            bucket = S3Store.from_url(
+                url,
+                retry_config={"max_retries": 4, "retry_timeout": retries},
+                client_options={"allow_http": endpoint.startswith("http://")},
             )
+            self.zarr = ObjectStore(bucket)
 
 
 def backend_at(location: Path | str) -> Backend:

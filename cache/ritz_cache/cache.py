@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import threading
 from collections import Counter
-from collections.abc import Iterator, Set
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Set
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from weakref import WeakValueDictionary
 
@@ -14,10 +14,11 @@ from redis import RedisError
 
 from ritz_cache import codec
 from ritz_cache.archive import Archive
+from ritz_cache.codec import Attributes
 from ritz_cache.entry import Backing, Entry
-from ritz_cache.errors import CacheError, UnknownMatrixError
+from ritz_cache.errors import UnknownMatrixError
 from ritz_cache.index import Index, Usage
-from ritz_cache.leases import LEASE_SECONDS, Lease, Leases
+from ritz_cache.leases import LEASE_SECONDS, Leases
 from ritz_cache.names import MATRIX, PIN, Key, Record
 from ritz_cache.quota import Quota
 from ritz_cache.store import Store
@@ -54,8 +55,8 @@ class Cache:
             archive.index.close()
             raise
         self._writer, self._leases = Writer(), Leases(archive.index, lease_seconds)
-        self._tier = MemoryTier(budget, self._writer.hurry)
-        self._quota = Quota(archive, self._tier, storage)
+        self._tier = MemoryTier(budget, Entry.save_if_unsaved)
+        self._quota = Quota(archive, self._leases, self._tier, storage)
         self._backing = Backing(archive, self._leases, self._writer, self._tier, self._quota)
         self._upkeep = Upkeep(self._backing, shared=shared)
         self._locks: WeakValueDictionary[Key, threading.RLock] = WeakValueDictionary()
@@ -66,6 +67,8 @@ class Cache:
         self._upkeep.close()
         with suppress(RedisError):
             self._archive.index.life()  # it may be back
+        for entry in self._tier.entries():
+            entry.save_if_unsaved()
         self._writer.close()
         self._leases.close()
         self._archive.index.close()
@@ -124,29 +127,22 @@ class Cache:
 
     def add(self, key: Key, A: Operator) -> Entry:
         """Store a matrix, unless a sound copy is stored already."""
-        with self._lock_of(key), self._turn_to_upload(key) as lease:
-            try:
-                self._records(key)
-                return self.open(key)
-            except UnknownMatrixError:
-                arrays, attributes = codec.encode_matrix(A)
-                self._quota.make_room(key, sum(array.nbytes for array in arrays.values()))
+        with self._lock_of(key), self._leases.alone(key, MATRIX) as lease:
+            with suppress(UnknownMatrixError):
+                record, held = self._records(key)[MATRIX], self.held(key)
+                if not held or self._archive.read(key, MATRIX, record) is not None:
+                    return self.open(key)
+                self._tier.forget(key)
+            arrays, attributes = codec.encode_matrix(A)
+            with self._quota.room(key, sum(array.nbytes for array in arrays.values())):
                 self._archive.add_matrix(key, lease, arrays, attributes)
-                return self._admit(key, A, self._records(key))
+            return self._admit(key, A, self._records(key))
 
     def pin(self, key: Key, pinned: bool) -> None:
-        self._records(key)
-        lease = self._leases.wait_for(key, PIN)
-        try:
-            if not self._archive.publish(lease, {}, {"pinned": pinned}):
-                self._records(key)
-                raise CacheError("the pin was not stored, as its lease ran out: try again")
-        finally:
-            self._leases.release(lease)
-        self.catch_up(key)
+        self._annotate(key, PIN, {"pinned": pinned})
 
     def forget(self, key: Key) -> None:
-        with self._lock_of(key):
+        with self._lock_of(key), self._leases.alone(key, MATRIX):
             self._records(key)
             entry = self._tier.peek(key)
             with entry.storage_lock if entry else nullcontext():
@@ -191,16 +187,14 @@ class Cache:
         self._tier.trim()
         return entry
 
-    @contextmanager
-    def _turn_to_upload(self, key: Key) -> Iterator[Lease | None]:
-        lease = None
-        with suppress(RedisError):
-            lease = self._leases.wait_for(key, MATRIX)
-        try:
-            yield lease
-        finally:
-            if lease:
-                self._leases.release(lease)
+    def _annotate(self, key: Key, slot: str, attributes: Attributes) -> None:
+        """Under the matrix's lease, so that it is not being evicted meanwhile."""
+        self._records(key)
+        with self._leases.alone(key, MATRIX), self._leases.alone(key, slot) as lease:
+            self._records(key)
+            if not (lease and self._archive.publish(lease, {}, attributes)):
+                raise RedisError("Redis is away, and this cannot be stored without it")
+        self.catch_up(key)
 
     def _lock_of(self, key: Key) -> threading.RLock:
         with self._lock:

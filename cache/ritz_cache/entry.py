@@ -53,6 +53,7 @@ class Entry(Memory):
         self._records: dict[str, Record] = {}  # those that memory has taken, or has written
         self._unsaved: set[str] = set()
         self._taken_during: dict[int, set[str]] = {}  # by the thread that builds
+        self._homeless: set[str] = set()  # the unsaved slots for which the quota had no room
         self._build_leases: list[Lease] = []
         self._new_usage = Usage()
 
@@ -158,8 +159,13 @@ class Entry(Memory):
             finally:
                 for lease in leases:
                     self._leases.release(lease)
-            if self._unsaved and self.resident:
+            if self._unsaved - self._homeless and self.resident:
                 self._writer.soon(self)
+
+    def save_if_unsaved(self) -> None:
+        """By the writer, at once."""
+        if self._unsaved or self._new_usage.solves:
+            self._writer.now(self)
 
     def _changed(self, what: str) -> None:
         self._unsaved.add(what)
@@ -197,12 +203,15 @@ class Entry(Memory):
             growth = sum(a.nbytes for a in arrays.values()) - (
                 old.attributes["bytes"] if old else 0
             )
-            self._quota.make_room(self.key, growth)
-            if record := self._archive.publish(lease, arrays, attributes, replacing):
+            with self._quota.room(self.key, growth):
+                record = self._archive.publish(lease, arrays, attributes, replacing)
+            if record:
                 self._records[slot], settled = record, True
+                self._homeless.discard(slot)
         except QuotaError as error:
-            log.warning("%s of %s is kept in memory only: %s", slot, self.key, error)
-            settled = True
+            if slot not in self._homeless:
+                log.warning("%s of %s is kept in memory only: %s", slot, self.key, error)
+            self._homeless.add(slot)
         finally:
             self._leases.release(lease)
             if not settled:

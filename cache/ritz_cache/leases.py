@@ -3,6 +3,8 @@
 import logging
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from redis import RedisError
@@ -37,10 +39,12 @@ class Leases:
         self._renewer = threading.Thread(target=self._renew, name="ritz-leases", daemon=True)
         self._renewer.start()
 
-    def acquire(self, key: Key, slot: str) -> Lease | None:
+    def acquire(self, key: Key, slot: str, *, share: bool = True) -> Lease | None:
         """The slot's lease, or None if another process has it."""
         with self._lock:
             lease = self._held.get((key, slot))
+            if lease and not share:
+                return None
             if lease is None:
                 fence = self._index.acquire(key, slot, self._seconds)
                 if fence is None:
@@ -49,11 +53,23 @@ class Leases:
             lease.holders += 1
             return lease
 
-    def wait_for(self, key: Key, slot: str) -> Lease:
-        """For a slot whose lease is held only for the length of a write."""
-        while (lease := self.acquire(key, slot)) is None:
-            time.sleep(0.05)
-        return lease
+    @contextmanager
+    def alone(self, key: Key, slot: str, *, wait: bool = True) -> Iterator[Lease | None]:
+        """A lease that not even another thread shares, or None if Redis is away.
+
+        Unless it may `wait`, raises BlockingIOError if the lease is taken.
+        """
+        lease = None
+        with suppress(RedisError):
+            while (lease := self.acquire(key, slot, share=False)) is None:
+                if not wait:
+                    raise BlockingIOError
+                time.sleep(0.02)
+        try:
+            yield lease
+        finally:
+            if lease:
+                self.release(lease)
 
     def release(self, lease: Lease) -> None:
         with self._lock:

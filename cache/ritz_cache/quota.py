@@ -3,10 +3,14 @@
 import logging
 import threading
 import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from ritz_cache.archive import Archive
 from ritz_cache.errors import QuotaError
-from ritz_cache.names import Key, is_pinned, size_of
+from ritz_cache.leases import Leases
+from ritz_cache.names import MATRIX, Key, is_pinned, size_of
 from ritz_cache.tier import MemoryTier
 
 log = logging.getLogger(__name__)
@@ -18,10 +22,11 @@ _RECOUNT_SECONDS = 10.0
 class Quota:
     """Whole matrices are evicted, least recently used first, and never a pinned one."""
 
-    def __init__(self, archive: Archive, tier: MemoryTier, limit: float) -> None:
-        self._archive, self._tier, self._limit = archive, tier, limit
+    def __init__(self, archive: Archive, leases: Leases, tier: MemoryTier, limit: float) -> None:
+        self._archive, self._leases, self._tier, self._limit = archive, leases, tier, limit
         self._counted: dict[str, float] = {}
-        self._lock = threading.Lock()
+        self._writing = Counter[str]()
+        self._lock = threading.Condition()
         self.used: dict[str, int] = {}
         """Bytes, of the tenants that this server has written for."""
 
@@ -29,44 +34,70 @@ class Quota:
         """Refuse a matrix for which no eviction could make room."""
         with self._lock:
             if not self._surely_fits(key.tenant, nbytes):
-                self._victims(key, nbytes, whole=True)
+                evictable = dict(self._evictable(key.tenant))
+                if key not in evictable and not self._archive.records(key):
+                    self._check(key.tenant, nbytes, sum(evictable.values()))
 
-    def make_room(self, key: Key, nbytes: int) -> None:
-        """For a matrix to grow by so much. Nothing is evicted unless that is enough."""
+    @contextmanager
+    def room(self, key: Key, nbytes: int) -> Iterator[None]:
+        """For the block to enlarge a matrix. Nothing is evicted unless that is enough."""
+        tenant, growth = key.tenant, max(nbytes, 0)
         with self._lock:
-            if not self._surely_fits(key.tenant, nbytes):
-                for victim, size in self._victims(key, nbytes, whole=False):
-                    log.info("evicting %s from the store", victim)
-                    self._tier.forget(victim)
-                    self._archive.remove(victim)
-                    self.used[key.tenant] -= size
-            self.used[key.tenant] += nbytes
+            if growth and not self._surely_fits(tenant, growth):
+                if (
+                    tenant in self.used
+                    and self.used[tenant] + self._writing[tenant] + growth > self._limit
+                ):
+                    self._lock.wait_for(
+                        lambda: not self._writing[tenant], 60
+                    )  # then they can go too
+                others = [(other, size) for other, size in self._evictable(tenant) if other != key]
+                self._check(tenant, growth, sum(size for _, size in others))
+                self._evict(tenant, others, growth)
+            self._writing[tenant] += growth
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._writing[tenant] -= growth
+                self.used[tenant] = self.used.get(tenant, 0) + nbytes
+                self._lock.notify_all()
 
-    def recount(self, tenant: str) -> None:
+    def enforce(self, tenant: str) -> None:
+        """Count again, and undo any overrun."""
         with self._lock:
-            self.used[tenant] = sum(size_of(r) for _, r, _ in self._archive.listing(tenant))
+            self._evict(tenant, self._evictable(tenant)[:-1], 0)
 
     def _surely_fits(self, tenant: str, nbytes: int) -> bool:
-        fresh = (
-            tenant in self._counted and time.monotonic() < self._counted[tenant] + _RECOUNT_SECONDS
-        )
-        return fresh and self.used[tenant] + nbytes <= self._limit
+        fresh = time.monotonic() < self._counted.get(tenant, -_RECOUNT_SECONDS) + _RECOUNT_SECONDS
+        return fresh and self._excess(tenant, nbytes) <= 0
 
-    def _victims(self, key: Key, nbytes: int, *, whole: bool) -> list[tuple[Key, int]]:
-        listing = self._archive.listing(key.tenant)
-        used = sum(size_of(records) for _, records, _ in listing)
-        self.used[key.tenant], self._counted[key.tenant] = used, time.monotonic()
-        if nbytes <= 0 or (whole and any(other == key for other, _, _ in listing)):
-            return []
-        victims, excess = [], used + nbytes - self._limit
+    def _excess(self, tenant: str, nbytes: int) -> float:
+        return self.used[tenant] + self._writing[tenant] + nbytes - self._limit
+
+    def _evictable(self, tenant: str) -> list[tuple[Key, int]]:
+        """With their sizes, least recently used first. This counts the tenant's bytes again."""
+        listing = self._archive.listing(tenant)
+        self.used[tenant] = sum(size_of(records) for _, records, _ in listing)
+        self._counted[tenant] = time.monotonic()
         listing.sort(key=lambda item: max(item[2].last_used, self._tier.last_used(item[0])))
-        for other, records, _ in listing:
-            if excess > 0 and other != key and not is_pinned(records):
-                victims.append((other, size_of(records)))
-                excess -= size_of(records)
-        if excess > 0:
+        return [(key, size_of(records)) for key, records, _ in listing if not is_pinned(records)]
+
+    def _check(self, tenant: str, nbytes: int, evictable: int) -> None:
+        if (kept := self.used[tenant] - evictable) + nbytes > self._limit:
             raise QuotaError(
                 f"{nbytes:,} bytes do not fit in the tenant's storage of {self._limit:,}, "
-                f"of which {self._limit + excess - nbytes:,} are pinned: unpin or forget a matrix"
+                f"of which {kept:,} cannot be evicted: unpin or forget a matrix"
             )
-        return victims
+
+    def _evict(self, tenant: str, candidates: list[tuple[Key, int]], nbytes: int) -> None:
+        """One that someone is pinning or uploading just now is passed over."""
+        for key, size in candidates:
+            if self._excess(tenant, nbytes) <= 0:
+                return
+            with suppress(BlockingIOError), self._leases.alone(key, MATRIX, wait=False):
+                if not is_pinned(self._archive.records(key)):
+                    log.info("evicting %s from the store", key)
+                    self._tier.forget(key)
+                    self._archive.remove(key)
+                    self.used[tenant] -= size

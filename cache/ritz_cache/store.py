@@ -25,7 +25,7 @@ _CHUNK_BYTES = 16 << 20
 
 # What Zarr raises over missing or mangled files. Other failures, such as a denied permission, say
 # nothing against the record, and must not get it deleted.
-_SIGNS_OF_DAMAGE = (FileNotFoundError, KeyError, TypeError, ValueError)
+_SIGNS_OF_DAMAGE = (FileNotFoundError, AttributeError, KeyError, TypeError, ValueError)
 
 
 class Store:

@@ -4,13 +4,14 @@ import logging
 import threading
 import time
 
+from ritz_cache.archive import passing_over
 from ritz_cache.entry import Backing
 
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 1.0
 _FIRST_SWEEP_SECONDS, _SWEEP_SECONDS = 60.0, 3600.0
-_RECOUNT_SECONDS = 30.0
+_RECOUNT_SECONDS = 10.0
 
 # An upload that was made while Redis was away has no lease, and may take this long.
 _UPLOAD_SECONDS = 3600.0
@@ -53,11 +54,12 @@ class Upkeep:
             archive.ensure_index()
             for key in [entry.key for entry in tier.entries()]:
                 if entry := tier.peek(key):
-                    entry.refresh()
+                    with passing_over(key):
+                        entry.refresh()
         if (now := time.monotonic()) > self._next_count:
             self._next_count = now + _RECOUNT_SECONDS
             for tenant in list(quota.used):
-                quota.recount(tenant)
+                quota.enforce(tenant)
         if now > self._next_sweep:
             self._next_sweep = now + _FIRST_SWEEP_SECONDS
             if archive.index.turn_to_sweep(_SWEEP_SECONDS):

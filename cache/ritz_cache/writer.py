@@ -26,7 +26,7 @@ class Writer:
 
     def __init__(self) -> None:
         self._due: dict[Saveable, tuple[float, float]] = {}  # (if left alone, at the latest)
-        self._lock = threading.Lock()
+        self._lock, self._saving = threading.Lock(), threading.Lock()
         self._wake = threading.Event()
         self._closed = False
         self._thread = threading.Thread(target=self._run, name="ritz-writer", daemon=True)
@@ -43,18 +43,14 @@ class Writer:
             self._due[entry] = (0.0, 0.0)
         self._wake.set()
 
-    def hurry(self, entry: Saveable) -> None:
-        """If it is to be saved at all."""
-        if entry in self._due:
-            self.now(entry)
-
     def help_out(self) -> None:
         """Save in this thread what is wanted now, so that evicted entries cannot pile up."""
         self._save(until=0.0)
 
     def flush(self) -> None:
-        """Save everything, in this thread."""
-        self._save(until=float("inf"))
+        """Save everything, and wait for what the writer's own thread is saving."""
+        with self._saving:
+            self._save(until=float("inf"))
 
     def close(self) -> None:
         self._closed = True
@@ -66,7 +62,8 @@ class Writer:
         while not self._closed:
             self._wake.wait(_TICK_SECONDS)
             self._wake.clear()
-            self._save(until=time.monotonic())
+            with self._saving:
+                self._save(until=time.monotonic())
 
     def _save(self, until: float) -> None:
         """Each entry is tried once. One is taken at a time, and the rest are left to helpers."""

@@ -87,12 +87,14 @@ def connect(
     *,
     tls: Tls = None,
 ) -> Client:
-    """A client of the server at HOST:PORT or unix:PATH.
+    """A client of the server at HOST, HOST:PORT or unix:PATH.
 
     Waits up to `timeout` seconds for it to be ready, now and whenever it is lost later. `tls` is
     True, False, or a file of certificates to trust. It is on by default if a token would leave this
     machine. RITZ_TOKEN and RITZ_TLS stand in for the two when they are not given.
     """
+    if ":" not in address.rpartition("]")[2]:
+        address += ":" + DEFAULT_ADDRESS.rpartition(":")[2]
     return Client(Connection(lambda: address, Credentials.of(token, tls), timeout), lambda: None)
 
 

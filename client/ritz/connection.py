@@ -25,10 +25,11 @@ _IDLE_STREAMS = 4
 # What gRPC says of a handshake that no waiting will mend.
 _TLS_MISTAKES = {
     "certificate_verify_failed": (
-        "has a certificate that is expired or not trusted: give tls= its authority's file"
+        "has a certificate that is expired or not trusted: give its authority's file as tls=, "
+        "--tls or RITZ_TLS"
     ),
     "verification check failed": "has a certificate for another name: use one that it lists",
-    "wrong_version_number": "does not speak TLS: pass tls=False if its network is safe",
+    "wrong_version_number": "does not speak TLS: if its network is safe, set tls=False or --tls no",
 }
 
 _CHANNEL_OPTIONS = [
@@ -123,10 +124,11 @@ class Connection:
         deadline = time.monotonic() + self._timeout
         while not self._closed and (problem := self._problem()):
             if time.monotonic() > deadline:
-                tls = "with" if self._credentials.uses_tls(self.address) else "without"
+                plain = not self._credentials.uses_tls(self.address)
+                hint = " If it has TLS, set tls=, --tls or RITZ_TLS." * plain
                 raise UnavailableError(
                     f"no Ritz server was ready at {self.address} within {self._timeout:g} s "
-                    f"({problem}). Is `ritz serve` running there, {tls} TLS?",
+                    f"({problem}). Is `ritz serve` running there?{hint}",
                     "UNAVAILABLE",
                 )
             time.sleep(0.05)

@@ -6,7 +6,7 @@ from typing import cast
 
 import grpc
 
-from ritz_proto.errors import Refusal, reason_of
+from ritz_proto.errors import Refusal, refusal_in
 from ritz_proto.v1 import ritz_pb2 as pb
 
 
@@ -61,16 +61,20 @@ def translated() -> Iterator[None]:
     """Raise the protocol's errors as RitzErrors."""
     try:
         yield
-    except Refusal as error:
-        raise _BY_CODE.get(error.code, ServerError)(
-            str(error), pb.Reason.Name(error.reason)
-        ) from None
+    except Refusal as refusal:
+        raise _error_for(refusal) from None
     except grpc.RpcError as error:
         call = cast(grpc.Call, error)
-        kind, reason = _BY_CODE.get(call.code(), ServerError), reason_of(call)
-        if call.code() is grpc.StatusCode.INTERNAL and not reason:  # a proxy has reset the stream
-            kind = UnavailableError
-        raise kind(printable(call.details() or ""), reason or call.code().name) from None
+        if found := refusal_in(call):
+            raise _error_for(found) from None
+        reset = call.code() is grpc.StatusCode.INTERNAL  # by a proxy
+        kind = UnavailableError if reset else _BY_CODE.get(call.code(), ServerError)
+        raise kind(printable(call.details() or ""), call.code().name) from None
+
+
+def _error_for(refusal: Refusal) -> RitzError:
+    kind = _BY_CODE.get(refusal.code, ServerError)
+    return kind(printable(str(refusal)), pb.Reason.Name(refusal.reason))
 
 
 def printable(text: str) -> str:

@@ -54,6 +54,8 @@ spec:
           ports: [{name: grpc, containerPort: 7878}, {name: http, containerPort: 7879}]
           resources: {limits: {cpu: "4", memory: 18Gi}}
           readinessProbe: {httpGet: {path: /ready, port: http}, periodSeconds: 2}
+          # Five minutes with no worker may mean that the head has been replaced.
+          livenessProbe: {httpGet: {path: /ready, port: http}, periodSeconds: 10, failureThreshold: 30}
           volumeMounts:
             - {name: access, mountPath: /etc/ritz, readOnly: true}
             - {name: objects, mountPath: /dev/shm}

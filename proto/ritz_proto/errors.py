@@ -1,5 +1,7 @@
 """Refusals as they travel: a status code, and a stable reason in an ErrorInfo."""
 
+import typing
+
 import grpc
 from google.protobuf.any_pb2 import Any
 from google.rpc import error_details_pb2, status_pb2
@@ -42,11 +44,20 @@ class Refusal(Exception):
         return rpc_status.to_status(status)
 
 
-def reason_of(call: grpc.Call) -> str | None:
-    """The reason that a failed call carries, if it was Ritz that refused it."""
-    status = rpc_status.from_call(call)
+def refusal_in(call: grpc.Call) -> Refusal | None:
+    """What a failed call carries, if it was Ritz that refused it.
+
+    The call's own code is no guide: a proxy that resets the stream turns it into CANCELLED.
+    """
+    trailers: dict[str, typing.Any] = dict(call.trailing_metadata() or ())
+    status = status_pb2.Status.FromString(trailers.get("grpc-status-details-bin", b""))
     info = error_details_pb2.ErrorInfo()
-    for detail in status.details if status else ():
-        if detail.Unpack(info) and info.domain == _DOMAIN:
-            return str(info.reason)
+    for detail in status.details:
+        if detail.Unpack(info) and info.domain == _DOMAIN and info.reason in pb.Reason.keys():  # noqa: SIM118
+            return Refusal(pb.Reason.Value(info.reason), status.message)
     return None
+
+
+def reason_of(call: grpc.Call) -> str | None:
+    refusal = refusal_in(call)
+    return pb.Reason.Name(refusal.reason) if refusal else None

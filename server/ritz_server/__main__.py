@@ -84,6 +84,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 def main(log_format: str | None, log_level: str, **flags: Any) -> None:
     """Run a Ritz server until Ctrl-C or SIGTERM."""
     logs.set_up(log_format, log_level, urls=[flags["redis"], flags["store"]])
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # or each failed handshake writes a line
     heap.share_between_threads()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads, so that no idle pool is started
     try:

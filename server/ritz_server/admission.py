@@ -14,6 +14,9 @@ from ritz_cache.names import Key
 # A user takes at most this much of what the others leave, so the next one always finds room.
 _SHARE = 0.75
 
+# Small claims may take this much beyond the budget.
+_RESERVE = 1 / 16
+
 _NUDGE_SECONDS = 1.0
 
 
@@ -33,7 +36,7 @@ class Claim:
 
 
 class Admission:
-    """Used from the event loop. A claim that is larger than the budget runs alone."""
+    """Used from the event loop. A claim larger than the budget runs alone, but for small ones."""
 
     def __init__(
         self, budget: int, each: int, on_change: Callable[[Set[Key], int], object] | None = None
@@ -94,18 +97,29 @@ class Admission:
             by_user[claim.user].append(claim)
         for claim in self._waiting:
             heads.setdefault(claim.user, claim)
-        used = _bytes(self._held)
+        used, barred = _bytes(self._held), False
         for claim in sorted(heads.values(), key=lambda claim: len(by_user[claim.user])):
             own, total = by_user[claim.user], _bytes([*self._held, claim])
-            if own and not self._is_fair(claim, own, total):
+            if not own and self._fits_reserve(claim):
+                return claim
+            if barred or (own and not self._is_fair(claim, own, total)):
                 continue
-            if total <= max(self.budget, used):
+            bulk = [held for held in self._held if not self._is_small(held)]
+            nearly_alone = not bulk and used <= _RESERVE * self.budget and not self._is_small(claim)
+            if total <= max(self.budget, used) or nearly_alone:
                 return claim
             # Others may pass a claim only while those that were there before it are in its way.
-            earlier = [held for held in self._held if held._since < claim._since]
-            if not earlier or _bytes([*earlier, claim]) <= self.budget:
-                return None
+            earlier = [held for held in bulk if held._since < claim._since]
+            barred = not earlier or _bytes([*earlier, claim]) <= self.budget
         return None
+
+    def _is_small(self, claim: Claim) -> bool:
+        return _bytes([claim]) <= _RESERVE * self.budget
+
+    def _fits_reserve(self, claim: Claim) -> bool:
+        """Whatever large claims hold or wait for, there is a little room for small ones."""
+        small = [held for held in self._held if self._is_small(held)]
+        return _bytes([*small, claim]) <= _RESERVE * self.budget
 
     def _is_fair(self, claim: Claim, own: list[Claim], total: int) -> bool:
         others = _bytes(self._held.difference(own))

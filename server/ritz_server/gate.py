@@ -70,6 +70,8 @@ class Gate(grpc.aio.ServerInterceptor):
             refusal = refusal_for(error, call)
             outcome, status = pb.Reason.Name(refusal.reason), refusal.to_status()
         finally:
+            if outcome == "CANCELLED" and call.is_idle:  # as a client ends the streams that it kept
+                outcome = "OK"
             self._metrics.calls.labels(call.tenant, rpc, outcome).inc()
             seconds = round(time.monotonic() - start, 4)
             log.info("call ended", extra={"fields": {"outcome": outcome, "seconds": seconds}})

@@ -19,11 +19,16 @@ def open_cache(settings: Settings, redis_url: str) -> Cache:
     location, shared = settings.store_location, bool(settings.redis)
     try:
         return Cache(location, redis_url, budget=0, storage=settings.storage, shared=shared)
-    except (RedisError, ValueError, TypeError) as error:
+    except RedisError as error:
         raise StartError(f"Redis cannot be used: {error}") from None
+    except (ValueError, TypeError):  # their text may hold a part of the password
+        form = (
+            "redis://:PASSWORD@HOST:PORT or rediss://..., with any of /?#@% in the password as %XX"
+        )
+        raise StartError(f"Redis cannot be used: its URL is {form}") from None
     except (CacheError, OSError) as error:
         what = "the store" if settings.store else "the data folder"
-        raise StartError(f"{what} cannot be used: {error}") from None
+        raise StartError(f"{what} cannot be used: {str(error).splitlines()[0]}") from None
 
 
 def get_ready(cache: Cache, memory: int, cores: int) -> tuple[Budget, Residence]:

@@ -5,11 +5,10 @@ import logging
 import grpc
 from redis import RedisError
 
-from ritz_cache.errors import CacheError, QuotaError, UnknownMatrixError
+from ritz_cache.errors import CacheError, FormatError, QuotaError, UnknownMatrixError
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.calls import Call
-from ritz_server.monitoring.logs import redacted
 from ritz_solvers.errors import MatrixError, OptionError, VectorError
 
 log = logging.getLogger(__name__)
@@ -21,6 +20,7 @@ _USERS_MISTAKES: dict[type, pb.Reason.ValueType] = {
     UnknownMatrixError: pb.MATRIX_NOT_FOUND,
     QuotaError: pb.LIMIT_EXCEEDED,
 }
+_CAUSES: dict[type, str] = {FormatError: "a record is from a newer release of Ritz"}
 
 
 def refusal_for(error: BaseException, call: Call) -> Refusal:
@@ -40,7 +40,11 @@ def refusal_for(error: BaseException, call: Call) -> Refusal:
         return Refusal(pb.MALFORMED_STREAM, "the stream broke off")
     if isinstance(error, CacheError | OSError | RedisError):
         log.error("the storage failed: %r", error)
-        return Refusal(pb.STORAGE_FAILURE, redacted(f"the server's storage failed: {error}"))
+        # The error's own text may name another tenant's files.
+        cause = getattr(error, "strerror", None) or _CAUSES.get(type(error), "it gave an error")
+        cause = "Redis is away" if isinstance(error, RedisError) else cause
+        complaint = f"the server's storage failed ({cause}): its log has more, under {call.id}"
+        return Refusal(pb.STORAGE_FAILURE, complaint)
     log.error("a request failed", exc_info=error)
     complaint = f"the server failed with {type(error).__name__}: its log has why, under {call.id}"
     return Refusal(pb.INTERNAL_ERROR, complaint)

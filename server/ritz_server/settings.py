@@ -5,6 +5,8 @@ from pathlib import Path
 
 from ritz_proto.local import is_local
 
+_LEAST_MEMORY = 300 << 20
+
 
 class StartError(Exception):
     """The server cannot start as it was asked to."""
@@ -35,6 +37,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         self._check_access()
+        if (self.memory or _LEAST_MEMORY) < _LEAST_MEMORY or self.storage < 1 << 16:
+            raise StartError(
+                "--memory takes at least 300M, and --storage 64K: is the unit missing?"
+            )
         if self.http:
             _check_address("--http takes HOST:PORT", self.http)
             if not (is_local(self.http) or self.insecure_http or self.insecure):

@@ -2,6 +2,7 @@ import gc
 import hashlib
 import json
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -13,7 +14,9 @@ from ritz import gallery
 from ritz_cache import writer
 from ritz_cache.cache import Cache
 from ritz_cache.errors import FormatError, UnknownMatrixError
+from ritz_cache.index import Index
 from ritz_cache.names import SOLUTIONS, Key
+from ritz_cache.quota import Quota
 from ritz_cache.store import Store
 from ritz_solvers import Options
 from ritz_solvers.driver import Driver
@@ -205,7 +208,7 @@ def test_a_newer_format_is_refused_and_left_alone(open_cache, store, index, wher
     files = sorted(store.rglob("*"))
     index.flushall()
     with pytest.raises(FormatError, match="format version 2"):
-        open_cache(shared=False)
+        open_cache(shared=False).open(KEY)
     assert sorted(store.rglob("*")) == files
 
 
@@ -285,3 +288,76 @@ def test_tenants_share_nothing(open_cache):
     with pytest.raises(UnknownMatrixError):
         cache.open(theirs)
     assert cache.add(theirs, as_operator(A)).spaces == {}
+
+
+def test_an_upload_waits_for_a_removal_in_another_server(open_cache, monkeypatch):
+    first, second, remove, uploads = open_cache(), open_cache(), Index.remove, []
+    first.add(KEY, as_operator(A))
+
+    def remove_and_race(index, key):
+        remove(index, key)
+        uploads.append(pool.submit(second.add, KEY, as_operator(A)))
+        time.sleep(0.3)
+
+    monkeypatch.setattr(Index, "remove", remove_and_race)
+    with ThreadPoolExecutor() as pool:
+        first.forget(KEY)
+    assert uploads[0].result()
+    assert_array_equal(open_cache().open(KEY).A.values, A.data)
+
+
+def test_an_upload_mends_a_damaged_copy_even_if_memory_has_a_sound_one(open_cache, store):
+    cache = open_cache()
+    cache.add(KEY, as_operator(A))
+    (record(store, "matrix") / "values" / "c" / "0").unlink()
+    cache.add(KEY, as_operator(A))
+    assert_array_equal(open_cache().open(KEY).A.values, A.data)
+
+
+def test_a_matrix_that_cannot_be_read_holds_up_no_other(open_cache, store, index):
+    filled(open_cache())
+    open_cache().add(theirs := Key("other", KEY.fingerprint), as_operator(A))
+    path = record(store, SPACE) / "zarr.json"
+    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 3'))
+    index.flushall()
+    assert [summary.key for summary in open_cache().summaries("other")] == [theirs]
+
+
+def test_uploads_at_once_keep_to_the_quota(open_cache):
+    cache, keys = open_cache(storage=50_000), [Key("default", f"{i}" * 64) for i in range(8)]
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda key: cache.add(key, as_operator(A)), keys))
+    eventually(lambda: 30_000 < sum(s.nbytes for s in cache.summaries("default")) <= 50_000)
+
+
+def test_a_pin_that_comes_during_an_eviction_holds(open_cache, monkeypatch):
+    cache, keys = open_cache(storage=30_000), [Key("default", f"{i}" * 64) for i in range(3)]
+    for key in keys[:2]:
+        cache.add(key, as_operator(A))
+    check = Quota._check
+    monkeypatch.setattr(Quota, "_check", lambda *given: cache.pin(keys[0], True) or check(*given))
+    cache.add(keys[2], as_operator(A))
+    assert {summary.key for summary in cache.summaries("default")} == {keys[0], keys[2]}
+
+
+def test_work_that_had_no_room_is_saved_once_there_is(open_cache):
+    cache, other = open_cache(storage=60_000), Key("default", "b" * 64)
+    cache.add(other, as_operator(A))
+    cache.pin(other, True)
+    solve(entry := cache.add(KEY, as_operator(A)), method="gmres-dr")
+    entry.save()
+    assert not open_cache().open(KEY).spaces
+    cache.forget(other)
+    cache.close()
+    assert open_cache().open(KEY).spaces
+
+
+def test_a_sweep_spares_a_write_whose_lease_is_held(open_cache, store):
+    cache = open_cache()
+    with cache.add(KEY, as_operator(A)).turn_to_build(SPACE):
+        (fence,) = cache._archive.index.fences(KEY, [SPACE])
+        paths = [f"{KEY}/{SPACE}/{number:020d}-00000000" for number in (fence, fence - 1)]
+        for path in paths:
+            zarr.create_array(store, name=f"{path}/V", data=np.ones((2, 2)))
+        open_cache()._archive.sweep(3600)
+    assert [(store / path).exists() for path in paths] == [True, False]

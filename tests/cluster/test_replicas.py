@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import faults
 import ritz
@@ -29,7 +30,7 @@ BARE = {"preconditioner": "none"}
 def s3(stack, monkeypatch):
     port = free_port()
     keys = {"ACCESS_KEY_ID": "dummy", "SECRET_ACCESS_KEY": "dummy-secret", "REGION": "us-east-1"}
-    keys |= {"ENDPOINT_URL": f"http://127.0.0.1:{port}", "ALLOW_HTTP": "true"}
+    keys |= {"ENDPOINT_URL": f"http://127.0.0.1:{port}"}
     for name, value in keys.items():
         monkeypatch.setenv(f"AWS_{name}", value)
     command = sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port
@@ -195,6 +196,14 @@ def test_haproxy_sends_each_matrix_to_one_server(balanced):
     homes = list(map(home, matrices))
     assert set(homes) == {0, 1}
     assert list(map(home, reversed(matrices))) == homes[::-1]
+
+
+def test_refusals_come_through_haproxy_while_the_client_is_still_sending(balanced):
+    _, client = balanced
+    for n in range(50_000, 50_005):  # each is unknown at first
+        assert client.solve(sp.eye_array(n), np.ones((n, 4)), method="gmres").converged
+        with pytest.raises(ritz.InvalidInputError, match="unknown method"):
+            client.solve(sp.eye_array(n), np.ones((n, 4)), method="cg")
 
 
 @pytest.mark.parametrize("end", ["kill", "stop"])

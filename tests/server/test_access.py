@@ -138,7 +138,7 @@ def test_tls_needs_trust_and_a_renewed_certificate_needs_no_restart(
     old = tls.ca.rename(tmp_path / "old.pem")
     with server.connect(token, tls=old) as client:
         assert_allclose(client.solve(T, B_STAR).x, X_STAR)
-    with pytest.raises(ritz.UnavailableError, match="without TLS"):
+    with pytest.raises(ritz.UnavailableError, match="If it has TLS"):
         server.connect(token, timeout=0.2)
     certificates(tmp_path)
     with pytest.raises(ritz.AuthenticationError, match="not trusted"):

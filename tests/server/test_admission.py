@@ -92,7 +92,7 @@ async def test_under_random_load_all_get_in_and_the_budget_holds():
                 await asyncio.sleep(0)
 
     await asyncio.gather(*(use(*numbers) for numbers in rng.integers(0, [6, 10, 70, 9], (300, 4))))
-    assert (max(seen) <= 100, seen[-1], admission.waiting) == (True, 0, 0)
+    assert (max(seen) <= 100 + 100 / 16, seen[-1], admission.waiting) == (True, 0, 0)
 
 
 def test_cores_go_to_users_in_turn():
@@ -110,3 +110,12 @@ def test_cores_go_to_users_in_turn():
     for thread in threads:
         thread.join()
     assert "".join(order) == "abaaa"
+
+
+@on_a_loop
+async def test_small_claims_pass_one_that_takes_everything_but_only_so_many():
+    admission = Admission(160, each=99)
+    await ask(admission, "a", work=500)
+    _, barred = await ask(admission, "b", work=500)
+    small = [(await ask(admission, user, work=4))[1]() for user in "cde"]
+    assert (barred(), small) == (False, [True, True, False])

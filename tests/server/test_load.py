@@ -106,11 +106,11 @@ def test_a_stalled_client_loses_memory_that_others_wait_for(start_server, who):
 def test_the_timeout_holds_while_columns_wait_for_memory(start_server, vectors):
     server, n = start_server(*HTTP, fault=partial(faults.with_budget, 80 * MB, vectors)), 200_000
     with ThreadPoolExecutor() as pool, server.connect() as hog, server.connect() as client:
-        small, events = client.matrix(T), []
+        small, events = client.matrix(gallery.bidiagonal(n // 4)), []
         pool.submit(hog.solve, gallery.bidiagonal(n), np.ones(n), progress=events.append, **BARE)
         eventually(lambda: events)
         with pytest.warns(ritz.ConvergenceWarning, match="ran out of time"):
-            result = small.solve(np.outer(B_STAR, [1, 0]), timeout=0.2)
+            result = small.solve(np.outer(np.ones(n // 4), [1, 0]), timeout=0.2)
     assert [(c.status.name, c.residual) for c in result.columns] == [
         ("TIMEOUT", 1),
         ("CONVERGED", 0),

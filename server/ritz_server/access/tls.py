@@ -35,7 +35,7 @@ def server_credentials(certificate: Path, key: Path) -> grpc.ServerCredentials:
         first = changed()
     except OSError as error:
         raise StartError(
-            f"{certificate} and {key} are not a PEM certificate and its key: {error}"
+            f"{certificate} and {key} are not a PEM certificate and its unencrypted key: {error}"
         ) from None
     if first is None:
         raise StartError(f"{certificate} and {key} are empty")

@@ -84,11 +84,12 @@ class Tokens:
 
     def grant_of(self, token: str) -> Grant | None:
         if (stamp := _stamp(self._path)) != self._stamp:
-            self._stamp, self._grants = stamp, {}
             try:
                 self._grants = {grant.sha256: grant for grant in read(self._path)}
+                self._stamp = stamp
             except TokenError as error:  # the old ones may have been revoked
                 log.error("every token is refused: %s", error)
+                return None
         return self._grants.get(_hash(token))
 
 

@@ -62,7 +62,12 @@ class LocalExecutor:
         outline = await self._residence.outline(key)
         vectors = footprint.FIRST_SOLVE if isinstance(options, Options) else 2 * options.sizes(0)[1]
         claim = Claim(user=user, key=key, work=min(vectors, 2 * outline.n) * outline.vector_bytes)
-        async with self._residence.opened(claim) as entry:
+        async with AsyncExitStack() as stack:
+            try:
+                opened = self._residence.opened(claim, control.seconds_left)
+                entry = await stack.enter_async_context(opened)
+            except TimeoutError:
+                return
             if isinstance(options, Options):
                 work = partial(prepare, entry.A, entry, options.preconditioner, control)
             else:

@@ -53,7 +53,7 @@ class Remote:
 
     async def watch(self) -> None:
         """Until cancelled."""
-        complaint = ""
+        complaint, delay = "", 0
         while True:
             try:
                 self._actor = self._actor or await asyncio.to_thread(self._start, self.name)
@@ -63,7 +63,7 @@ class Remote:
                 self.hot = await answer
                 if not self.is_up:
                     log.info("worker %s is ready", self.name)
-                self.is_up, complaint = True, ""
+                self.is_up, complaint, delay = True, "", 0
             except (RayError, ValueError) as error:
                 cause = str(error).strip().rpartition("\n")[2]
                 self._lose(type(error).__name__)
@@ -72,6 +72,8 @@ class Remote:
                     if cause != complaint:
                         log.warning("worker %s is started again: %s", self.name, complaint := cause)
                     self._actor = None
+                    await asyncio.sleep(delay)
+                    delay = min(2 * delay + 1, 60)
             await asyncio.sleep(_POLL_SECONDS)
 
     async def _awaited(self, reply: Any) -> Any:
@@ -86,7 +88,8 @@ class Remote:
             raise error.cause from None
         except (RayError, TimeoutError) as error:
             self._lose(type(error).__name__)
-            raise WorkerLost from None
+        await asyncio.sleep(3 * _POLL_SECONDS)  # until others that ended with it are known to have
+        raise WorkerLost
 
     def _lose(self, why: str) -> None:
         if self.is_up:
@@ -105,6 +108,7 @@ class Cluster:
         self._settings = replace(settings, store=str(settings.store_location))
         self._store_id, self._cores = store_id, settings.threads
         self._remotes: list[Remote] = []
+        self._sizes: list[int] = []
 
     @property
     def up(self) -> list[Remote]:
@@ -137,6 +141,11 @@ class Cluster:
         sizes = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
         self._cores = self._cores or min(filter(None, sizes), default=None)
         room = sum(size // self._cores for size in sizes) if self._cores else 0
+        if not room and sizes != self._sizes:
+            log.warning(
+                "no Ray node has the %d cores of a worker, as they have %s", self._cores or 1, sizes
+            )
+        self._sizes = sizes
         names = (name for name in ray.util.list_named_actors() if name.startswith(self._prefix))
         return max([room, *(int(name.removeprefix(self._prefix)) + 1 for name in names)])
 

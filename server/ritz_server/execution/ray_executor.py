@@ -25,6 +25,7 @@ _MOST_LOSSES = 4
 # Fewer columns than this take about as long in lock step as this many, and are not split.
 _FEWEST_LANES = 4
 
+_WAIT_SECONDS = 30.0
 _FLUSH_SECONDS = 20.0
 
 
@@ -158,9 +159,12 @@ class RayExecutor:
 
         Ties go by a hash, so that all servers agree. None if the time is up before there is any.
         """
+        patience = Control(_WAIT_SECONDS)
         while not (remotes := self._cluster.up):
             if control.interruption():
                 return None
+            if patience.interruption():
+                raise Refusal(pb.TRY_AGAIN, "no Ray worker is ready: the server's log says why")
             await asyncio.sleep(0.05)
 
         def cost(remote: Remote) -> tuple[float, bytes]:

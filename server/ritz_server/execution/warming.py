@@ -1,6 +1,7 @@
 """Loads the kernels. The very first start has to compile them, and does so in two processes."""
 
 import fcntl
+import logging
 import os
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from pathlib import Path
 
 from ritz_solvers import kernels
 from ritz_solvers.warm_up import lane_kernels, paper_kernels
+
+log = logging.getLogger(__name__)
 
 # Loading from disk takes less than this, so after it the kernels are being compiled.
 _LOADING_SECONDS = 3.0
@@ -22,7 +25,11 @@ def warm_up(cores: int) -> None:
     folder = os.open(Path(kernels.__file__).parent, os.O_RDONLY)
     try:
         with suppress(OSError):  # NFS locks no folder
-            fcntl.flock(folder, fcntl.LOCK_EX)
+            try:
+                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                log.info("waiting for another process that is loading or compiling the kernels")
+                fcntl.flock(folder, fcntl.LOCK_EX)
         _load(cores)
     finally:
         os.close(folder)

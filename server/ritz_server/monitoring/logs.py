@@ -23,8 +23,6 @@ def set_up(style: str | None, level: str, urls: Iterable[str | None]) -> None:
     """The passwords in `urls` are secrets from now on."""
     found = [text for url in urls for pair in _PASSWORD.findall(url or "") for text in pair]
     found += [os.environ.get(name, "") for name in _SECRET_VARIABLES]
-    # A password that breaks its URL's syntax comes back in pieces, in the parser's complaints.
-    found += [piece for text in found for piece in re.split("[/?#@:]", text) if len(piece) > 3]
     _secrets.update(filter(None, [*found, *map(unquote, found)]))
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(as_json=style == "json" if style else not sys.stderr.isatty()))
