@@ -13,7 +13,7 @@ from ritz.errors import (
     ServerError,
     UnavailableError,
 )
-from ritz.files import read_matrix, read_vectors
+from ritz.files import read_gauge, read_matrix, read_vectors
 from ritz.info import MatrixInfo, PlanInfo, SpaceInfo
 from ritz.matrix import Matrix
 from ritz.results import Column, Progress, Result, Status
@@ -40,6 +40,7 @@ __all__ = [
     "connect",
     "gallery",
     "local",
+    "read_gauge",
     "read_matrix",
     "read_vectors",
 ]

@@ -1,83 +1,109 @@
-"""Matrices and vectors from files, recognised by their content. Nothing is unpickled."""
+"""Matrices, vectors and gauge fields from files, recognised by content. Nothing is unpickled."""
 
-import gzip
-import io
 import os
-import zipfile
-import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from ritz.canonical import is_sparse
-from ritz.errors import InvalidInputError
-from ritz.files.matrix_market import is_matrix_market, read_matrix_market
-from ritz.files.numpy_files import read_npy, read_npz
-from ritz.files.text import as_utf8
+from ritz.errors import InvalidInputError, printable
+from ritz.files import gauge
+from ritz.files.contents import check_fits, matrix_in, rhs_in, vectors_in
+from ritz.files.formats import contents_of
+from ritz.files.packing import decompressed
 from ritz_proto.arrays import Array, dtype_of, scalar_of
 
-__all__ = ["read_matrix", "read_vectors"]
+__all__ = ["read_gauge", "read_matrix", "read_vectors"]
 
-_UNREADABLE = (ValueError, EOFError, OverflowError, KeyError, zlib.error, zipfile.BadZipFile)
+Location: TypeAlias = str | os.PathLike[str]
 
 
-def read_matrix(path: str | os.PathLike[str]) -> "sp.csr_array[Any]":
-    """A matrix from a Matrix Market, .npz or .npy file, gzipped or not."""
-    content = _read(path)
-    if content.ndim != 2:
-        raise _refusal(path, f"it holds an array of shape {content.shape}, not a matrix")
+def read_matrix(path: Location, variable: str | None = None) -> "sp.csr_array[Any]":
+    """The matrix in a file. `variable` names it, if a .mat or .npz file has several."""
+    with _reading(path) as data:
+        return _as_matrix(matrix_in(contents_of(data, tables=False), variable))
+
+
+def read_vectors(path: Location, variable: str | None = None) -> Array:
+    """The right-hand sides in a file: shape (n,) for one, and (n, p) for several."""
+    with _reading(path) as data:
+        return _as_vectors(vectors_in(contents_of(data, tables=True), variable))
+
+
+def read_gauge(path: Location, shape: Sequence[int] | None = None) -> Array:
+    """A NERSC, ILDG or MILC file's links, for `WilsonDirac`. Few files need the `shape` given."""
+    with _reading(path) as data:
+        if not (reader := gauge.reader_of(data)):
+            raise ValueError("it is not a NERSC, ILDG or MILC gauge field")
+        return reader(data, None if shape is None else tuple(shape))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Links, or else a matrix and perhaps its right-hand sides."""
+
+    links: Array | None = None
+    A: Any = None
+    b: Array | None = None
+
+
+def read_problem(
+    path: Location, variable: str | None, shape: tuple[int, ...] | None, *, rhs: bool
+) -> Problem:
+    with _reading(path) as data:
+        if reader := gauge.reader_of(data):
+            return Problem(links=reader(data, shape))
+        contents = contents_of(data, tables=False)
+        A = matrix_in(contents, variable)
+        b = rhs_in(contents, A) if rhs else None
+        return Problem(A=_as_matrix(A), b=None if b is None else _as_vectors(b))
+
+
+@contextmanager
+def _reading(path: Location) -> Iterator[bytes]:
+    """Over a damaged file, the libraries' readers raise nearly every kind of exception."""
     try:
-        return sp.csr_array(content)
-    except MemoryError:
-        raise _refusal(path, f"a matrix of shape {content.shape} does not fit in memory") from None
+        yield decompressed(Path(path).expanduser().read_bytes())
+    except Exception as error:
+        if isinstance(error, MemoryError):
+            cause = "the size that it declares does not fit in memory"
+        elif isinstance(error, OSError) and error.filename:
+            cause = str(error.strerror)
+        else:
+            cause = (
+                str(error) if type(error) is ValueError else f"it is damaged or truncated ({error})"
+            )
+        raise InvalidInputError(
+            printable(f"cannot read {path}: {cause}"), "INVALID_FILE"
+        ) from error
 
 
-def read_vectors(path: str | os.PathLike[str]) -> Array:
-    """Right-hand sides from the same kinds of file: shape (n,) for one, and (n, p) for several."""
-    content = _read(path)
-    if content.ndim not in (1, 2):
-        raise _refusal(path, f"it holds an array of shape {content.shape}, not vectors")
-    try:
-        vectors: Array = content.toarray() if is_sparse(content) else content
-    except (MemoryError, ValueError):
-        raise _refusal(path, f"vectors of shape {content.shape} do not fit in memory") from None
-    return vectors[:, 0] if vectors.shape[1:] == (1,) else vectors
+def _as_matrix(array: Any) -> "sp.csr_array[Any]":
+    if array.ndim != 2:
+        raise ValueError(f"it holds an array of shape {array.shape}, not a matrix")
+    check_fits(array.shape[:1], 16)
+    return sp.csr_array(_in_double(array))
 
 
-def _read(path: str | os.PathLike[str]) -> Any:
-    """The file's one array, sparse or dense, in double precision."""
-    try:
-        content = _parse(Path(path).read_bytes())
-    except OSError as error:
-        raise _refusal(path, error.strerror or str(error)) from None
-    except MemoryError:
-        raise _refusal(path, "the size that it declares does not fit in memory") from None
-    except _UNREADABLE as error:
-        raise _refusal(path, str(error)) from None
-    if content.dtype.kind not in "biufc":
-        raise _refusal(path, f"it holds {content.dtype}, not numbers")
-    if is_sparse(content):  # `astype` would sum duplicates in the narrow type
-        content.data = content.data.astype(dtype_of(scalar_of(content.dtype)), copy=False)
-        return content
-    return np.asarray(content, dtype_of(scalar_of(content.dtype)))
+def _as_vectors(array: Any) -> Array:
+    if array.ndim not in (1, 2):
+        raise ValueError(f"it holds an array of shape {array.shape}, not vectors")
+    if is_sparse(array := _in_double(array)):
+        check_fits(array.shape, array.dtype.itemsize)
+        array = array.toarray()
+    vectors: Array = array.ravel() if 1 in array.shape else array
+    return vectors
 
 
-def _parse(data: bytes) -> Any:
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
-    if data.startswith(b"\x93NUMPY"):
-        return read_npy(io.BytesIO(data))
-    if data.startswith(b"PK"):
-        return read_npz(io.BytesIO(data))
-    text = as_utf8(data)
-    if is_matrix_market(text):
-        return read_matrix_market(text)
-    if not text.strip():
-        raise ValueError("it is empty")
-    raise ValueError("it is not .npy or .npz, and does not begin with %%MatrixMarket")
-
-
-def _refusal(path: str | os.PathLike[str], cause: str) -> InvalidInputError:
-    return InvalidInputError(f"cannot read {os.fspath(path)}: {cause}", "INVALID_FILE")
+def _in_double(array: Any) -> Any:
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"it holds {array.dtype}, not numbers")
+    if is_sparse(array):  # `astype` would sum duplicates in the narrow type
+        array.data = array.data.astype(dtype_of(scalar_of(array.dtype)), copy=False)
+        return array
+    return np.asarray(array, dtype_of(scalar_of(array.dtype)))

@@ -10,8 +10,14 @@ from typing import Any
 
 import scipy.io
 
-_BANNER = re.compile(rb"\s*%%?MatrixMarket[ \t]+([^\n]*)", re.IGNORECASE)
-_SIZES = re.compile(rb"(?:[ \t]*+(?:%[^\n]*+)?\n)*+([^\n]*)")
+from ritz.files.contents import check_fits
+from ritz.files.text import shown
+
+# A title may stand above it, and a spreadsheet may have been at it.
+_BANNER = re.compile(
+    rb'(?:[^\n]{0,999}\n){0,20}?[ \t"]*%%?MatrixMarket[ \t,;]+([^\n]*)', re.IGNORECASE
+)
+_SIZES = re.compile(rb"(?:[ \t,;]*+(?:%[^\n]*+)?\n)*+([^\n]*)")
 _COMMENT = re.compile(rb"%[^\n]*")
 
 _INTEGER = rb"[+-]?+\d++"
@@ -28,6 +34,10 @@ _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 
 # Lower case, with Fortran's D exponents as E. A plus sign, which SciPy refuses, goes later.
 _PLAIN = bytes.maketrans(b"DdEINFATY", b"eeeinfaty")
+
+_SEPARATORS = bytes.maketrans(b',;"', b"   ")
+_DECIMAL_COMMAS = bytes.maketrans(b',;"', b".  ")
+_NOT_THOUSANDS = re.compile(rb"(?<!\d)(?:0|\d{4,}),|,(?!\d{3}(?!\d))")
 
 
 def is_matrix_market(text: bytes) -> bool:
@@ -49,7 +59,7 @@ def read_matrix_market(text: bytes) -> Any:
         raise ValueError(f"line {line}: a {symmetry} matrix must be square")
 
     body = _COMMENT.sub(b"", text[sizes.end() :]).translate(_PLAIN)
-    _check_lines(body, [_INTEGER] * indices + _VALUES[field], line, text)
+    body = _in_plain_form(body, [_INTEGER] * indices + _VALUES[field], line, text)
     body = body.replace(b"+", b"")
     _check_length(body, counts, symmetry)
     if indices == 1:
@@ -61,7 +71,7 @@ def read_matrix_market(text: bytes) -> Any:
 
 
 def _words(banner: bytes) -> list[str]:
-    words = banner.decode(errors="replace").lower().split()
+    words = banner.translate(_SEPARATORS).decode(errors="replace").lower().split()
     choices = [("matrix", "vector"), ("coordinate", "array"), tuple(_VALUES), _SYMMETRIES]
     if len(words) != 4:
         raise ValueError("the first line must name the object, format, field and symmetry")
@@ -72,25 +82,32 @@ def _words(banner: bytes) -> list[str]:
 
 
 def _counts(sizes: bytes, expected: int, line: int) -> list[int]:
-    words = sizes.partition(b"%")[0].split()
+    words = sizes.partition(b"%")[0].translate(_SEPARATORS).split()
     if len(words) != expected or not all(word.isdigit() for word in words):
-        raise ValueError(f"line {line} should give {expected} sizes, but is {_shown(sizes)}")
+        raise ValueError(f"line {line} should give {expected} sizes, but is {shown(sizes)}")
     counts = [int(word) for word in words]
     if 0 in counts[:1] or max(counts[:2]) >= 2**31:
-        raise ValueError(f"line {line} declares an empty or impossibly large size, {_shown(sizes)}")
+        raise ValueError(f"line {line} declares an empty or impossibly large size, {shown(sizes)}")
+    check_fits((counts[0],), 16)
     return counts
 
 
-def _check_lines(body: bytes, numbers: list[bytes], first_line: int, text: bytes) -> None:
+def _in_plain_form(body: bytes, numbers: list[bytes], first_line: int, text: bytes) -> bytes:
+    """With blanks and decimal points. The count of numbers in a line tells what its commas are."""
     entry = rb"[ \t]++".join(numbers)
-    sound = re.match(rb"(?:[ \t]*+(?:" + entry + rb"[ \t]*+)?+(?:\n|\Z))*+", body)
-    assert sound
-    if sound.end() < len(body):
-        line = first_line + body.count(b"\n", 0, sound.end())
-        found = text.split(b"\n", line)[line - 1]
-        kinds = ", ".join("integer" if number == _INTEGER else "real" for number in numbers)
-        hint = " (use spaces between numbers, and a decimal point)" if b"," in found else ""
-        raise ValueError(f"line {line} should be [{kinds}], but is {_shown(found)}{hint}")
+    lines = re.compile(rb"(?:[ \t]*+(?:" + entry + rb"[ \t]*+)?+(?:\n|\Z))*+")
+    decimal = b"," in body and b"." not in body and (b";" in body or _NOT_THOUSANDS.search(body))
+    furthest = 0
+    for table in [_SEPARATORS, _DECIMAL_COMMAS] if decimal else [_SEPARATORS]:
+        sound = lines.match(plain := body.translate(table))
+        assert sound
+        if (furthest := max(furthest, sound.end())) == len(body):
+            return plain
+    line = first_line + body.count(b"\n", 0, furthest)
+    found = text.split(b"\n", line)[line - 1]
+    kinds = ", ".join("integer" if number == _INTEGER else "real" for number in numbers)
+    hint = " (use spaces between numbers, and a decimal point)" if b"," in found else ""
+    raise ValueError(f"line {line} should be [{kinds}], but is {shown(found)}{hint}")
 
 
 def _check_length(body: bytes, counts: list[int], symmetry: str) -> None:
@@ -104,7 +121,3 @@ def _check_length(body: bytes, counts: list[int], symmetry: str) -> None:
     if found != declared:
         cause = "is truncated" if found < declared else "is too long"
         raise ValueError(f"it {cause}: it declares {declared} entries, and has {found}")
-
-
-def _shown(line: bytes) -> str:
-    return repr(line.decode(errors="replace").strip()[:60])

@@ -1,6 +1,7 @@
 """Text files as editors and operating systems save them."""
 
 import codecs
+from typing import NamedTuple
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,3 +23,19 @@ def as_utf8(data: bytes) -> bytes:
         data = data.decode(encoding, errors="replace").encode()
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+class Line(NamedTuple):
+    number: int
+    text: bytes
+
+
+def lines_of(text: bytes, start: int) -> list[Line]:
+    """Those that are not blank, from a place where one begins."""
+    numbered = enumerate(text[start:].split(b"\n"), text.count(b"\n", 0, start) + 1)
+    return [Line(number, line) for number, line in numbered if line.strip()]
+
+
+def shown(text: bytes) -> str:
+    """For an error message."""
+    return repr(text.decode(errors="replace").strip()[:60])

@@ -1,0 +1,75 @@
+"""Numbers in the fixed fields of a Fortran format, such as (16I5) or (1P,3D24.15)."""
+
+import re
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ritz.files.text import Line, shown
+from ritz_proto.arrays import Array
+
+_FORMAT = re.compile(
+    rb"\(+(?:([+-]?\d{1,2})p,?)?(\d{0,3})\(?(i|[edfg]|es)(\d{1,3})(?:\.(\d+))?(?:e\d)?\)+"
+)
+_REAL = re.compile(rb"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ed]([+-]?\d+)|([+-]\d+))?")
+_AS_PYTHON = bytes.maketrans(b"Dd", b"ee")
+
+
+@dataclass(frozen=True)
+class Format:
+    per_line: int
+    width: int
+    whole: bool
+    """Whether the numbers are integers."""
+    decimals: int
+    scale: int
+    """The power of ten that divides a number with no exponent."""
+
+    @classmethod
+    def parse(cls, text: bytes, line: int) -> Self:
+        match = _FORMAT.fullmatch(text.replace(b" ", b"").lower())
+        if not (match and int(match[2] or 1) and int(match[4])):
+            raise ValueError(f"line {line} has the format {shown(text)}, which is not understood")
+        scale, count, letter, width, decimals = match.groups()
+        return cls(int(count or 1), int(width), letter == b"i", int(decimals or 0), int(scale or 0))
+
+    def lines_for(self, count: int) -> int:
+        return -(-count // self.per_line)
+
+    def read(self, lines: list[Line], count: int) -> Array:
+        """Fields that blanks part may be of any width, as many writers disregard the format."""
+        text = b" ".join(line.text for line in lines).translate(_AS_PYTHON)
+        words, dtype = text.split(), np.int64 if self.whole else np.float64
+        plain = len(words) == count and not text.translate(None, b"0123456789+-.eE \t")
+        if plain and (self.whole or text.count(b".") == count):
+            try:
+                if not self.scale or text.lower().count(b"e") == count:
+                    return np.array(words).astype(dtype)
+            except (ValueError, OverflowError):
+                pass  # the slow way says where
+        return np.array(self._read_fields(lines, count), dtype)
+
+    def _read_fields(self, lines: list[Line], count: int) -> list[float]:
+        values: list[float] = []
+        for line in lines:
+            wanted, fields = min(self.per_line, count - len(values)), line.text.split()
+            if len(fields) != wanted:
+                starts = range(0, wanted * self.width, self.width)
+                fields = [line.text[start : start + self.width] for start in starts]
+                if wanted == self.per_line and len(line.text.rstrip()) < wanted * self.width:
+                    raise ValueError(f"line {line.number} is too short for its {wanted} numbers")
+            values += (self._number(field, line.number) for field in fields)
+        return values
+
+    def _number(self, field: bytes, line: int) -> float:
+        text = re.sub(rb"(?<=[ed]) ", b"+", field.strip().lower())
+        if self.whole and re.fullmatch(rb"[+-]?\d{1,18}", text):
+            return int(text)
+        if self.whole or not (match := _REAL.fullmatch(text)):
+            kind = "an integer" if self.whole else "a number"
+            raise ValueError(f"line {line} has {shown(field)} where {kind} should be")
+        if self.decimals and b"." not in match[1] and float(match[1]):
+            complaint = f"to Fortran, its last {self.decimals} digits are decimals"
+            raise ValueError(f"line {line} has {shown(field)}, which needs a point: {complaint}")
+        return float(match[1] + b"e" + (match[2] or match[3] or b"%d" % -self.scale))
