@@ -26,6 +26,7 @@ def sound_requests(A=SYMMETRIC):
         "GetMatrix": [pb.GetMatrixRequest(**named)],
         "ListMatrices": [pb.ListMatricesRequest()],
         "PinMatrix": [pb.PinMatrixRequest(**named, pinned=True)],
+        "RelateMatrix": [pb.RelateMatrixRequest(**named, like=matrix.fingerprint)],
         "Solve": [*messages(pb.SolveRequest, batch, [np.eye(2, n)])],
         "PrepareMatrix": [pb.PrepareMatrixRequest(**named, options={"timeout": 30})],
         "RefineSpace": [pb.RefineSpaceRequest(**named, options={"k": 2, "tol": 0.1, "m": 3})],

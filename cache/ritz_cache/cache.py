@@ -19,7 +19,7 @@ from ritz_cache.entry import Backing, Entry
 from ritz_cache.errors import UnknownMatrixError
 from ritz_cache.index import Index, Usage
 from ritz_cache.leases import LEASE_SECONDS, Leases
-from ritz_cache.names import MATRIX, PIN, Key, Record
+from ritz_cache.names import LIKE, MATRIX, PIN, Key, Record
 from ritz_cache.quota import Quota
 from ritz_cache.store import Store
 from ritz_cache.summary import Outline, Summary
@@ -140,6 +140,10 @@ class Cache:
 
     def pin(self, key: Key, pinned: bool) -> None:
         self._annotate(key, PIN, {"pinned": pinned})
+
+    def relate(self, key: Key, like: Key) -> None:
+        """Let a matrix's first solves start from another's work."""
+        self._annotate(key, LIKE, {"fingerprint": like.fingerprint})
 
     def forget(self, key: Key) -> None:
         with self._lock_of(key), self._leases.alone(key, MATRIX):

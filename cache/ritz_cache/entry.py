@@ -14,8 +14,9 @@ from ritz_cache.archive import Archive
 from ritz_cache.errors import QuotaError
 from ritz_cache.index import ANY_VERSION, Usage
 from ritz_cache.leases import Lease, Leases
-from ritz_cache.names import MATRIX, PIN, SOLUTIONS, SYMMETRY, Key, Record, is_pinned, is_plan
+from ritz_cache.names import LIKE, MATRIX, PIN, SOLUTIONS, SYMMETRY, Key, Record, is_pinned, is_plan
 from ritz_cache.quota import Quota
+from ritz_cache.relatives import relative_of
 from ritz_cache.tier import MemoryTier
 from ritz_cache.writer import Writer
 from ritz_solvers.arrays import Array
@@ -76,23 +77,26 @@ class Entry(Memory):
         return Usage(told.solves + new.solves, max(told.last_used, new.last_used))
 
     def count_solves(self, count: int) -> None:
-        with self._lock:
+        with self.lock:
             self._new_usage = Usage(self._new_usage.solves + count, time.time())
         self._writer.soon(self)
 
     def declare_symmetry(self, signs: Array) -> None:
-        with self._lock:
+        with self.lock:
             self.A.signs = signs
             self._changed(SYMMETRY)
         self._writer.now(self)
+
+    def relative(self, what: str, *, guess: bool) -> Memory | None:
+        return relative_of(self.key, self.A, what, self._archive, self._tier, guess=guess)
 
     def making_room(self, nbytes: int) -> AbstractContextManager[object]:
         return self._tier.reserving(nbytes)
 
     @contextmanager
-    def turn_to_build(self, what: str) -> Iterator[bool]:
+    def _turn_to_build(self, what: str) -> Iterator[bool]:
         """One thread here, and one server of all, gets the turn. Without Redis, any server does."""
-        with super().turn_to_build(what) as mine:
+        with super()._turn_to_build(what) as mine:
             lease = None
             try:
                 if mine:
@@ -105,7 +109,7 @@ class Entry(Memory):
                     yield mine
             finally:
                 if lease:  # others are waiting, so publish at once, and let go only then
-                    with self._lock:
+                    with self.lock:
                         self._build_leases.append(lease)
                     self._writer.now(self)
 
@@ -116,10 +120,10 @@ class Entry(Memory):
             record, known = records[slot], self._records.get(slot)
             if known and record.version == known.version:
                 continue
-            if slot in (MATRIX, PIN) or (slot == SOLUTIONS and self.past.pairs):
+            if slot in (MATRIX, PIN, LIKE) or (slot == SOLUTIONS and self.past.pairs):
                 self._records[slot] = record
             elif (arrays := self._archive.read(self.key, slot, record)) is not None:
-                with self._lock:
+                with self.lock:
                     codec.restore(self, self.A, slot, arrays, record.attributes)
                     self._records[slot] = record
                     self._unsaved.discard(slot)
@@ -140,7 +144,7 @@ class Entry(Memory):
     def save(self) -> None:
         """Write what has changed. After a failure it still counts as changed."""
         with self.storage_lock:
-            with self._lock:
+            with self.lock:
                 leases, self._build_leases = self._build_leases, []
                 usage = self._new_usage
             try:
@@ -149,7 +153,7 @@ class Entry(Memory):
                     return
                 if usage.solves:
                     self._archive.index.add_usage(self.key, usage)
-                    with self._lock:
+                    with self.lock:
                         new = self._new_usage
                         self._new_usage = Usage(new.solves - usage.solves, new.last_used)
                 for slot in sorted(
@@ -176,26 +180,26 @@ class Entry(Memory):
     @contextmanager
     def _watching(self) -> Iterator[None]:
         """Note what other servers publish while this thread builds. Turns may be nested."""
-        with self._lock:
+        with self.lock:
             if outermost := (thread := threading.get_ident()) not in self._taken_during:
                 self._taken_during[thread] = set()
         try:
             yield
         finally:
             if outermost:
-                with self._lock:
+                with self.lock:
                     del self._taken_during[thread]
 
     def _save_slot(self, slot: str) -> None:
         """It stays unsaved if another server holds the lease, or the index refuses the record."""
         if (lease := self._leases.acquire(self.key, slot)) is None:
             return
-        with self._lock:
+        with self.lock:
             self._unsaved.discard(slot)
         settled = False
         try:
             arrays, attributes = codec.encode_work(self, self.A, slot)
-            with self._lock:
+            with self.lock:
                 old = self._records.get(slot)
             replacing = old.version if old else ""
             if slot == SOLUTIONS:
@@ -215,5 +219,5 @@ class Entry(Memory):
         finally:
             self._leases.release(lease)
             if not settled:
-                with self._lock:
+                with self.lock:
                     self._unsaved.add(slot)

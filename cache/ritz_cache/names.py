@@ -5,12 +5,14 @@ import secrets
 from dataclasses import dataclass
 from typing import Any
 
+from ritz_solvers.adjoint import PREFIX
 from ritz_solvers.spaces import SpaceKey
 
 MATRIX = "matrix"
 SYMMETRY = "symmetry"
 SOLUTIONS = "solutions"
 PIN = "pin"
+LIKE = "like"
 
 TENANT = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
 FINGERPRINT = re.compile(r"[0-9a-f]{64}")
@@ -41,12 +43,12 @@ class Record:
 
 
 def space_in(slot: str) -> SpaceKey | None:
-    match = re.fullmatch(r"space-(.+)-(left|right)", slot)
+    match = re.fullmatch(r"space-(.+)-(left|right|shifted)", slot)
     return SpaceKey(match[1], match[2]) if match else None
 
 
 def is_plan(slot: str) -> bool:
-    return slot.startswith("plan-")
+    return slot.removeprefix(PREFIX).startswith("plan-")
 
 
 def new_version(fence: int) -> str:

@@ -3,7 +3,7 @@
 import struct
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -39,6 +39,10 @@ class Csr:
     @property
     def n(self) -> int:
         return len(self.indptr) - 1
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.values.dtype
 
     @property
     def payload(self) -> tuple[Array, ...]:

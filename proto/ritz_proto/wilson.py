@@ -21,6 +21,8 @@ class Wilson:
     kappa: float
     even_odd: bool
 
+    dtype = np.dtype(np.complex128)
+
     @staticmethod
     def declared_bytes(header: pb.WilsonHeader) -> int:
         """The memory that the operator takes, after a check that the header makes sense."""

@@ -14,7 +14,7 @@ from ritz_server.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_MAX_SUBSPACE, _MAX_BLOCK_SIZE = 2048, 256
+_MAX_SUBSPACE, _MAX_BLOCK_SIZE, _MAX_SHIFTS = 2048, 256, 256
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Limits:
             max_subspace=_MAX_SUBSPACE,
             max_block_size=_MAX_BLOCK_SIZE,
             max_basis_bytes=budget.matrices,
+            max_shifts=_MAX_SHIFTS,
             max_streams=settings.max_streams,
             max_memory_bytes=budget.total,
             max_storage_bytes=settings.storage,
@@ -66,6 +67,11 @@ class Limits:
 
     def check_block_size(self, columns: int) -> None:
         _check("block_size", columns, _MAX_BLOCK_SIZE)
+
+    def check_shifts(self, count: int, A: Outline) -> None:
+        _check("the number of shifts", count, _MAX_SHIFTS)
+        what = "the size in bytes of the solutions for all shifts"
+        _check(what, count * 16 * A.n, self.published.max_basis_bytes // 4, "--memory")
 
     def check_streams(self, count: int) -> None:
         _check("the number of your open calls", count, self.published.max_streams, "--max-streams")

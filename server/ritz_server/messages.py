@@ -15,13 +15,17 @@ from ritz_solvers.recipes import DIRECT
 
 def fields_of(options: pb.Options | pb.RefineOptions) -> dict[str, Any]:
     """Those that are set."""
-    return {field.name: value for field, value in options.ListFields()}
+    fields = {field.name: value for field, value in options.ListFields()}
+    if "shifts" in fields:
+        fields["shifts"] = tuple(complex(shift.real, shift.imag) for shift in fields["shifts"])
+    return fields
 
 
-def answer(batch: int, number: int, column: Column) -> pb.Answer:
+def answer(batch: int, number: int, shift: int, column: Column) -> pb.Answer:
     return pb.Answer(
         batch=batch,
         column=number,
+        shift=shift,
         status=pb.Status.Value(f"STATUS_{column.status.name}"),
         residual=column.residual,
         matvecs=column.matvecs,
@@ -46,7 +50,7 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
         past_solutions=summary.past_solutions,
         pinned=summary.pinned,
     )
-    for key in sorted(summary.spaces, key=lambda key: key.side == "left"):
+    for key in sorted(summary.spaces, key=lambda key: key.side != "right"):
         if entry and (pairs := eigenpairs(entry.A, entry, key)):
             info.spaces.append(space_info(pairs))
         else:

@@ -10,6 +10,8 @@ from ritz_server.calls import Call
 from ritz_server.messages import answer
 from ritz_solvers import Column
 
+_ANSWERS_A_HEADER = 1024
+
 
 class Outbox:
     """Answers that are ready together share messages. Only a column's latest progress waits."""
@@ -64,9 +66,12 @@ class Outbox:
         for event in progress.values():
             await self._call.write(pb.SolveResponse(progress=event))
         if answers:
-            payload = (array for _, _, column in answers for array in (column.x, column.history))
-            for message in messages(pb.SolveResponse, [answer(*a) for a in answers], payload):
-                await self._call.write(message)
+            each = [(batch, i, *one) for batch, i, c in answers for one in enumerate(c.each)]
+            for start in range(0, len(each), _ANSWERS_A_HEADER):
+                some = each[start : start + _ANSWERS_A_HEADER]
+                payload = (array for *_, column in some for array in (column.x, column.history))
+                for message in messages(pb.SolveResponse, [answer(*a) for a in some], payload):
+                    await self._call.write(message)
             self.answered += len(answers)
             self._written.set()
 

@@ -79,9 +79,8 @@ class SolveStream:
         A = await shared.residence.outline(key := call.key(batch.fingerprint))
         _check(batch, A, options, shared.limits)
         job, shape = Job(options, batch.columns, call.party), (1 + batch.has_x0, batch.rows)
-        each = (
-            (1 + shape[0]) * batch.rows * max(dtype.itemsize, A.dtype.itemsize)
-        )  # with its answer
+        answers = max(2 * len(options.shifts), 1)  # a shift may make them complex
+        each = (shape[0] + answers) * batch.rows * max(dtype.itemsize, A.dtype.itemsize)
         at_once = options.width
         if (
             job.is_auto and not options.related
@@ -172,4 +171,5 @@ def _check(batch: pb.Batch, A: Outline, options: Options, limits: Limits) -> Non
         )
     p = min(options.width, batch.columns)
     limits.check_block_size(p)
+    limits.check_shifts(len(options.shifts), A)
     limits.check_subspace(A, options.m, options.k, options.basis_size(p))

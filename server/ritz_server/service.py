@@ -79,6 +79,20 @@ class Service:
         await asyncio.to_thread(self._cache.pin, call.key(request.fingerprint), request.pinned)
         return pb.PinMatrixResponse()
 
+    async def RelateMatrix(
+        self, request: pb.RelateMatrixRequest, call: Call
+    ) -> pb.RelateMatrixResponse:
+        key, like = call.key(request.fingerprint), call.key(request.like)
+        n, other = (await self._residence.outline(key)).n, (await self._residence.outline(like)).n
+        if n != other:
+            complaint = f"a matrix of order {n} cannot be like one of order {other}"
+            raise Refusal(pb.INVALID_MATRIX, complaint)
+        if key != like:
+            await self._executor.sync(like)
+            await asyncio.to_thread(self._cache.save, like)  # for other servers
+            await asyncio.to_thread(self._cache.relate, key, like)
+        return pb.RelateMatrixResponse()
+
     async def Solve(self, _: object, call: Call) -> None:
         await SolveStream(call, self._scheduler).run()
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from ritz_solvers.arrays import Array
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
-from ritz_solvers.spaces import Eigenspace, SpaceKey
+from ritz_solvers.operators.shifted import Shifted
+from ritz_solvers.spaces import FOR_SHIFTS, Eigenspace, SpaceKey
 
 
 class Eigenpairs:
@@ -15,6 +16,8 @@ class Eigenpairs:
         """With a preconditioner, the pairs are those of the preconditioned form as it is."""
         self.key, self.space = key, space
         self._A = A if key.preconditioner == "none" else A.form.A
+        if key == FOR_SHIFTS:  # which no reduction is used for
+            self._A = Shifted(A, 0, A.dtype)
         theta, _, residuals = space.ritz_pairs
         values, self.residual_norms = self._A.form.eigenvalues(theta, residuals)
         self.values = values.conj() if key.side == "left" else values

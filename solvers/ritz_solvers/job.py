@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from ritz_solvers.arrays import Array, double_type
 from ritz_solvers.checked import Checked
 from ritz_solvers.control import Control, Progress
-from ritz_solvers.errors import VectorError
+from ritz_solvers.errors import OptionError, VectorError
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
 from ritz_solvers.options import Method, Options
 from ritz_solvers.parts import Part, SplitColumn
 from ritz_solvers.planner import named
 from ritz_solvers.planner.plan import Plan
+from ritz_solvers.planner.shifts import ShiftedSolve
 from ritz_solvers.results import Column, Status
 from ritz_solvers.system import System
 
@@ -34,7 +36,7 @@ class Job:
     @property
     def is_auto(self) -> bool:
         """Then its groups, of one column each, go into a `Line`. Others are solved by `run`."""
-        return self.options.method == Method.AUTO
+        return self.options.method == Method.AUTO and not self.options.shifts
 
     def in_order(self, A: Operator, memory: Memory) -> bool:
         """Whether the next group leaves work behind that those after it should wait for."""
@@ -62,6 +64,7 @@ class Group:
     ) -> None:
         self.job, self._given, self._first = job, (B, X0), first
         self._A, self._memory = A, memory
+        self._signs = A.signs if job.options.adjoint else None  # see `adjoint.oriented`
         self._on_done, self._on_progress = on_done, on_progress
         self._columns: list[SplitColumn] | None = None
         self._parts: list[Part] = []
@@ -75,6 +78,9 @@ class Group:
         """Solve by a named method, or only wind up if the job has been interrupted."""
         with np.errstate(all="ignore"):  # overflow and the like end in a status
             try:
+                if self.job.options.shifts:
+                    self._run_shifts()
+                    return
                 while plan := self.plan():
                     if not plan.system.status:
                         named.run(plan)
@@ -91,9 +97,7 @@ class Group:
         if self._plan is None and self._parts:
             self._plan = self._new_plan(self._parts[: self.job.options.width])
         if self._plan is None:
-            self.job.unfinished -= len(self._columns)
-            seconds = time.monotonic() - self._started
-            self._on_done([column.result(seconds) for column in self._columns])
+            self._deliver(self._results(self._columns))
         return self._plan
 
     def finish_plan(self) -> None:
@@ -103,6 +107,7 @@ class Group:
         system.finish()
         job.found_stored &= not plan.built_anew
         hit = (plan.used_stored and job.found_stored) or bool(plan.used_past and job.found_past)
+        hit |= plan.inherited
         parts, self._parts = self._parts[: system.p], self._parts[system.p :]
         for i, part in enumerate(parts):
             converged = checked.best_norms[i] <= part.target
@@ -122,13 +127,44 @@ class Group:
     def fail(self, error: Exception) -> None:
         self._on_done(error)
 
+    def _run_shifts(self) -> None:
+        job, self._started = self.job, time.monotonic()
+        (b,), X0 = self._vectors()
+        if X0 is not None:
+            raise OptionError("x0 cannot be given with shifts, whose residuals must start alike")
+        columns = [SplitColumn(b, None, False, job.options) for _ in job.options.shifts]
+        parts = [column.parts[0] for column in columns]
+        solve = ShiftedSolve(
+            self._A, self._memory, job.options, job.control, Progress(self._on_progress)
+        )
+        solve.run(parts)
+        job.found_stored &= not solve.built
+        for part in parts:
+            part.cache_hit = solve.used_stored and job.found_stored
+        self._deliver([Column.of_shifts(self._results(columns))])
+
+    def _results(self, columns: list[SplitColumn]) -> list[Column]:
+        results = [column.result(time.monotonic() - self._started) for column in columns]
+        return [replace(result, x=self._mirrored(result.x)) for result in results]
+
+    def _deliver(self, columns: list[Column]) -> None:
+        self.job.unfinished -= len(columns)
+        self._on_done(columns)
+
+    def _mirrored(self, V: Array) -> Array:
+        return V if self._signs is None else V * self._signs
+
     def _split(self) -> list[SplitColumn]:
+        B, X0 = self._vectors()
+        guesses = [None] * len(B) if X0 is None else X0
+        real, options = self._A.dtype.kind != "c", self.job.options
+        return [SplitColumn(b, x0, real, options) for b, x0 in zip(B, guesses, strict=True)]
+
+    def _vectors(self) -> tuple[Array, Array | None]:
         (B, X0), A = self._given, self._A
         dtype = double_type(np.result_type(A.dtype, B, B if X0 is None else X0))
         B = self._checked(B, dtype, "the right-hand side")
-        guesses = [None] * len(B) if X0 is None else self._checked(X0, dtype, "x0")
-        real, options = A.dtype.kind != "c", self.job.options
-        return [SplitColumn(b, x0, real, options) for b, x0 in zip(B, guesses, strict=True)]
+        return B, None if X0 is None else self._checked(X0, dtype, "x0")
 
     def _checked(self, V: Array, dtype: np.dtype[Any], name: str) -> Array:
         if V.shape[1] != (n := self._A.n):
@@ -138,7 +174,7 @@ class Group:
             column, row = np.argwhere(~np.isfinite(V))[0]
             where = f"at row {row}, column {self._first + column}"
             raise VectorError(f"{name} holds NaN or infinity {where}")
-        return V
+        return self._mirrored(V)
 
     def _new_plan(self, parts: list[Part]) -> Plan:
         job = self.job

@@ -10,7 +10,7 @@ from ritz_solvers.kernels.cores import core_released
 from ritz_solvers.operators import Operator
 from ritz_solvers.preconditioners import Preconditioner, set_up
 from ritz_solvers.recipes import Findings
-from ritz_solvers.spaces import Eigenspace, PastSolutions, SpaceKey
+from ritz_solvers.spaces import Eigenspace, PastSolutions, ShiftNotes, SpaceKey
 
 POLL_SECONDS = 0.05
 
@@ -31,14 +31,19 @@ class Memory:
         """What is being tried now, and the means to stop it."""
         self.used = 0.0
         """Seconds that columns have spent in lock step."""
+        self.adjoint: Memory | None = None
+        """What is kept for solves with A^H, once there have been any."""
+        self.like: Memory | None = None
+        self.shift_notes: ShiftNotes | None = None
         self._budget = budget
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()
         self._builders: dict[str, threading.Lock] = {}
 
     @property
     def nbytes(self) -> int:
-        kept = [*self.spaces.values(), *self.preconditioners.values(), self.past]
-        return sum(thing.nbytes for thing in kept)  # type: ignore[attr-defined]
+        kept: list[object] = [*self.spaces.values(), *self.preconditioners.values(), self.past]
+        kept += [self.adjoint, self.shift_notes]
+        return sum(getattr(thing, "nbytes", 0) for thing in kept)
 
     @property
     def room(self) -> int:
@@ -49,8 +54,22 @@ class Memory:
         """For a block that takes so much of `room`. The cache evicts other matrices for it."""
         return nullcontext()
 
+    def has(self, what: str) -> bool:
+        """Whether a space or a plan of this name is here."""
+        return what in (*map(str, self.spaces), *(f"plan-{asked}" for asked in self.findings))
+
+    def relative(self, what: str, *, guess: bool) -> "Memory | None":
+        """That of a similar matrix, if it `has` something. A `guess` is one that no user named."""
+        return self.like if self.like and self.like.has(what) else None
+
+    def space(self, key: SpaceKey) -> Eigenspace | None:
+        return self.spaces.get(key)
+
     def right_space(self, preconditioner: str) -> Eigenspace | None:
-        return self.spaces.get(SpaceKey(preconditioner, "right"))
+        return self.space(SpaceKey(preconditioner, "right"))
+
+    def kept_preconditioner(self, name: str) -> Preconditioner | None:
+        return self.preconditioners.get(name)
 
     def preconditioner(self, name: str, A: Operator) -> Preconditioner | None:
         """The kept one, set up now if need be. None for "none"."""
@@ -63,7 +82,7 @@ class Memory:
         return self.preconditioners.get(name)
 
     def keep(self, key: SpaceKey, space: Eigenspace) -> None:
-        with self._lock:
+        with self.lock:
             old, self.spaces = self.spaces.get(key), self.spaces | {key: space}
             self._changed(str(key))
             for asked, found in self.findings.items():
@@ -72,12 +91,12 @@ class Memory:
                     self.note(asked, found.after_losing_its_space())
 
     def keep_preconditioner(self, name: str, M: Preconditioner) -> None:
-        with self._lock:
+        with self.lock:
             self.preconditioners = self.preconditioners | {name: M}
             self._changed(f"preconditioner-{name}")
 
     def note(self, asked: str, found: Findings) -> None:
-        with self._lock:
+        with self.lock:
             self.findings = self.findings | {asked: found}
             self._changed(f"plan-{asked}")
 
@@ -89,13 +108,16 @@ class Memory:
         return False
 
     def remember(self, x: Array, Ax: Array) -> None:
-        with self._lock:
+        with self.lock:
             self.past = self.past.with_newest(x, Ax)
             self._changed("solutions")
 
-    @contextmanager
-    def turn_to_build(self, what: str) -> Iterator[bool]:
+    def turn_to_build(self, what: str) -> AbstractContextManager[bool]:
         """Whether the caller is the one to build something, for the length of the block."""
+        return self._turn_to_build(what)
+
+    @contextmanager
+    def _turn_to_build(self, what: str) -> Iterator[bool]:
         builder = self._builder(what)
         mine = builder.acquire(blocking=False)
         try:
@@ -114,7 +136,7 @@ class Memory:
                 builder.release()
 
     def _builder(self, what: str) -> "threading.Lock":
-        with self._lock:
+        with self.lock:
             return self._builders.setdefault(what, threading.Lock())
 
     def _changed(self, what: str) -> None:

@@ -1,5 +1,6 @@
 """The options of a solve, the same for every method, and those of refining a space."""
 
+import cmath
 import math
 from dataclasses import dataclass
 from enum import StrEnum
@@ -27,6 +28,8 @@ class Method(StrEnum):
 PRECONDITIONERS = ("auto", "none", "jacobi", "ilu0", "ilut", "lu", "amg", "polynomial")
 SIDES = ("right", "left")
 
+_WITH_SHIFTS = (Method.AUTO, Method.GMRES, Method.GMRES_DR, Method.GMRES_PROJ)
+
 DEFAULT_M = 20
 DEFAULT_K = 20
 
@@ -49,6 +52,8 @@ class Options:
     space_rtol: float | None = None
     related: bool | None = None
     preconditioner: str = "auto"
+    adjoint: bool = False
+    shifts: tuple[complex, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, tuple(Method))
@@ -59,6 +64,7 @@ class Options:
         _check_counts(self, "project_first", least=0)
         if self.rtol == 0 and self.atol == 0:
             raise OptionError("rtol and atol are both 0, which rounding errors put out of reach")
+        self._check_shifts()
         m, k = self.dr_sizes(1)
         if k >= m:
             raise OptionError(f"{self.method} needs k < m, but k = {k} and m = {m}")
@@ -94,8 +100,24 @@ class Options:
         return cycle >= first and (cycle - first) % self.project_every == 0
 
     def matvec_limit(self, n: int) -> int:
-        """The products that one column may take."""
+        """The products that one column may take, for all its shifts."""
         return self.max_matvecs or max(20_000, 10 * n)
+
+    def _check_shifts(self) -> None:
+        try:
+            object.__setattr__(self, "shifts", tuple(shift + 0j for shift in self.shifts))
+            finite = all(map(cmath.isfinite, self.shifts))
+        except TypeError:
+            finite = False
+        if not finite:
+            raise OptionError("shifts must be a list of finite numbers")
+        if self.shifts:
+            check_choice("method for shifts", self.method, _WITH_SHIFTS)
+            if self.preconditioner not in ("auto", "none") or self.related:
+                raise OptionError(
+                    "shifts share one Krylov space, which a preconditioner or past solutions would "
+                    "spoil: to use those, solve with each shifted matrix on its own"
+                )
 
 
 @dataclass(frozen=True, kw_only=True)

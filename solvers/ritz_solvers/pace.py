@@ -21,6 +21,11 @@ class Pace:
         return self._now()[1] - self._marks[0][1]
 
     @property
+    def digits_wanted(self) -> float:
+        """In all, from x = 0."""
+        return -math.log10((self._system.stopping.target / self._system.checked.b_norms).min())
+
+    @property
     def overall(self) -> float:
         """Products a digit so far. Less than one digit counts as one."""
         return self.matvecs / max(1.0, self.digits)
@@ -31,7 +36,7 @@ class Pace:
         if len(self._marks) < 3 or not pace:
             return False
         (start, initial), (then, had), (now, has) = self._marks[0], *self._marks[-3::2]
-        wanted = -math.log10((self._system.stopping.target / self._system.checked.b_norms).min())
+        wanted = self.digits_wanted
         if has <= had:
             return True
         recent = (now - then) / (has - had)

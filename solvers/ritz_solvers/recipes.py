@@ -42,6 +42,18 @@ class Findings:
     settled: bool = False
     """Whether nothing is left to try."""
 
+    def following(self, model: "Findings | None") -> "Findings":
+        """After a first solve that a related matrix's space has served, its plan is taken too."""
+        found = replace(self, reasons=(*self.reasons, "it started from a related matrix's space"))
+        if model is None or model.recipe.preconditioner != self.recipe.preconditioner:
+            return found
+        single, lanes = (
+            model.recipe.single and self.recipe.single,
+            min(model.recipe.lanes, self.recipe.lanes),
+        )
+        tried = tuple(step for step in model.tried if step != "growth")
+        return replace(found, recipe=replace(model.recipe, single=single, lanes=lanes), tried=tried)
+
     def after_losing_its_space(self) -> "Findings":
         """The space may be grown again, as a named method has put a smaller one in its place."""
         tried = tuple(step for step in self.tried if step not in ("growth", "variants"))

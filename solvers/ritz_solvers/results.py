@@ -1,7 +1,9 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
+
+import numpy as np
 
 from ritz_solvers.arrays import Array, Reals
 
@@ -29,6 +31,20 @@ class Column:
     cache_hit: bool
     seconds: float = 0.0
     """From the start of its solve to the end."""
+    shifted: tuple["Column", ...] = ()
+    """With shifts, the outcome for each. This one then only sums them up, and has no x."""
+
+    @staticmethod
+    def of_shifts(columns: "list[Column]") -> "Column":
+        worst = max(
+            columns, key=lambda column: (column.status is not Status.CONVERGED, column.residual)
+        )
+        history = np.full(1 + sum(column.matvecs for column in columns), worst.residual)
+        return replace(worst, x=np.zeros(0), history=history, shifted=tuple(columns))
+
+    @property
+    def each(self) -> tuple["Column", ...]:
+        return self.shifted or (self,)
 
     @property
     def matvecs(self) -> int:

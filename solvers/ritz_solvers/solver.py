@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ritz_solvers.adjoint import oriented
 from ritz_solvers.arrays import Array
 from ritz_solvers.control import Control, Progress
 from ritz_solvers.driver import Driver, prepare
@@ -15,7 +16,7 @@ from ritz_solvers.job import Group, Job
 from ritz_solvers.kernels.cores import Cores
 from ritz_solvers.line import Line
 from ritz_solvers.memory import Memory
-from ritz_solvers.operators import as_operator
+from ritz_solvers.operators import Operator, as_operator
 from ritz_solvers.operators.symmetry import verified_signs
 from ritz_solvers.options import PRECONDITIONERS, Options, RefineOptions, check_choice
 from ritz_solvers.planner.refine import refine
@@ -29,16 +30,29 @@ class Solver:
     """Solves with one matrix in this process, and keeps what it learns for as long as it lives.
 
     `A` is a SciPy LinearOperator, a SciPy sparse matrix, a dense array or a `ritz.WilsonDirac`.
-    `symmetry` is the diagonal of an S with S A S = A^H.
+    `symmetry` is the diagonal of an S with S A S = A^H. `like` has a similar matrix to start from.
     """
 
-    def __init__(self, A: Any, *, symmetry: ArrayLike | None = None, threads: int = 1) -> None:
+    def __init__(
+        self,
+        A: Any,
+        *,
+        symmetry: ArrayLike | None = None,
+        like: "Solver | None" = None,
+        threads: int = 1,
+    ) -> None:
         if threads < 1:
             raise OptionError(f"threads must be at least 1, not {threads}")
         self._A = as_operator(A)
         if symmetry is not None:
             self._A.signs = verified_signs(self._A, np.asarray(symmetry))
         self._memory = Memory()
+        if like:  # only what is inherited is held, or a long series would all stay in memory
+            self._memory.like = Memory()
+            self._memory.like.spaces, self._memory.like.findings = (
+                like._memory.spaces,
+                like._memory.findings,
+            )
         self._cores = Cores(threads)
 
     @property
@@ -70,13 +84,16 @@ class Solver:
         shape = np.shape(b)
         if x0 is not None and np.shape(x0) != shape:
             raise VectorError(f"x0 has shape {np.shape(x0)}, but b has shape {shape}")
-        job = Job(chosen, len(B))
+        job, (A, memory) = (
+            Job(chosen, len(B)),
+            oriented(self._A, self._memory, adjoint=chosen.adjoint),
+        )
         outcomes: dict[int, list[Column] | Exception] = {}
         groups = [
             Group(
                 job,
-                self._A,
-                self._memory,
+                A,
+                memory,
                 B[first : first + chosen.width],
                 None if X0 is None else X0[first : first + chosen.width],
                 first,
@@ -84,26 +101,28 @@ class Solver:
             )
             for first in range(0, len(B), chosen.width)
         ]
-        in_order = job.in_order(self._A, self._memory)
+        in_order = job.in_order(A, memory)
         with self._cores.hold():
             for some in [[group] for group in groups] if in_order else [groups]:
-                self._solve(job, some)
+                _solve(A, memory, job, some)
         columns: list[Column] = []
         for _, outcome in sorted(outcomes.items()):
             if isinstance(outcome, Exception):
                 raise outcome
             columns += outcome
-        x = np.array([column.x for column in columns]).T.reshape(shape)
-        return Solution(x=x, columns=tuple(columns))
+        by_shift = list(zip(*(column.each for column in columns), strict=True))
+        x = np.array([np.array([c.x for c in row]).T.reshape(shape) for row in by_shift])
+        return Solution(x=x if chosen.shifts else x[0], columns=sum(by_shift, ()))
 
-    def _solve(self, job: Job, groups: list[Group]) -> None:
-        if job.is_auto:
-            line = Line(1)
-            line.add(groups)
-            Driver(line, self._A, self._memory, job.options.preconditioner).run()
-        else:
-            for group in groups:
-                group.run()
+
+def _solve(A: Operator, memory: Memory, job: Job, groups: list[Group]) -> None:
+    if job.is_auto:
+        line = Line(1)
+        line.add(groups)
+        Driver(line, A, memory, job.options.preconditioner).run()
+    else:
+        for group in groups:
+            group.run()
 
 
 def _made(kind: Callable[..., T], options: dict[str, Any]) -> T:

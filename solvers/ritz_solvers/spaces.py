@@ -1,6 +1,6 @@
 """The work that is kept from one solve for the next."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +21,10 @@ class SpaceKey(NamedTuple):
 
     def __str__(self) -> str:
         return f"space-{self.preconditioner}-{self.side}"
+
+
+FOR_SHIFTS = SpaceKey("none", "shifted")
+"""Right vectors of the whole matrix, nearest to the hardest shift. It has p <= 1."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,6 +79,23 @@ class Eigenspace:
     def ritz_pairs(self) -> tuple[Array, Array, Reals]:
         """Harmonic Ritz values, smallest first, their vectors in V_k, and their residual norms."""
         return harmonic_ritz_pairs(self.H)
+
+
+@dataclass(eq=False)
+class ShiftNotes:
+    """What this process has learnt about the space for shifts. It is not stored."""
+
+    space: Eigenspace
+    shifts: tuple[complex, ...]
+    """Those that it was made for, if that is known."""
+    helps: bool = True
+    """Whether projections over it are quick for those shifts."""
+    corrections: dict[complex, tuple[Array, float]] = field(default_factory=dict)
+    """For each shift, the solution for the space's last vector, and the norm of its residual."""
+
+    @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes for x, _ in self.corrections.values())
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ class System:
         self.methods: list[str] = []
         self.history = History(checked.norms.tolist())
         self.stopping = self._true_stopping = Stopping(target, checked.norms, form.A.n)
-        self._limit = limit
+        self.limit = limit
         self._checked_at = 0
         self._changed = self._stale = self._doubted = self._broken = False
         self._given_up: Status | None = None
@@ -71,7 +71,7 @@ class System:
     @property
     def remaining(self) -> int:
         """Applications of `A` that are left, after what the final check takes."""
-        left = self._limit - self.matvecs - self.p * (1 + self.form.extra_matvecs)
+        left = self.limit - self.matvecs - self._check_cost(self.form.extra_matvecs)
         return left // self.A.cost
 
     @property
@@ -95,11 +95,11 @@ class System:
         """Before any method has run, add a guess to the solution, at the cost of a check."""
         if (
             x0.any()
-            and self._limit - self.matvecs >= self.p
+            and self.limit - self.matvecs >= self._check_cost(0)
             and self.status is not Status.CONVERGED
         ):
             self.checked.advance(x0)
-            self.matvecs += self.p
+            self.matvecs += self._check_cost(0)
             if not np.isfinite(self.checked.norms).all():
                 self.checked.return_to_best()
             self.history.record(self.matvecs, self.checked.norms.tolist())
@@ -228,9 +228,12 @@ class System:
     def _check(self) -> None:
         self.checked.advance(self.form.expand(self.x, self.checked.r))
         self.x[:] = 0
-        self.matvecs += self.p * (1 + self.form.extra_matvecs)
+        self.matvecs += self._check_cost(self.form.extra_matvecs)
         self._checked_at, self._changed = self.matvecs, False
         self.history.record(self.matvecs, self.checked.norms.tolist())
+
+    def _check_cost(self, extra: int) -> int:
+        return self.p * (self.checked.A.cost + extra)
 
     def _take_true_residual(self) -> None:
         self.r = np.array(self.form.reduce(self.checked.r))

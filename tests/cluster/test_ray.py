@@ -65,6 +65,12 @@ def test_every_call_works_on_ray_and_a_job_spreads_over_the_nodes(cluster, serve
         assert (warm.cache_hit, spent.min() > 0.25 * spent.max()) == (True, True)
         assert residual(A, warm.x, B[:, 8:]) <= 1e-8
 
+        shifted = client.matrix(1.0001 * A, like=matrix).solve(
+            B[:, :2], shifts=[0, -1], adjoint=True
+        )
+        assert residual(1.0001 * A.conj().T, shifted.x[0], B[:, :2]) <= 1e-8
+        assert client.matrix(1.0001 * A).solve(B[:, 0], **BARE).cache_hit
+
         big, before = client.matrix(gallery.bidiagonal(200_000)), cpu_seconds(cluster)
         for _ in range(3):  # a lone column goes where its matrix is hot
             with pytest.warns(ritz.ConvergenceWarning, match="ran out of time"):

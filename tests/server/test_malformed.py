@@ -38,7 +38,9 @@ def with_an_odd_field(message, rng):
     if not message.DESCRIPTOR.fields:
         return
     field = rng.choice(list(message.DESCRIPTOR.fields))
-    if field.message_type:
+    if field.message_type and field.is_repeated:
+        with_an_odd_field(getattr(message, field.name).add(), rng)
+    elif field.message_type:
         with_an_odd_field(getattr(message, field.name), rng)
     elif field.is_repeated:
         getattr(message, field.name)[:] = rng.choices(ODD[field.type], k=rng.randint(3, 5))

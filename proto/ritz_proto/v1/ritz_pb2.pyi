@@ -175,6 +175,7 @@ class Limits(_message.Message):
     MAX_STREAMS_FIELD_NUMBER: _builtins.int
     MAX_MEMORY_BYTES_FIELD_NUMBER: _builtins.int
     MAX_STORAGE_BYTES_FIELD_NUMBER: _builtins.int
+    MAX_SHIFTS_FIELD_NUMBER: _builtins.int
     max_message_bytes: _builtins.int
     max_order: _builtins.int
     max_matrix_bytes: _builtins.int
@@ -189,6 +190,7 @@ class Limits(_message.Message):
     """Of the server's process."""
     max_storage_bytes: _builtins.int
     """Of one tenant's matrices and their work."""
+    max_shifts: _builtins.int
     def __init__(
         self,
         *,
@@ -201,10 +203,11 @@ class Limits(_message.Message):
         max_streams: _builtins.int = ...,
         max_memory_bytes: _builtins.int = ...,
         max_storage_bytes: _builtins.int = ...,
+        max_shifts: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_basis_bytes", b"max_basis_bytes", "max_block_size", b"max_block_size", "max_matrix_bytes", b"max_matrix_bytes", "max_memory_bytes", b"max_memory_bytes", "max_message_bytes", b"max_message_bytes", "max_order", b"max_order", "max_storage_bytes", b"max_storage_bytes", "max_streams", b"max_streams", "max_subspace", b"max_subspace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_basis_bytes", b"max_basis_bytes", "max_block_size", b"max_block_size", "max_matrix_bytes", b"max_matrix_bytes", "max_memory_bytes", b"max_memory_bytes", "max_message_bytes", b"max_message_bytes", "max_order", b"max_order", "max_shifts", b"max_shifts", "max_storage_bytes", b"max_storage_bytes", "max_streams", b"max_streams", "max_subspace", b"max_subspace"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -434,6 +437,44 @@ class PinMatrixResponse(_message.Message):
 Global___PinMatrixResponse: _TypeAlias = PinMatrixResponse  # noqa: Y015
 
 @_typing.final
+class RelateMatrixRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
+    LIKE_FIELD_NUMBER: _builtins.int
+    fingerprint: _builtins.str
+    like: _builtins.str
+    """The fingerprint of a matrix of the same order."""
+    def __init__(
+        self,
+        *,
+        fingerprint: _builtins.str = ...,
+        like: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "like", b"like"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RelateMatrixRequest: _TypeAlias = RelateMatrixRequest  # noqa: Y015
+
+@_typing.final
+class RelateMatrixResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RelateMatrixResponse: _TypeAlias = RelateMatrixResponse  # noqa: Y015
+
+@_typing.final
 class MatrixInfo(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -563,7 +604,7 @@ class SpaceInfo(_message.Message):
     matvecs: _builtins.int
     """The products that went into the space."""
     side: _builtins.str
-    """"right" or "left"."""
+    """"right", "left", or "shifted" for the right vectors that solves with shifts use."""
     @_builtins.property
     def ritz_values(self) -> _containers.RepeatedCompositeFieldContainer[Global___RitzValue]:
         """Smallest first."""
@@ -697,6 +738,8 @@ class Options(_message.Message):
     PRECONDITIONER_FIELD_NUMBER: _builtins.int
     RESTART_EVERY_FIELD_NUMBER: _builtins.int
     SPACE_RTOL_FIELD_NUMBER: _builtins.int
+    ADJOINT_FIELD_NUMBER: _builtins.int
+    SHIFTS_FIELD_NUMBER: _builtins.int
     rtol: _builtins.float
     atol: _builtins.float
     max_matvecs: _builtins.int
@@ -711,6 +754,11 @@ class Options(_message.Message):
     preconditioner: _builtins.str
     restart_every: _builtins.int
     space_rtol: _builtins.float
+    adjoint: _builtins.bool
+    @_builtins.property
+    def shifts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Complex]:
+        """Each column then gets an answer for each of these."""
+
     def __init__(
         self,
         *,
@@ -728,11 +776,15 @@ class Options(_message.Message):
         preconditioner: _builtins.str | None = ...,
         restart_every: _builtins.int | None = ...,
         space_rtol: _builtins.float | None = ...,
+        adjoint: _builtins.bool | None = ...,
+        shifts: _abc.Iterable[Global___Complex] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_block_size", b"_block_size", "_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_method", b"_method", "_preconditioner", b"_preconditioner", "_project_every", b"_project_every", "_project_first", b"_project_first", "_related", b"_related", "_restart_every", b"_restart_every", "_rtol", b"_rtol", "_space_rtol", b"_space_rtol", "_timeout", b"_timeout", "atol", b"atol", "block_size", b"block_size", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "method", b"method", "preconditioner", b"preconditioner", "project_every", b"project_every", "project_first", b"project_first", "related", b"related", "restart_every", b"restart_every", "rtol", b"rtol", "space_rtol", b"space_rtol", "timeout", b"timeout"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_adjoint", b"_adjoint", "_atol", b"_atol", "_block_size", b"_block_size", "_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_method", b"_method", "_preconditioner", b"_preconditioner", "_project_every", b"_project_every", "_project_first", b"_project_first", "_related", b"_related", "_restart_every", b"_restart_every", "_rtol", b"_rtol", "_space_rtol", b"_space_rtol", "_timeout", b"_timeout", "adjoint", b"adjoint", "atol", b"atol", "block_size", b"block_size", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "method", b"method", "preconditioner", b"preconditioner", "project_every", b"project_every", "project_first", b"project_first", "related", b"related", "restart_every", b"restart_every", "rtol", b"rtol", "space_rtol", b"space_rtol", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_atol", b"_atol", "_block_size", b"_block_size", "_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_method", b"_method", "_preconditioner", b"_preconditioner", "_project_every", b"_project_every", "_project_first", b"_project_first", "_related", b"_related", "_restart_every", b"_restart_every", "_rtol", b"_rtol", "_space_rtol", b"_space_rtol", "_timeout", b"_timeout", "atol", b"atol", "block_size", b"block_size", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "method", b"method", "preconditioner", b"preconditioner", "project_every", b"project_every", "project_first", b"project_first", "related", b"related", "restart_every", b"restart_every", "rtol", b"rtol", "space_rtol", b"space_rtol", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_adjoint", b"_adjoint", "_atol", b"_atol", "_block_size", b"_block_size", "_k", b"_k", "_m", b"_m", "_max_matvecs", b"_max_matvecs", "_method", b"_method", "_preconditioner", b"_preconditioner", "_project_every", b"_project_every", "_project_first", b"_project_first", "_related", b"_related", "_restart_every", b"_restart_every", "_rtol", b"_rtol", "_space_rtol", b"_space_rtol", "_timeout", b"_timeout", "adjoint", b"adjoint", "atol", b"atol", "block_size", b"block_size", "k", b"k", "m", b"m", "max_matvecs", b"max_matvecs", "method", b"method", "preconditioner", b"preconditioner", "project_every", b"project_every", "project_first", b"project_first", "related", b"related", "restart_every", b"restart_every", "rtol", b"rtol", "shifts", b"shifts", "space_rtol", b"space_rtol", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__adjoint: _TypeAlias = _typing.Literal["adjoint"]  # noqa: Y015
+    _WhichOneofArgType__adjoint: _TypeAlias = _typing.Literal["_adjoint", b"_adjoint"]  # noqa: Y015
     _WhichOneofReturnType__atol: _TypeAlias = _typing.Literal["atol"]  # noqa: Y015
     _WhichOneofArgType__atol: _TypeAlias = _typing.Literal["_atol", b"_atol"]  # noqa: Y015
     _WhichOneofReturnType__block_size: _TypeAlias = _typing.Literal["block_size"]  # noqa: Y015
@@ -761,6 +813,8 @@ class Options(_message.Message):
     _WhichOneofArgType__space_rtol: _TypeAlias = _typing.Literal["_space_rtol", b"_space_rtol"]  # noqa: Y015
     _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
     _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__adjoint) -> _WhichOneofReturnType__adjoint | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__atol) -> _WhichOneofReturnType__atol | None: ...
     @_typing.overload
@@ -791,6 +845,28 @@ class Options(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
 
 Global___Options: _TypeAlias = Options  # noqa: Y015
+
+@_typing.final
+class Complex(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REAL_FIELD_NUMBER: _builtins.int
+    IMAG_FIELD_NUMBER: _builtins.int
+    real: _builtins.float
+    imag: _builtins.float
+    def __init__(
+        self,
+        *,
+        real: _builtins.float = ...,
+        imag: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["imag", b"imag", "real", b"real"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Complex: _TypeAlias = Complex  # noqa: Y015
 
 @_typing.final
 class SolveResponse(_message.Message):
@@ -837,6 +913,7 @@ class Answer(_message.Message):
     METHODS_FIELD_NUMBER: _builtins.int
     CACHE_HIT_FIELD_NUMBER: _builtins.int
     SCALAR_FIELD_NUMBER: _builtins.int
+    SHIFT_FIELD_NUMBER: _builtins.int
     batch: _builtins.int
     column: _builtins.int
     status: Global___Status.ValueType
@@ -845,7 +922,9 @@ class Answer(_message.Message):
     matvecs: _builtins.int
     cache_hit: _builtins.bool
     scalar: Global___Scalar.ValueType
-    """Of x: complex if the matrix or the batch is."""
+    """Of x: complex if the matrix, the batch or any shift is."""
+    shift: _builtins.int
+    """Its place in the batch's shifts, if there are any."""
     @_builtins.property
     def methods(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The methods that ran, in order."""
@@ -861,10 +940,11 @@ class Answer(_message.Message):
         methods: _abc.Iterable[_builtins.str] | None = ...,
         cache_hit: _builtins.bool = ...,
         scalar: Global___Scalar.ValueType = ...,
+        shift: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "cache_hit", b"cache_hit", "column", b"column", "matvecs", b"matvecs", "methods", b"methods", "residual", b"residual", "scalar", b"scalar", "status", b"status"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "cache_hit", b"cache_hit", "column", b"column", "matvecs", b"matvecs", "methods", b"methods", "residual", b"residual", "scalar", b"scalar", "shift", b"shift", "status", b"status"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -910,7 +990,7 @@ class PrepareMatrixRequest(_message.Message):
     fingerprint: _builtins.str
     @_builtins.property
     def options(self) -> Global___Options:
-        """Of these, only `preconditioner` and `timeout` count."""
+        """Of these, only `preconditioner`, `adjoint` and `timeout` count."""
 
     def __init__(
         self,

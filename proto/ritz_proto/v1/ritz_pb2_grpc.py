@@ -64,6 +64,11 @@ class RitzStub:
                 request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixRequest.SerializeToString,
                 response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixResponse.FromString,
                 _registered_method=True)
+        self.RelateMatrix = channel.unary_unary(
+                '/ritz.v1.Ritz/RelateMatrix',
+                request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.RelateMatrixRequest.SerializeToString,
+                response_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.RelateMatrixResponse.FromString,
+                _registered_method=True)
         self.Solve = channel.stream_stream(
                 '/ritz.v1.Ritz/Solve',
                 request_serializer=ritz__proto_dot_v1_dot_ritz__pb2.SolveRequest.SerializeToString,
@@ -130,6 +135,13 @@ class RitzServicer:
 
     def PinMatrix(self, request, context):
         """Keeps a matrix from being evicted from the store, or allows that again.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RelateMatrix(self, request, context):
+        """Lets a matrix's first solves start from the work stored for a similar one.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -203,6 +215,11 @@ def add_RitzServicer_to_server(servicer, server):
                     servicer.PinMatrix,
                     request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixRequest.FromString,
                     response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixResponse.SerializeToString,
+            ),
+            'RelateMatrix': grpc.unary_unary_rpc_method_handler(
+                    servicer.RelateMatrix,
+                    request_deserializer=ritz__proto_dot_v1_dot_ritz__pb2.RelateMatrixRequest.FromString,
+                    response_serializer=ritz__proto_dot_v1_dot_ritz__pb2.RelateMatrixResponse.SerializeToString,
             ),
             'Solve': grpc.stream_stream_rpc_method_handler(
                     servicer.Solve,
@@ -392,6 +409,33 @@ class Ritz:
             '/ritz.v1.Ritz/PinMatrix',
             ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixRequest.SerializeToString,
             ritz__proto_dot_v1_dot_ritz__pb2.PinMatrixResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RelateMatrix(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/ritz.v1.Ritz/RelateMatrix',
+            ritz__proto_dot_v1_dot_ritz__pb2.RelateMatrixRequest.SerializeToString,
+            ritz__proto_dot_v1_dot_ritz__pb2.RelateMatrixResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -46,6 +46,8 @@ class RitzStub:
     """Deletes a matrix and all the work stored for it."""
     PinMatrix: _grpc.UnaryUnaryMultiCallable[_ritz_pb2.PinMatrixRequest, _ritz_pb2.PinMatrixResponse]
     """Keeps a matrix from being evicted from the store, or allows that again."""
+    RelateMatrix: _grpc.UnaryUnaryMultiCallable[_ritz_pb2.RelateMatrixRequest, _ritz_pb2.RelateMatrixResponse]
+    """Lets a matrix's first solves start from the work stored for a similar one."""
     Solve: _grpc.StreamStreamMultiCallable[_ritz_pb2.SolveRequest, _ritz_pb2.SolveResponse]
     """Takes any number of batches of right-hand sides, and answers each column once, in any order.
     Cancelling the call, or its deadline passing, stops the work.
@@ -73,6 +75,8 @@ class RitzAsyncStub(RitzStub):
     """Deletes a matrix and all the work stored for it."""
     PinMatrix: _aio.UnaryUnaryMultiCallable[_ritz_pb2.PinMatrixRequest, _ritz_pb2.PinMatrixResponse]  # type: ignore[assignment]
     """Keeps a matrix from being evicted from the store, or allows that again."""
+    RelateMatrix: _aio.UnaryUnaryMultiCallable[_ritz_pb2.RelateMatrixRequest, _ritz_pb2.RelateMatrixResponse]  # type: ignore[assignment]
+    """Lets a matrix's first solves start from the work stored for a similar one."""
     Solve: _aio.StreamStreamMultiCallable[_ritz_pb2.SolveRequest, _ritz_pb2.SolveResponse]  # type: ignore[assignment]
     """Takes any number of batches of right-hand sides, and answers each column once, in any order.
     Cancelling the call, or its deadline passing, stops the work.
@@ -133,6 +137,14 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_ritz_pb2.PinMatrixResponse, _abc.Awaitable[_ritz_pb2.PinMatrixResponse]]:
         """Keeps a matrix from being evicted from the store, or allows that again."""
+
+    @_abc_1.abstractmethod
+    def RelateMatrix(
+        self,
+        request: _ritz_pb2.RelateMatrixRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_ritz_pb2.RelateMatrixResponse, _abc.Awaitable[_ritz_pb2.RelateMatrixResponse]]:
+        """Lets a matrix's first solves start from the work stored for a similar one."""
 
     @_abc_1.abstractmethod
     def Solve(

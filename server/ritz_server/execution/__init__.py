@@ -65,11 +65,13 @@ def timed_out(b: Array, dtype: np.dtype, options: Options) -> Column:
     """The answer, x = 0, for a column whose time ran out before its matrix was at hand."""
     norm = float(scipy.linalg.norm(b, check_finite=False))
     converged = math.isfinite(norm) and norm <= max(options.rtol * norm, options.atol)
-    return Column(
-        x=np.zeros(len(b), np.result_type(b, dtype)),
+    is_complex = any(shift.imag for shift in options.shifts)
+    column = Column(
+        x=np.zeros(len(b), np.result_type(b, dtype, complex if is_complex else float)),
         status=Status.CONVERGED if converged else Status.TIMEOUT,
         residual=float(norm != 0),
         history=np.array([float(norm != 0)]),
         methods=("none",),
         cache_hit=False,
     )
+    return Column.of_shifts([column] * len(options.shifts)) if options.shifts else column

@@ -5,10 +5,12 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 from weakref import WeakKeyDictionary, ref
 
 from ritz_cache.entry import Entry
 from ritz_server.admission import Admission
+from ritz_solvers.adjoint import oriented
 from ritz_solvers.control import Control
 from ritz_solvers.kernels.cores import Cores
 from ritz_solvers.planner import auto
@@ -18,6 +20,13 @@ from ritz_solvers.results import Status
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1
+
+
+class Wish(NamedTuple):
+    """Which of a matrix's plans is in use."""
+
+    asked: str
+    adjoint: bool
 
 
 class _WhileIdle(Control):
@@ -42,16 +51,15 @@ class _WhileIdle(Control):
 class IdleWorker:
     def __init__(self, cores: Cores, admission: Admission) -> None:
         self._cores, self._admission = cores, admission
-        self._wanted: WeakKeyDictionary[Entry, set[str]] = WeakKeyDictionary()
+        self._wanted: WeakKeyDictionary[Entry, set[Wish]] = WeakKeyDictionary()
         self._lock = threading.Lock()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, name="ritz-idle", daemon=True)
         self._thread.start()
 
-    def consider(self, entry: Entry, asked: str) -> None:
-        if asked not in entry.findings or not entry.findings[asked].settled:
-            with self._lock:
-                self._wanted.setdefault(entry, set()).add(asked)
+    def consider(self, entry: Entry, wish: Wish) -> None:
+        with self._lock:
+            self._wanted.setdefault(entry, set()).add(wish)
 
     def close(self) -> None:
         """A factorisation cannot be interrupted, and is not waited for."""
@@ -71,19 +79,23 @@ class IdleWorker:
         """One step for each matrix where one pays. Returns whether any was taken."""
         with self._lock:
             wanted = [
-                (ref(entry), asked) for entry, names in self._wanted.items() for asked in names
+                (ref(entry), wish) for entry, wishes in self._wanted.items() for wish in wishes
             ]
-        return sum(self._step(matrix(), asked) for matrix, asked in wanted) > 0
+        return sum(self._step(matrix(), wish) for matrix, wish in wanted) > 0
 
-    def _step(self, entry: Entry | None, asked: str) -> bool:
+    def _step(self, entry: Entry | None, wish: Wish) -> bool:
         if entry is None:
             return False
-        control = _WhileIdle(self._is_idle, entry, self._closed)
-        if asked not in entry.findings or control.interruption():
+        A, memory = oriented(entry.A, entry, adjoint=wish.adjoint)
+        found, control = (
+            memory.findings.get(wish.asked),
+            _WhileIdle(self._is_idle, entry, self._closed),
+        )
+        if not found or found.settled or control.interruption():
             return False
         try:
             return tune(
-                entry.A, entry, asked, control, partial(auto.pays_when_idle, used=entry.used)
+                A, memory, wish.asked, control, partial(auto.pays_when_idle, used=memory.used)
             )
         except Exception:
             log.exception("tuning %s failed, and is given up", entry.key)

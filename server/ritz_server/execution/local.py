@@ -14,14 +14,17 @@ from ritz_cache.names import Key
 from ritz_cache.summary import Outline
 from ritz_server.admission import Claim
 from ritz_server.execution import LANES, Listener, News, Piece, timed_out
-from ritz_server.execution.idle import IdleWorker
+from ritz_server.execution.idle import IdleWorker, Wish
 from ritz_server.residence import Residence
 from ritz_solvers import Column, footprint
+from ritz_solvers.adjoint import oriented
 from ritz_solvers.control import PROGRESS_INTERVAL, Control, Progress
 from ritz_solvers.driver import Driver, prepare
 from ritz_solvers.job import Group, Job
 from ritz_solvers.kernels.cores import Cores
 from ritz_solvers.line import Line
+from ritz_solvers.memory import Memory
+from ritz_solvers.operators import Operator
 from ritz_solvers.options import Options, RefineOptions
 from ritz_solvers.planner.refine import refine
 
@@ -35,7 +38,7 @@ class LocalExecutor:
         self.cores, self._residence = cores, residence
         self._cores = Cores(cores)
         self._pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="ritz-solve")
-        self._lines: WeakKeyDictionary[Entry, dict[str, Line]] = WeakKeyDictionary()
+        self._lines: WeakKeyDictionary[Memory, dict[str, Line]] = WeakKeyDictionary()
         self._turns: WeakKeyDictionary[Job, asyncio.Lock] = WeakKeyDictionary()
         self._idle = IdleWorker(self._cores, residence.admission) if idle_work else None
 
@@ -51,9 +54,10 @@ class LocalExecutor:
                 unsolved = [timed_out(v[0], outline.dtype, job.options) for v in piece.vectors]
                 listener.answered(piece.first, unsolved)
                 return
-            if not job.in_order(entry.A, entry):
+            A, memory = await _oriented(entry, job.options)
+            if not job.in_order(A, memory):
                 await turn.aclose()
-            await self._run(entry, piece, listener)
+            await self._run(A, memory, _Answers(entry, piece, listener))
 
     async def improve(
         self, key: Key, user: str, options: Options | RefineOptions
@@ -69,7 +73,8 @@ class LocalExecutor:
             except TimeoutError:
                 return
             if isinstance(options, Options):
-                work = partial(prepare, entry.A, entry, options.preconditioner, control)
+                A, memory = await _oriented(entry, options)
+                work = partial(prepare, A, memory, options.preconditioner, control)
             else:
                 progress = Progress(lambda matvecs, residual: news.append((matvecs, residual)))
                 work = partial(refine, entry.A, entry, options, control, progress)
@@ -78,7 +83,7 @@ class LocalExecutor:
                 while not (await asyncio.wait([done], timeout=PROGRESS_INTERVAL))[0]:
                     if news:
                         yield news.pop()
-                    elif isinstance(options, Options) and (tuning := entry.tuning):
+                    elif isinstance(options, Options) and (tuning := memory.tuning):
                         yield tuning[0]
                 done.result()
             finally:
@@ -100,6 +105,7 @@ class LocalExecutor:
     def _claim(self, piece: Piece, A: Outline) -> Claim:
         job, count = piece.job, len(piece.vectors)
         claim = Claim(user=job.user, key=piece.key, matrix=A.nbytes)
+        claim.matrix *= 1 + job.options.adjoint
         if job.is_auto:
             claim.work = count * footprint.LANE * A.vector_bytes
             claim.lanes = self.cores * LANES * footprint.LANE * A.vector_bytes
@@ -108,59 +114,64 @@ class LocalExecutor:
         else:
             basis = min(job.options.basis_size(count), A.n)
             claim.work = (basis + footprint.COLUMN * count) * A.vector_bytes
+            if shifts := len(job.options.shifts):
+                claim.work = (basis + footprint.COLUMN * shifts) * 16 * A.n
         return claim
 
-    async def _run(self, entry: Entry, piece: Piece, listener: Listener) -> None:
-        job, asked = piece.job, piece.job.options.preconditioner
-        answers = _Answers(entry, piece, listener)
+    async def _run(self, A: Operator, memory: Memory, answers: "_Answers") -> None:
+        job, groups = answers.piece.job, answers.groups(A, memory)
         if not job.is_auto:
-            for group in answers.groups():
+            for group in groups:
                 self._pool.submit(self._on_a_core, group.run, job.user, job.control)
             await answers.wait()
             return
-        lines = self._lines.setdefault(entry, {})
+        lines, asked = self._lines.setdefault(memory, {}), job.options.preconditioner
         if asked not in lines:
-            lines[asked] = Line(self.cores, partial(self._start_driver, ref(entry), asked))
-        lines[asked].add(answers.groups())  # they join all others that wait for the matrix
+            lines[asked] = Line(self.cores, partial(self._start_driver, A, ref(memory), asked))
+        lines[asked].add(groups)  # they join all others that wait for the matrix
         if self._idle:
-            self._idle.consider(entry, asked)
-        await answers.wait(
-            on_interruption=partial(self._pool.submit, lines[asked].wind_up_interrupted)
-        )
+            self._idle.consider(answers.entry, Wish(asked, adjoint=memory is not answers.entry))
+        await answers.wait(partial(self._pool.submit, lines[asked].wind_up_interrupted))
 
-    def _start_driver(self, matrix: "ref[Entry]", asked: str, line: Line, user: str) -> None:
+    def _start_driver(
+        self, A: Operator, kept: "ref[Memory]", asked: str, line: Line, user: str
+    ) -> None:
         """The reference is weak, or an empty line would keep its matrix in memory."""
-        if entry := matrix():
+        if memory := kept():
             with suppress(RuntimeError):  # the server is stopping
-                self._pool.submit(
-                    self._on_a_core, Driver(line, entry.A, entry, asked).run, user, None
-                )
+                self._pool.submit(self._on_a_core, Driver(line, A, memory, asked).run, user, None)
 
     def _on_a_core(self, work: Callable[[], None], user: str, control: Control | None) -> None:
         with self._cores.hold(lambda: control and control.interruption(), user):
             work()
 
 
+async def _oriented(entry: Entry, options: Options) -> tuple[Operator, Memory]:
+    if not options.adjoint:
+        return entry.A, entry
+    return await asyncio.to_thread(oriented, entry.A, entry, adjoint=True)
+
+
 class _Answers:
     """Passes a piece's answers on from the solving threads, and knows when all are in."""
 
     def __init__(self, entry: Entry, piece: Piece, listener: Listener) -> None:
-        self._entry, self._piece, self._listener = entry, piece, listener
+        self.entry, self.piece, self._listener = entry, piece, listener
         self._loop, self._lock = asyncio.get_running_loop(), threading.Lock()
         self._over, self._missing = asyncio.Event(), len(piece.vectors)
         self._error: Exception | None = None
 
-    def groups(self) -> list[Group]:
-        piece, entry, width, groups = self._piece, self._entry, self._piece.job.options.width, []
+    def groups(self, A: Operator, memory: Memory) -> list[Group]:
+        piece, width, groups = self.piece, self.piece.job.options.width, []
         for start in range(0, len(piece.vectors), width):
             block, first = piece.vectors[start : start + width], piece.first + start
             B, X0 = block[:, 0], block[:, 1] if block.shape[1] == 2 else None
             told = partial(self._take, first), partial(self._listener.progressed, first)
-            groups.append(Group(piece.job, entry.A, entry, B, X0, first, *told))
+            groups.append(Group(piece.job, A, memory, B, X0, first, *told))
         return groups
 
     async def wait(self, on_interruption: Callable[[], object] = lambda: None) -> None:
-        job, timer = self._piece.job, None
+        job, timer = self.piece.job, None
         if job.options.timeout:
             timer = self._loop.call_later(job.control.seconds_left + 0.01, on_interruption)
         try:
@@ -180,7 +191,7 @@ class _Answers:
         if isinstance(outcome, Exception):
             self._error = outcome
         else:
-            self._entry.count_solves(len(outcome))
+            self.entry.count_solves(len(outcome))
             self._listener.answered(first, outcome)
             with self._lock:
                 self._missing -= len(outcome)

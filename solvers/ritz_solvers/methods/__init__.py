@@ -14,6 +14,7 @@ from ritz_solvers.methods.gmres_deflation import gmres_deflation
 from ritz_solvers.methods.gmres_dr import gmres_dr
 from ritz_solvers.methods.gmres_e import gmres_e
 from ritz_solvers.methods.gmres_proj import gmres_proj
+from ritz_solvers.methods.gmres_sh import gmres_dr_sh, gmres_proj_sh
 
 __all__ = [
     "bicgstab",
@@ -25,6 +26,8 @@ __all__ = [
     "gmres",
     "gmres_deflation",
     "gmres_dr",
+    "gmres_dr_sh",
     "gmres_e",
     "gmres_proj",
+    "gmres_proj_sh",
 ]

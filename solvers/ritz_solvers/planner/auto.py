@@ -30,13 +30,22 @@ MARGIN = 0.93
 _LU_AT_ONCE, _LU_WHEN_TUNING, _LU_AT_LAST = 0.1, 30.0, 600.0
 
 
-def ladder(A: Operator, memory: Memory, asked: str) -> Iterator[str]:
-    """Preconditioners for GMRES-DR, cheapest first. Each is thought of only when it is needed."""
+def ladder(A: Operator, memory: Memory, asked: str, hint: str = "") -> Iterator[str]:
+    """Preconditioners for GMRES-DR, cheapest first. Each is thought of only when it is needed.
+
+    `hint` is the one that serves a related matrix.
+    """
+    if asked == "auto" and hint in (
+        "polynomial",
+        *(("jacobi", "ilu0", "ilut") * isinstance(A, CsrOperator)),
+    ):
+        yield hint
     if asked != "auto" or not isinstance(A, CsrOperator):
         yield "none" if asked == "auto" else asked
         return
     lu_seconds = cache(partial(_lu_seconds, A, memory))
-    if len(A.values) < 200_000 and lu_seconds() < _LU_AT_ONCE:
+    small = len(A.values) < 200_000 and lu_seconds() < _LU_AT_ONCE
+    if small or (hint == "lu" and lu_seconds() < _LU_WHEN_TUNING):
         yield "lu"
     if multigrid.suits_multigrid(A.to_scipy()):
         yield "amg"

@@ -8,6 +8,7 @@ from ritz_solvers import methods
 from ritz_solvers.options import Method
 from ritz_solvers.pace import Pace
 from ritz_solvers.planner import auto
+from ritz_solvers.planner.inherit import start_from_relative
 from ritz_solvers.planner.plan import Plan
 from ritz_solvers.preconditioners import SetupError
 from ritz_solvers.recipes import DIRECT, Findings
@@ -26,7 +27,9 @@ def climb(plan: Plan) -> None:
     system, memory, asked = plan.system, plan.memory, plan.options.preconditioner
     found, started = memory.findings.get(asked), time.perf_counter()
     reasons, failed, ended = [], [], None
-    for name, warm, last in _rungs(plan, found):
+    relative = None if found else memory.relative(f"plan-{asked}", guess=True)
+    model = relative.findings.get(asked) if relative else None
+    for name, warm, last in _rungs(plan, found, model.recipe.preconditioner if model else ""):
         try:
             plan.precondition(name)
         except SetupError as error:
@@ -36,7 +39,7 @@ def climb(plan: Plan) -> None:
             failed.append(name)
             continue
         before = system.matvecs
-        _solve(plan, plan.space if warm else None, patient=last)
+        _solve(plan, plan.space if warm else None, patient=last, first=not found)
         if system.status not in _STUCK or _is_at_rounding_level(plan):
             reasons.append(f"{name} was chosen by a solve of {system.matvecs - before} products")
             break
@@ -54,6 +57,8 @@ def climb(plan: Plan) -> None:
         recipe = auto.first_recipe(system.checked.A, memory, name, plan.space)
         reasons[:0] = found.reasons if found else ()
         found = Findings(recipe=recipe, reasons=tuple(reasons), tried=tuple(failed))
+        if plan.inherited:
+            found = found.following(model)
     elif found.matvecs or seconds < 2 * found.first_seconds:
         return
     # Also after a first solve that was cut short. Until lock step is measured, it is taken to be
@@ -69,7 +74,7 @@ def race_the_builder(plan: Plan) -> None:
         methods.gmres(plan.system, plan.options.cycle_length(1))
 
 
-def _rungs(plan: Plan, found: Findings | None) -> Iterator[tuple[str, bool, bool]]:
+def _rungs(plan: Plan, found: Findings | None, hint: str) -> Iterator[tuple[str, bool, bool]]:
     """(preconditioner, whether to use its stored space, whether nothing stronger follows)."""
     asked, A = plan.options.preconditioner, plan.system.checked.A
     seen = set()
@@ -77,7 +82,7 @@ def _rungs(plan: Plan, found: Findings | None) -> Iterator[tuple[str, bool, bool
         name = found.recipe.preconditioner
         yield name, True, name in (asked, "none")
         seen |= set() if name in (asked, "none") else {name}
-    for name in auto.ladder(A, plan.memory, asked):
+    for name in auto.ladder(A, plan.memory, asked, hint):
         if name not in seen:
             seen.add(name)
             last = name in (asked, "none")
@@ -94,13 +99,15 @@ def _is_at_rounding_level(plan: Plan) -> bool:
     return plan.system.status is Status.STAGNATED and residual < floor
 
 
-def _solve(plan: Plan, start: Eigenspace | None, *, patient: bool) -> None:
+def _solve(plan: Plan, start: Eigenspace | None, *, patient: bool, first: bool) -> None:
     system = plan.system
     if plan.preconditioner == "lu":
         plan.note(DIRECT)
         methods.direct(system)
-        if system.status:
-            return
+    elif first:
+        start_from_relative(plan)
+    if system.status and system.methods:
+        return
     plan.learn(Method.GMRES_DR, start, lambda: _growing_gmres_dr(plan, start, patient))
 
 

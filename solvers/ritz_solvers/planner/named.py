@@ -7,9 +7,10 @@ from ritz_solvers.arrays import random_vectors
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
 from ritz_solvers.options import Method, Options
+from ritz_solvers.planner.inherit import start_from_relative
 from ritz_solvers.planner.plan import Plan, build_or_wait
 from ritz_solvers.results import Status
-from ritz_solvers.spaces import Eigenspace, SpaceKey
+from ritz_solvers.spaces import FOR_SHIFTS, Eigenspace, SpaceKey
 from ritz_solvers.steps.truncate import truncated
 
 _WITH_RIGHT = {
@@ -27,8 +28,10 @@ _LEFT_RTOL = 1e-12
 
 def builds(A: Operator, memory: Memory, options: Options) -> bool:
     """Whether a solve would build something that later columns should wait for."""
+    if options.shifts:
+        return options.method in (Method.AUTO, Method.GMRES_PROJ) and not memory.space(FOR_SHIFTS)
     name, both = _preconditioner(options), options.method in _WITH_BOTH
-    if name != "none" and name not in memory.preconditioners:
+    if name != "none" and not memory.kept_preconditioner(name):
         return True
     if both and (A.signs is None or name != "none") and _lacks(memory, name, "left", options):
         return True
@@ -57,7 +60,9 @@ def run(plan: Plan) -> None:
 def _plain(plan: Plan, method: Method) -> None:
     system, options = plan.system, plan.options
     if method in (Method.GMRES_DR, Method.BLOCK_GMRES_DR):
-        plan.learn(method, None, lambda: methods.gmres_dr(system, *options.dr_sizes(system.p)))
+        start_from_relative(plan)
+        if not plan.inherited:
+            plan.learn(method, None, lambda: methods.gmres_dr(system, *options.dr_sizes(system.p)))
         return
     plan.note(method)
     if method is Method.GMRES:
@@ -73,7 +78,7 @@ def _preconditioner(options: Options) -> str:
 
 
 def _lacks(memory: Memory, preconditioner: str, side: str, options: Options) -> bool:
-    space = memory.spaces.get(SpaceKey(preconditioner, side))
+    space = memory.space(SpaceKey(preconditioner, side))
     return (
         space is None
         or space.k < min(options.k or 0, space.V.shape[1] - 1)
@@ -95,6 +100,9 @@ def _right_space(plan: Plan) -> Eigenspace | None:
     system, options = plan.system, plan.options
 
     def build() -> None:
+        start_from_relative(plan)
+        if system.status:
+            return
         start = plan.space if plan.space and not _is_poor(plan.space, options) else None
         sizes = options.dr_sizes(system.p)
         method = Method.BLOCK_GMRES_DR if options.width > 1 else Method.GMRES_DR
@@ -131,4 +139,4 @@ def _left_space(plan: Plan, right: Eigenspace | None) -> Eigenspace | None:
         return bool(can) and _lacks(memory, *key, options)
 
     build_or_wait(memory, str(key), needed=needed, build=build)
-    return _cut(memory.spaces.get(key), options)
+    return _cut(memory.space(key), options)

@@ -18,7 +18,7 @@ class Plan:
     def __init__(self, system: System, memory: Memory, options: Options) -> None:
         self.system, self.memory, self.options = system, memory, options
         self.preconditioner = "none"
-        self.used_stored = self.used_past = self.built_anew = False
+        self.used_stored = self.used_past = self.built_anew = self.inherited = False
 
     @property
     def space(self) -> Eigenspace | None:
@@ -38,7 +38,7 @@ class Plan:
 
     def precondition(self, name: str) -> None:
         """Go on with this preconditioner, which is set up unless it is stored."""
-        system, stored = self.system, name in self.memory.preconditioners
+        system, stored = self.system, bool(self.memory.kept_preconditioner(name))
         form = system.checked.A.form
         if name == "polynomial" and not stored:
             if system.remaining <= polynomial.DEGREE:

@@ -110,7 +110,7 @@ class _Tuner:
         try:
             if objection := auto.objection_to(A, memory, name, self._found):
                 raise SetupError(objection)
-            M = memory.preconditioners.get(name) or preconditioners.set_up(name, A.form.A)
+            M = memory.kept_preconditioner(name) or preconditioners.set_up(name, A.form.A)
         except SetupError as error:
             self._say(f"{name} was not tried: {error.cause}")
             return

@@ -35,7 +35,8 @@ class Passes(Preconditioner):
 
     @property
     def nbytes(self) -> int:
-        return sum(rows.nbytes for rows in self._passes)
+        adjoint = self.adjoint.nbytes if "adjoint" in vars(self) else 0
+        return adjoint + sum(rows.nbytes for rows in self._passes)
 
     @property
     def entries(self) -> int:

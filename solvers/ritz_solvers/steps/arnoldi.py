@@ -80,6 +80,12 @@ class Arnoldi:
             self.size = orthonormalise(self._V, self.size, coefficients, self._loss)
         return c.T
 
+    def coefficients(self, vectors: Array) -> Array:
+        """As `include`, for vectors that lie in V."""
+        c = np.zeros((len(self._V), len(vectors)), self._V.dtype)
+        c[: self.size] = dense.block_inner_products(self.V, vectors)
+        return c
+
     def extend(self, system: System, problem: LeastSquares, count: int) -> Reals:
         """Multiply the first `count` frontier vectors. Returns the new residual norms.
 
@@ -107,16 +113,30 @@ class Arnoldi:
             self.j, self.size = self.j + 1, grown
         return norms
 
-    def turn_frontier(self, Q: Array) -> None:
-        """Change the frontier's basis by a unitary matrix."""
-        frontier = self.frontier
-        dense.recombine(self._V[frontier], Q)
+    def shift(self, by: complex) -> None:
+        """Make it the relation for A - by I."""
+        diagonal = np.arange(self.j)
+        self._columns[diagonal, diagonal] -= by if by.imag else by.real
+
+    def turn_frontier(self, Q: Array, *, reflection: bool) -> None:
+        """Change the frontier's basis by a unitary matrix. For a reflection, Q - I has rank one."""
+        frontier, V = self.frontier, self._V[self.frontier]
+        if reflection and len(Q) > 8 and abs(corner := Q[0, 0] - 1) > 0.5:
+            change, u = Q - np.eye(len(Q)), np.zeros_like(V[0])
+            dense.add_combination(V, change[:, 0] / corner, u)
+            for vector, factor in zip(V, change[0], strict=True):
+                dense.add_multiple(vector, factor, u)
+        else:
+            dense.recombine(V, Q)
         self._columns[: self.j, frontier] = self._columns[: self.j, frontier] @ Q.conj()
 
-    def deflated_restart(self, k: int, residuals: Array, *, hurry: bool = False) -> None:
+    def deflated_restart(
+        self, k: int, residuals: Array, *, hurry: bool = False, frontier: int | None = None
+    ) -> None:
         """Shrink the search space to k harmonic Ritz vectors, keeping the residuals in V.
 
-        The cost is cubic in its size, so in a `hurry` only its first vectors are considered.
+        The cost is cubic in its size, so in a `hurry` only its first vectors are considered. A
+        `frontier` that is given is not exceeded, as rounding errors could make it.
         """
         if not self.H.any() or not np.isfinite(self.H).all():
             self.clear()
@@ -125,8 +145,9 @@ class Arnoldi:
         P, H = restart_basis(
             self.H[:, : k + 100 if hurry else None], k, most=self.m - 1, residuals=residuals
         )
-        dense.recombine(self.V, P)
-        self._set(H)
+        size = None if frontier is None else H.shape[1] + frontier
+        dense.recombine(self.V, P[:, :size])
+        self._set(H[:size])
 
     def _note_dominant(self) -> None:
         """The largest Ritz value settles in the first full cycle."""

@@ -19,9 +19,12 @@ def gmres_cycle(system: System, arnoldi: Arnoldi) -> Array:
     return residuals
 
 
-def fill(system: System, arnoldi: Arnoldi) -> LeastSquares:
-    """Arnoldi steps from the residuals, until there are m or the system has had enough."""
-    c = arnoldi.include(system.r)
+def fill(system: System, arnoldi: Arnoldi, c: Array | None = None) -> LeastSquares:
+    """Arnoldi steps from the residuals, until there are m or the system has had enough.
+
+    `c` is their coefficients, if they are known to lie in V.
+    """
+    c = arnoldi.include(system.r) if c is None else c
     problem = LeastSquares(arnoldi.H, c)
     going = True
     while going and arnoldi.j < min(arnoldi.m, arnoldi.size):
@@ -50,6 +53,6 @@ def _face_the_residuals(system: System, arnoldi: Arnoldi, problem: LeastSquares)
     wanted = problem.frontier_part(arnoldi.frontier, system.stopping.goal)
     if wanted.shape[1] < len(wanted):
         Q = scipy.linalg.qr(wanted, check_finite=False)[0]
-        arnoldi.turn_frontier(Q)
+        arnoldi.turn_frontier(Q, reflection=wanted.shape[1] == 1)
         problem.turn_frontier(arnoldi.frontier, Q)
     return int(min(wanted.shape))

@@ -1,0 +1,58 @@
+"""Finds the matrix whose work a new one may start from, always in its own tenant."""
+
+import time
+from contextlib import suppress
+
+from ritz_cache import codec
+from ritz_cache.archive import Archive
+from ritz_cache.names import LIKE, MATRIX, Key, Record
+from ritz_cache.tier import MemoryTier
+from ritz_solvers.memory import Memory
+from ritz_solvers.operators import Operator
+
+_RECENT_SECONDS = 7 * 24 * 3600.0
+
+
+def relative_of(
+    key: Key, A: Operator, slot: str, archive: Archive, tier: MemoryTier, *, guess: bool
+) -> Memory | None:
+    """A memory with the relative's `slot`, which is all that is read of it.
+
+    The relative is the one that the user has named, or as a `guess` the most recently used matrix
+    that has the same pattern and has that slot.
+    """
+    with suppress(OSError):  # a solve can do without
+        own = archive.records(key)
+        if LIKE in own:
+            candidates = [Key(key.tenant, own[LIKE].attributes["fingerprint"])]
+        elif guess and own and archive.index.is_up:
+            candidates = _with_same_pattern(key, own, archive, tier)
+        else:
+            return None
+        for other in candidates:
+            if (entry := tier.peek(other)) and entry.has(slot):
+                return entry
+            record = archive.records(other).get(slot)
+            if record and (arrays := archive.read(other, slot, record)) is not None:
+                codec.restore(memory := Memory(), A, slot, arrays, record.attributes)
+                return memory
+    return None
+
+
+def _with_same_pattern(
+    key: Key, own: dict[str, Record], archive: Archive, tier: MemoryTier
+) -> list[Key]:
+    """The few latest."""
+    used = {
+        other: max(usage.last_used, tier.last_used(other))
+        for other, records, usage in archive.listing(key.tenant)
+        if other != key and _pattern(records) == _pattern(own)
+    }
+    recent = [other for other in used if used[other] > time.time() - _RECENT_SECONDS]
+    return sorted(recent, key=used.__getitem__, reverse=True)[:8]
+
+
+def _pattern(records: dict[str, Record]) -> tuple[object, ...]:
+    matrix = records[MATRIX].attributes
+    sums = matrix["sha256"].get("indptr"), matrix["sha256"].get("indices")
+    return matrix["kind"], matrix["order"], matrix["dtype"], matrix.get("even_odd"), *sums

@@ -1,0 +1,33 @@
+"""A - sigma I."""
+
+from typing import Any
+
+import numpy as np
+
+from ritz_solvers.arrays import Array
+from ritz_solvers.operators.base import Operator
+
+
+class Shifted(Operator):
+    """`shift` may be changed. A complex `dtype` over a real matrix takes two products each time."""
+
+    def __init__(self, A: Operator, shift: complex, dtype: np.dtype[Any]) -> None:
+        self._A, self.shift = A, shift
+        self.n, self.dtype, self.cost = A.n, dtype, A.cost * (1 + (dtype != A.dtype))
+
+    def apply(self, x: Array, out: Array) -> None:
+        if self.dtype == self._A.dtype:
+            self._A.apply(x, out)
+        else:
+            for vector, result in zip(np.atleast_2d(x), np.atleast_2d(out), strict=True):
+                parts, products = np.array([vector.real, vector.imag]), np.empty((2, self.n))
+                self._A.apply(parts, products)
+                result.real, result.imag = products
+        if self.shift:
+            out -= (self.shift if self.shift.imag else self.shift.real) * x
+
+
+def shifted(H: Array, shift: complex) -> Array:
+    """If A V_j = V H, then (A - sigma I) V_j = V times this. A real H stays real if it can."""
+    difference: Array = H - (shift if shift.imag else shift.real) * np.eye(*H.shape)
+    return difference
