@@ -58,3 +58,8 @@ def start_server(tmp_path):
 def redis_url():
     with embedded_redis() as url:
         yield url
+
+
+def pytest_make_parametrize_id(val):
+    """A file's content may hold the time, and all workers must agree on the tests' names."""
+    return "content" if isinstance(val, bytes) or (isinstance(val, str) and "\n" in val) else None

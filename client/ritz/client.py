@@ -14,6 +14,7 @@ from ritz.connection import Connection
 from ritz.credentials import Credentials, Tls
 from ritz.dirac import WilsonDirac, wire_form
 from ritz.embedded import EmbeddedServer
+from ritz.errors import InvalidInputError
 from ritz.info import MatrixInfo, matrix_info
 from ritz.matrix import Matrix
 from ritz.options import Options
@@ -41,15 +42,20 @@ class Client:
 
         A is hashed at each call: to solve with it often, use `matrix`.
         """
-        if isinstance(A, str | Matrix):
-            return self.matrix(A)._solve(b, options)
-        return Matrix(self._connection, _wire_form(A, copy=False))._solve(b, options)
+        return self._handle(A)._solve(b, options)
 
-    def matrix(self, A: Any, *, symmetry: ArrayLike | None = None) -> Matrix:
+    def matrix(
+        self, A: Any, *, symmetry: ArrayLike | None = None, like: Matrix | str | None = None
+    ) -> Matrix:
         """A SciPy or NumPy matrix or a WilsonDirac, uploaded if need be, or one by its fingerprint.
 
         `symmetry` is the diagonal of an S, all 1 or -1, with S A S = A^H. The server verifies it.
+        `like` is a similar matrix, from whose space and plan the first solves start.
         """
+        if not isinstance(like, Matrix | str | None):
+            complaint = "like must be what `client.matrix` has returned, or a fingerprint"
+            raise InvalidInputError(complaint, "INVALID_OPTION")
+        like = self.matrix(like) if isinstance(like, str) else like
         if isinstance(A, Matrix):
             A = A._data or A.fingerprint
         elif not isinstance(A, str):
@@ -59,6 +65,8 @@ class Client:
             matrix._declare(symmetry)
         elif not isinstance(A, str):
             matrix._uploading_if_lost(matrix.info)
+        if like:
+            matrix._relate(like)
         return matrix
 
     def matrices(self) -> list[MatrixInfo]:
@@ -72,6 +80,12 @@ class Client:
         """Disconnect. An embedded server saves its work and stops."""
         self._connection.close()
         self._close()
+
+    def _handle(self, A: Any) -> Matrix:
+        """For one call: it neither copies A nor asks the server for it."""
+        if isinstance(A, str | Matrix):
+            return self.matrix(A)
+        return Matrix(self._connection, _wire_form(A, copy=False))
 
     def __enter__(self) -> Self:
         return self

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from ritz.background import Background, raise_if_cancelled
 from ritz.credentials import Credentials
 from ritz.errors import AuthenticationError, RitzError, UnavailableError, translated
 from ritz.request import Request
@@ -47,7 +48,7 @@ class Connection:
 
     def __init__(self, locate: Callable[[], str], credentials: Credentials, timeout: float) -> None:
         self._locate, self._credentials, self._timeout = locate, credentials, timeout
-        self.address = ""
+        self.address, self.background = "", Background()
         self._channel: grpc.Channel | None = None
         self._idle: dict[str, SolveStream] = {}  # by fingerprint, the latest last
         self._lock = threading.Lock()
@@ -71,12 +72,14 @@ class Connection:
         """Do something that is safe to repeat. `gained` changes whenever it has got further."""
         breaks, before = 0, gained()
         while True:
+            raise_if_cancelled()
             if self._closed:
                 raise RitzError("the client is closed", "CLOSED")
             try:
                 with translated():
                     return action(self._stub)
             except UnavailableError as error:
+                raise_if_cancelled()
                 breaks, before = breaks + 1 if gained() == before else 1, gained()
                 if breaks == _MOST_BREAKS:
                     complaint = f"the server at {self.address} keeps breaking off: {error}"
@@ -132,6 +135,7 @@ class Connection:
                     "UNAVAILABLE",
                 )
             time.sleep(0.05)
+            raise_if_cancelled()
 
     def _problem(self) -> str | None:
         """Why the server is not ready, or None if it is."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ritz import printing
 from ritz_proto.arrays import Array, dtype_of
 from ritz_proto.v1 import ritz_pb2 as pb
 
@@ -15,7 +16,7 @@ class SpaceInfo:
     """A stored space of approximate eigenvectors."""
 
     side: str
-    """Of the eigenvectors: "right" or "left"."""
+    """Of the eigenvectors: "right", "left", or "shifted" for those that shifts use."""
     preconditioner: str
     k: int
     matvecs: int
@@ -62,6 +63,12 @@ class MatrixInfo:
     plans: tuple[PlanInfo, ...]
     """Empty in a listing of all matrices."""
     pinned: bool = False
+
+    def __str__(self) -> str:
+        return printing.as_text(printing.facts(self))
+
+    def _repr_html_(self) -> str:
+        return printing.as_html(printing.facts(self))
 
 
 def matrix_info(message: pb.MatrixInfo) -> MatrixInfo:

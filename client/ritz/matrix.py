@@ -2,12 +2,16 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import suppress
 from itertools import chain
-from typing import TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ritz import plots
+from ritz.background import cancellable
 from ritz.canonical import numbers
 from ritz.connection import Connection
 from ritz.errors import ConvergenceWarning, InvalidInputError, NotFoundError
@@ -21,6 +25,10 @@ from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_proto.v1.ritz_pb2_grpc import RitzStub
 from ritz_proto.wilson import Wilson
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from scipy.sparse.linalg import LinearOperator
+
 T = TypeVar("T")
 
 
@@ -33,7 +41,8 @@ class Matrix:
         self._data = None if isinstance(source, str) else source
         self._fingerprint = source if isinstance(source, str) else source.fingerprint
         self._signs: Array | None = None
-        self._n = self.info().n if isinstance(source, str) else source.n
+        known = self.info() if isinstance(source, str) else source
+        self._n, self._dtype = known.n, np.dtype(known.dtype)
 
     @property
     def fingerprint(self) -> str:
@@ -43,6 +52,10 @@ class Matrix:
     @property
     def shape(self) -> tuple[int, int]:
         return self._n, self._n
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._dtype
 
     def __repr__(self) -> str:
         return f"<ritz.Matrix {self._fingerprint[:12]}, {self._n} x {self._n}>"
@@ -56,6 +69,25 @@ class Matrix:
         for b in rhs:
             yield self._solve(b, options)
 
+    def submit(self, b: ArrayLike, **options: Unpack[Options]) -> Future[Result]:
+        """Start `solve`, and return at once. Cancelling the future stops the work, even midway."""
+        request = Request(self._fingerprint, self._n, b, options, copy=True)
+        return self._connection.background.submit(lambda: _warned(self._answer(request)))
+
+    def inverse(self, **options: Unpack[Options]) -> "LinearOperator[Any]":
+        """A^-1, such as `eigs` takes for `OPinv`. A failure to converge raises an error."""
+        from ritz.inverse import inverse  # SciPy's solvers are slow to import
+
+        filled(pb.Options(), options)
+        if options.get("shifts") is not None or options.get("x0") is not None:
+            complaint = "an inverse takes no x0 or shifts: for `eigs`, upload A - sigma I"
+            raise InvalidInputError(complaint, "INVALID_OPTION")
+        return inverse(self._result, self._n, self._dtype, options)
+
+    def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the harmonic Ritz values of the stored spaces, with Matplotlib."""
+        return plots.spectrum(self.info(), ax)
+
     def info(self) -> MatrixInfo:
         request, metadata = pb.GetMatrixRequest(fingerprint=self._fingerprint), self._metadata
         return matrix_info(self._connection.call(lambda s: s.GetMatrix(request, metadata=metadata)))
@@ -64,22 +96,23 @@ class Matrix:
         self,
         *,
         preconditioner: str = "auto",
+        adjoint: bool = False,
         timeout: float | None = None,
         progress: Callable[[str], object] | None = None,
     ) -> MatrixInfo:
         """Do now all that would make later solves by `auto` faster. `progress` hears each step."""
-        options = filled(pb.Options(), {"preconditioner": preconditioner, "timeout": timeout})
+        options = filled(
+            pb.Options(), {"preconditioner": preconditioner, "adjoint": adjoint, "timeout": timeout}
+        )
         request = pb.PrepareMatrixRequest(fingerprint=self._fingerprint, options=options)
 
         def attempt(stub: RitzStub) -> MatrixInfo:
             replies = stub.PrepareMatrix(request, metadata=self._metadata)
-            try:
+            with cancellable(replies):
                 while (reply := next(replies)).HasField("activity"):
                     if progress:
                         progress(reply.activity)
                 return matrix_info(reply.info)
-            finally:
-                replies.cancel()
 
         return self._uploading_if_lost(lambda: self._connection.call(attempt))
 
@@ -104,14 +137,12 @@ class Matrix:
 
         def attempt(stub: RitzStub) -> SpaceInfo:
             replies = stub.RefineSpace(request, metadata=self._metadata)
-            try:
+            with cancellable(replies):
                 while (reply := next(replies)).HasField("progress"):
                     if progress:
                         count, residual = reply.progress.matvecs, reply.progress.residual
                         progress(Progress(column=0, matvecs=count, residual=residual, done=False))
                 return space_info(reply.space)
-            finally:
-                replies.cancel()
 
         return self._uploading_if_lost(lambda: self._connection.call(attempt))
 
@@ -155,12 +186,20 @@ class Matrix:
         return self._connection.metadata(self._fingerprint)
 
     def _solve(self, b: ArrayLike, options: Options) -> Result:
-        request = Request(self._fingerprint, self._n, b, options)
+        return _warned(self._result(b, options))
+
+    def _result(self, b: ArrayLike, options: Options) -> Result:
+        return self._answer(Request(self._fingerprint, self._n, b, options))
+
+    def _answer(self, request: Request) -> Result:
         self._uploading_if_lost(lambda: self._connection.solve(request))
-        result = request.result()
-        if not result.converged:
-            warnings.warn(explain_failure(result), ConvergenceWarning, stacklevel=3)
-        return result
+        return request.result()
+
+    def _relate(self, like: "Matrix") -> None:
+        """A relative that the server has lost has no work to give, and is no error."""
+        request = pb.RelateMatrixRequest(fingerprint=self._fingerprint, like=like.fingerprint)
+        with suppress(NotFoundError):
+            self._connection.call(lambda stub: stub.RelateMatrix(request, metadata=self._metadata))
 
     def _uploading_if_lost(self, action: Callable[[], T]) -> T:
         for _ in range(3):
@@ -197,3 +236,9 @@ class Matrix:
                 messages(pb.DeclareSymmetryRequest, header, [signs]), metadata=self._metadata
             )
         )
+
+
+def _warned(result: Result) -> Result:
+    if not result.converged:
+        warnings.warn(explain_failure(result), ConvergenceWarning, stacklevel=4)
+    return result

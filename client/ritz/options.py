@@ -7,6 +7,7 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ritz.canonical import numbers
 from ritz.errors import InvalidInputError
 from ritz.results import Progress
 from ritz_proto.v1 import ritz_pb2 as pb
@@ -30,6 +31,8 @@ class Options(TypedDict, total=False):
     space_rtol: float | None
     related: bool | None
     preconditioner: str
+    adjoint: bool
+    shifts: ArrayLike | None
     progress: Callable[[Progress], object] | None
 
 
@@ -47,9 +50,18 @@ def filled(message: M, options: Mapping[str, Any]) -> M:
             raise InvalidInputError(f"there is no option {name}: {hint}", "INVALID_OPTION")
         if name == "progress" and value is not None and not callable(value):
             raise InvalidInputError("progress must be a function", "INVALID_OPTION")
-        if value is not None and name not in _CLIENT_SIDE:
+        if name == "shifts" and value is not None and isinstance(message, pb.Options):
+            message.shifts.extend(pb.Complex(real=s.real, imag=s.imag) for s in _shifts(value))
+        elif value is not None and name not in _CLIENT_SIDE:
             _set(message, name, value.item() if isinstance(value, np.generic) else value)
     return message
+
+
+def _shifts(value: Any) -> list[complex]:
+    shifts = numbers(value, "shifts", "INVALID_OPTION")
+    if shifts.ndim != 1 or not shifts.size:
+        raise InvalidInputError("shifts must be a list of at least one number", "INVALID_OPTION")
+    return list(map(complex, shifts))
 
 
 def _set(message: pb.Options | pb.RefineOptions, name: str, value: Any) -> None:

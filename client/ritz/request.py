@@ -21,7 +21,9 @@ _GATHER = 8
 class Request:
     """Remembers which columns are answered, so that a broken stream costs only the others."""
 
-    def __init__(self, fingerprint: str, n: int, b: ArrayLike, options: Options) -> None:
+    def __init__(
+        self, fingerprint: str, n: int, b: ArrayLike, options: Options, *, copy: bool = False
+    ) -> None:
         self.fingerprint, self._n = fingerprint, n
         self._options = filled(pb.Options(), options)
         self._on_progress = options.get("progress")
@@ -29,13 +31,16 @@ class Request:
         self._timeout = self._options.timeout
         given = {"b": b} if (x0 := options.get("x0")) is None else {"b": b, "x0": x0}
         arrays = [numbers(values, name, "INVALID_VECTOR") for name, values in given.items()]
+        arrays = [np.array(array) for array in arrays] if copy else arrays
         self._shape = arrays[0].shape
+        self._shifts = tuple(complex(s.real, s.imag) for s in self._options.shifts)
         self._blocks = [self._block(name, a) for name, a in zip(given, arrays, strict=True)]
         self._scalar = scalar_of(np.result_type(*arrays))
-        self._columns: dict[int, Column] = {}
+        self._columns: dict[int, list[Column]] = {}  # with an outcome for each shift
+        self._partly: dict[int, dict[int, Column]] = {}
         self._X: Array | None = None
         self._sent: list[int] = []
-        self._arriving: deque[tuple[int, Column, Assembler]] = deque()
+        self._arriving: deque[tuple[int, int, Column, Assembler]] = deque()
 
     @property
     def unanswered(self) -> int:
@@ -47,6 +52,7 @@ class Request:
             self._options.timeout = max(1e-6, self._timeout - (time.monotonic() - self._started))
         self._sent = [i for i in range(self._blocks[0].shape[1]) if i not in self._columns]
         self._arriving.clear()
+        self._partly.clear()
         batch = pb.Batch(
             fingerprint=self.fingerprint,
             rows=self._n,
@@ -65,17 +71,26 @@ class Request:
         self._arriving += map(self._expected, response.header)
         rest = memoryview(response.data)
         while rest and self._arriving:
-            number, column, assembler = self._arriving[0]
+            number, shift, column, assembler = self._arriving[0]
             rest = assembler.feed(rest)
             if not assembler.missing:
-                self._columns[number] = column
                 self._arriving.popleft()
-                self._tell(number, column.matvecs, column.residual, done=True)
+                self._arrived(number, shift, column)
 
     def result(self) -> Result:
         assert self._X is not None
-        columns = tuple(column for _, column in sorted(self._columns.items()))
-        return Result(x=self._X.T.reshape(self._shape), columns=columns)
+        by_shift = zip(*(each for _, each in sorted(self._columns.items())), strict=True)
+        columns = tuple(column for row in by_shift for column in row)
+        x = self._X.transpose(0, 2, 1).reshape(-1, *self._shape)
+        return Result(x=x if self._shifts else x[0], columns=columns, shifts=self._shifts or None)
+
+    def _arrived(self, number: int, shift: int, column: Column) -> None:
+        (found := self._partly.setdefault(number, {}))[shift] = column
+        if len(found) == (len(self._shifts) or 1):
+            each = self._columns[number] = [c for _, c in sorted(self._partly.pop(number).items())]
+            self._tell(
+                number, sum(c.matvecs for c in each), max(c.residual for c in each), done=True
+            )
 
     def _block(self, name: str, array: Array) -> Array:
         if array.ndim not in (1, 2) or not array.size:
@@ -104,9 +119,11 @@ class Request:
                 vectors[:, i] = block[:, which].T
             yield vectors
 
-    def _expected(self, answer: pb.Answer) -> tuple[int, Column, Assembler]:
+    def _expected(self, answer: pb.Answer) -> tuple[int, int, Column, Assembler]:
         if self._X is None:
-            self._X = np.empty(self._blocks[0].shape[::-1], dtype_of(answer.scalar))
+            self._X = np.empty(
+                (len(self._shifts) or 1, *self._blocks[0].shape[::-1]), dtype_of(answer.scalar)
+            )
         column = Column(
             status=Status[pb.Status.Name(answer.status).removeprefix("STATUS_")],
             residual=answer.residual,
@@ -116,7 +133,12 @@ class Request:
             history=np.empty(answer.matvecs + 1, "<f8"),
         )
         number = self._sent[answer.column]
-        return number, column, Assembler([self._X[number], column.history])
+        return (
+            number,
+            answer.shift,
+            column,
+            Assembler([self._X[answer.shift, number], column.history]),
+        )
 
     def _tell(self, column: int, matvecs: int, residual: float, *, done: bool) -> None:
         if self._on_progress:

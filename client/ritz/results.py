@@ -2,8 +2,13 @@
 
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import TYPE_CHECKING
 
+from ritz import plots, printing
 from ritz_proto.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Status(Enum):
@@ -14,17 +19,6 @@ class Status(Enum):
     TIMEOUT = "timeout"
     STAGNATED = "stagnated"
     BREAKDOWN = "breakdown"
-
-
-_ADVICE = {
-    Status.MAX_MATVECS: "it reached max_matvecs; raise that, or go on from x0=result.x",
-    Status.TIMEOUT: "it ran out of time; raise timeout, or go on from x0=result.x",
-    Status.STAGNATED: (
-        "the residual stopped falling; the matrix may be singular, the tolerance below what "
-        "rounding allows, or m and k too small"
-    ),
-    Status.BREAKDOWN: "the method broke down or overflowed; try another, or rescale the system",
-}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,10 +42,14 @@ class Column:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """The outcome for all right-hand sides of a call. `x` is shaped like b."""
+    """The outcome for all right-hand sides of a call. `x` is shaped like b.
+
+    With `shifts`, `x` has a leading axis for them, and `columns` has those of each shift in turn.
+    """
 
     x: Array
     columns: tuple[Column, ...]
+    shifts: tuple[complex, ...] | None = None
 
     @property
     def converged(self) -> bool:
@@ -78,6 +76,25 @@ class Result:
         """Whether work stored by another request was used."""
         return any(column.cache_hit for column in self.columns)
 
+    @property
+    def labels(self) -> list[str]:
+        """A name for each of the `columns`."""
+        if self.shifts is None:
+            return [f"column {i}" for i in range(len(self.columns))]
+        p = len(self.columns) // len(self.shifts)
+        names = (f"shift {s if s.imag else s.real:g}" for s in self.shifts)
+        return [name + f", column {i}" * (p > 1) for name in names for i in range(p)]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each column's residual against its products, with Matplotlib."""
+        return plots.convergence(self, ax)
+
+    def __str__(self) -> str:
+        return printing.summary(self) + ("" if self.converged else f"\n{explain_failure(self)}")
+
+    def _repr_html_(self) -> str:
+        return printing.result_html(self, "" if self.converged else explain_failure(self))
+
     def __repr__(self) -> str:
         return (
             f"Result(converged={self.converged}, residual={self.residual:.2e}, "
@@ -95,13 +112,39 @@ class Progress:
     done: bool
 
 
-def explain_failure(result: Result) -> str:
+def explain_failure(result: Result, *, command_line: bool = False) -> str:
     """Why a result is not converged, and what to try."""
     failed = [i for i, column in enumerate(result.columns) if not column.converged]
     first = result.columns[failed[0]]
     subject = "the solve did not converge"
     if len(result.columns) > 1:
         subject = f"{len(failed)} of {len(result.columns)} columns did not converge, "
-        subject += f"first column {failed[0]}"
+        subject += f"first {result.labels[failed[0]]}"
     facts = f"residual {first.residual:.2e} after {first.matvecs} products"
-    return f"{subject} ({facts}): {_ADVICE[first.status]}"
+    return f"{subject} ({facts}): {_advice(first, bool(result.shifts), command_line)}"
+
+
+def _advice(column: Column, has_shifts: bool, command_line: bool) -> str:
+    def spelt(option: str) -> str:
+        return "--" + option.replace("_", "-") if command_line else option
+
+    auto = f"leaving {spelt('method')} and {spelt('preconditioner')} at auto"
+    if column.status is Status.BREAKDOWN:
+        return f"the method broke down or overflowed; try {auto}, or rescale the system"
+    if column.status is not Status.STAGNATED:
+        limit = spelt(column.status.value)
+        onward = "" if command_line or has_shifts else ", or go on from x0=result.x"
+        cause = (
+            "it ran out of time" if column.status is Status.TIMEOUT else "it ran out of products"
+        )
+        return f"{cause}; raise {limit}{onward}"
+    if column.residual < 1e-11 or ("direct" in column.method and column.residual < 1e-2):
+        reach = f"{spelt('rtol')} to {10 * column.residual:.0e}"
+        return (
+            f"the residual stopped falling where rounding limits it for this matrix; raise {reach}"
+        )
+    if has_shifts:
+        cause = "the shift may be an eigenvalue, or need a preconditioner and a solve of its own"
+    else:
+        cause = f"the matrix may be singular, or else try {auto}, or larger m and k"
+    return f"the residual stopped falling; {cause}"

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from queue import SimpleQueue
 from typing import Any
 
+from ritz.background import cancellable
 from ritz.errors import UnavailableError
 from ritz.request import Request
 from ritz_proto.v1 import ritz_pb2 as pb
@@ -22,11 +23,12 @@ class SolveStream:
 
     def serve(self, request: Request) -> None:
         self._batches.put(request.messages())
-        while request.unanswered:
-            response = next(self._call, None)
-            if response is None:
-                raise UnavailableError("the server ended the stream early", "UNAVAILABLE")
-            request.take(response)
+        with cancellable(self._call):
+            while request.unanswered:
+                response = next(self._call, None)
+                if response is None:
+                    raise UnavailableError("the server ended the stream early", "UNAVAILABLE")
+                request.take(response)
 
     def close(self) -> None:
         """Stops the server's work on anything unanswered."""

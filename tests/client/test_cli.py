@@ -3,12 +3,15 @@ import os
 import pty
 import re
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
 
+import ritz
+import samples
 from ritz import gallery
 from support import RITZ, residual, run_ritz
 
@@ -43,18 +46,40 @@ def test_matrices_show_and_forget(served):
         run_ritz("solve", "A.mtx", RITZ_JSON=1, RITZ_PRECONDITIONER="none").stdout
     )["fingerprint"]
     assert re.search(rf"{fingerprint[:12]} +2000 +3999", run_ritz("matrices").stdout)
-    assert re.search(
-        "(?s)plan for none.*harmonic Ritz value", run_ritz("show", fingerprint[:6]).stdout
-    )
+    assert re.search("(?s)for none.*harmonic Ritz value", run_ritz("show", fingerprint[:6]).stdout)
     shown = json.loads(run_ritz("show", fingerprint, "--json").stdout)
     assert shown["spaces"][0]["ritz_values"][0] == pytest.approx([0.1, 0], abs=1e-3)
     assert run_ritz("forget", fingerprint[:12]).returncode == 0
     assert json.loads(run_ritz("matrices", "--json").stdout) == []
 
 
+def test_the_right_hand_side_in_the_file_is_used_and_pictures_are_drawn(served):
+    scipy.io.savemat("problem", {"K": A, "b": (b := np.load("B.npy")[:, :1])}, appendmat=False)
+    flags = ["-o", "x.csv", "--shifts=-1,2+3i", "--adjoint", "--json", "--plot"]
+    fingerprint = json.loads(run_ritz("solve", "problem", *flags).stdout)["fingerprint"]
+    for shift, x in zip([-1, 2 + 3j], ritz.read_vectors("x.csv").T, strict=True):
+        assert residual(A.T - shift * sp.eye_array(2000), x, b[:, 0]) <= 1e-8
+    assert run_ritz("show", fingerprint, "--plot").returncode == 2  # the space is the adjoint's
+    assert run_ritz("solve", "problem", "--method", "gmres-dr").returncode == 0
+    assert run_ritz("show", fingerprint, "--plot", "s.svg").returncode == 0
+    assert Path("convergence.png").read_bytes().startswith(b"\x89PNG")
+    assert "Harmonic Ritz values" in Path("s.svg").read_text()
+
+
+def test_a_gauge_field_is_solved_for_point_sources(served):
+    Path("field").write_bytes(samples.ildg(bare=True))
+    assert "--kappa is needed" in run_ritz("solve", "field", "--lattice", "2x4x2x6").stderr
+    assert (
+        run_ritz("solve", "field", "--lattice", "2,4,2,6", "--kappa", 0.1, "-o", "x.mat").returncode
+        == 0
+    )
+    dirac = sp.eye_array(1152) - 0.1 * gallery.qcd.hopping(samples.LINKS)
+    assert residual(dirac, ritz.read_vectors("x.mat"), np.eye(1152, 12)) <= 1e-8
+
+
 def test_not_converged_is_status_1(served):
     done = run_ritz("solve", "A.mtx", "--max-matvecs", 20, "--method", "gmres")
-    assert (done.returncode, "max_matvecs" in done.stderr) == (1, True)
+    assert (done.returncode, "raise --max-matvecs" in done.stderr) == (1, True)
 
 
 @pytest.mark.parametrize(
@@ -66,6 +91,12 @@ def test_not_converged_is_status_1(served):
         ("solve A.mtx -o nowhere/X.npy", "no folder"),
         ("solve A.mtx B.npy -o ./B.npy", "input files"),
         ("solve A.mtx --frobnicate", "No such option"),
+        ("solve A.mtx -o X.txt", ".mat or .csv"),
+        ("solve --plot A.mtx", ".svg or .pdf"),
+        ("solve A.mtx --shifts a,b", "not a list of numbers"),
+        ("solve A.mtx B.npy --shifts 1 -o X.csv", "need .npy or .mat"),
+        ("solve A.mtx --kappa 0.1", "is for a gauge field"),
+        ("solve [/bold].mtx", "No such file"),
         ("show 0123", "no stored matrix"),
         ("forget 0", "at least 4"),
     ],

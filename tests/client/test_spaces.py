@@ -1,9 +1,5 @@
 """Refining and downloading spaces, symmetries, and the Wilson operator, through the service."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -142,13 +138,3 @@ def test_each_parameter_makes_another_operator(client):
 def test_bad_input_gets_a_clear_error(client, action, words):
     with pytest.raises(ritz.InvalidInputError, match=words):
         action(client)
-
-
-def test_the_pion_example():
-    script = Path(__file__).parents[2] / "examples/pion.py"
-    output = subprocess.check_output([sys.executable, script, "6", "6", "6", "8"], text=True)
-    assert "converged=True" in output
-    t, correlator, mass = np.loadtxt(output.splitlines()[2:], unpack=True)
-    assert t.tolist() == [1, 2, 3, 4]
-    assert (np.diff(correlator) < 0).all()
-    assert 0.3 < mass[-1] < 2

@@ -8,7 +8,7 @@ import click
 from ritz.cli.demo import demo
 from ritz.cli.solve import solve
 from ritz.cli.stored import forget, matrices, pin, show, unpin
-from ritz.errors import RitzError
+from ritz.errors import RitzError, printable
 
 
 def _handed_over(name: str, module: str, summary: str) -> click.Command:
@@ -45,8 +45,10 @@ def main() -> None:
         sys.exit(ritz.main(prog_name="ritz", standalone_mode=False))
     except click.ClickException as error:
         error.show()
-    except RitzError as error:
-        click.echo(f"Error: {error}", err=True)
+    except (RitzError, OSError) as error:
+        click.echo(f"Error: {printable(str(error))}", err=True)
+    except MemoryError:
+        click.echo("Error: this machine's memory does not hold the problem", err=True)
     except click.Abort:
         sys.exit(130)
     sys.exit(2)

@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import functools
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ import click
 
 from ritz.cli.display import waiting
 from ritz.client import Client, connect, local
+from ritz.errors import InvalidInputError, NotFoundError
+from ritz.matrix import Matrix
 from ritz_proto.local import variable_for
 
 # Someone at a terminal wants to hear of a wrong address soon.
@@ -48,3 +51,28 @@ def with_server(command: Callable[..., int | None]) -> Any:
         return command(open_client, **arguments)
 
     return wrapped
+
+
+def find_matrix(client: Client, prefix: str) -> Matrix:
+    if len(prefix) < 4:
+        raise InvalidInputError("give at least 4 digits of the fingerprint", "INVALID_FINGERPRINT")
+    found = [m.fingerprint for m in client.matrices() if m.fingerprint.startswith(prefix.lower())]
+    if not found:
+        complaint = f"no stored matrix has the fingerprint {prefix!r}: see `ritz matrices`"
+        raise NotFoundError(complaint, "MATRIX_NOT_FOUND")
+    if len(found) > 1:
+        complaint = f"{len(found)} fingerprints begin with {prefix}: give more digits"
+        raise InvalidInputError(complaint, "INVALID_FINGERPRINT")
+    return client.matrix(found[0])
+
+
+def check_destination(path: Path, suffixes: tuple[str, ...], flag_name: str) -> None:
+    if path.suffix.lower() not in suffixes:
+        complaint = f"{path} must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}"
+    elif not path.parent.is_dir():
+        complaint = f"there is no folder {path.parent}"
+    elif not os.access(path.parent, os.W_OK):
+        complaint = f"the folder {path.parent} cannot be written to"
+    else:
+        return
+    raise click.BadParameter(complaint, param_hint=flag_name)

@@ -7,13 +7,15 @@ from contextlib import contextmanager
 import rich.progress
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
+from ritz.errors import printable
 from ritz.results import Progress
 
 
 @contextmanager
 def waiting(what: str) -> Iterator[None]:
-    with Console(stderr=True).status(what):
+    with Console(stderr=True).status(Text(printable(what))):
         yield
 
 

@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
-from ritz.cli.common import flag, json_flag, with_server
+from ritz.cli import pictures
+from ritz.cli.common import check_destination, find_matrix, flag, json_flag, with_server
 from ritz.cli.display import progress_bar, waiting
+from ritz.cli.inputs import input_flags, list_of, read_system
 from ritz.client import Client
-from ritz.errors import ConvergenceWarning, InvalidInputError
-from ritz.files import read_matrix, read_vectors
+from ritz.errors import ConvergenceWarning, printable
+from ritz.files import writing
+from ritz.printing import as_text
 from ritz.results import Column, Result, explain_failure
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -23,9 +25,13 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.command()
 @click.argument("matrix_file", metavar="MATRIX", type=_FILE)
 @click.argument("rhs_file", metavar="[RHS]", type=_FILE, required=False)
-@flag("-o", "--output", type=_FILE, help="Write the solution here, as .npy.")
+@flag("-o", "--output", type=_FILE, help="Write the solution here: .npy, .mtx, .mat or .csv.")
+@pictures.plot_flag("the convergence", "convergence.png")
 @flag("--rtol", type=float, default=1e-8, show_default=True, help="Relative tolerance.")
 @flag("--atol", type=float, help="Absolute tolerance.")
+@flag("--shifts", type=list_of(complex), metavar="S,S,...", help="Solve with A - S I for each S.")
+@flag("--adjoint", is_flag=True, help="Solve with the conjugate transpose.")
+@flag("--like", metavar="FINGERPRINT", help="Start from the work stored for a similar matrix.")
 @flag("--method", help="auto (the default), or a method's name, such as gmres-dr.")
 @flag("--preconditioner", help="auto (the default), none, jacobi, ilu0, ilut, lu, amg, polynomial.")
 @flag("-m", "--m", type=int, help="Size of the Krylov space.")
@@ -33,6 +39,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @flag("--block-size", type=int, help="Columns that a block method solves together.")
 @flag("--max-matvecs", type=int, help="Most products for each column.")
 @flag("--timeout", type=float, metavar="SECONDS", help="Stop with the best x so far.")
+@input_flags
 @json_flag
 @with_server
 def solve(
@@ -40,20 +47,33 @@ def solve(
     matrix_file: Path,
     rhs_file: Path | None,
     output: Path | None,
+    plot: Path | None,
+    like: str | None,
     as_json: bool,
     **options: Any,
 ) -> int:
-    """Solve MATRIX x = RHS for each column of RHS, or for a vector of ones.
+    """Solve MATRIX x = RHS for each column of RHS.
 
-    Files are Matrix Market, .npz or .npy, gzipped or not.
+    With no RHS, it is the one in MATRIX's file, or else a vector of ones. Files are Matrix Market,
+    Harwell-Boeing, MATLAB, PETSc or NumPy, compressed or not. RHS may also be CSV or text, and
+    MATRIX a gauge field.
     """
-    _check_output(output, [matrix_file, rhs_file])
+    if output:  # before the solve, whose answer would otherwise be lost
+        check_destination(output, writing.SUFFIXES, "--output")
+        if output.resolve() in [path.resolve() for path in (matrix_file, rhs_file) if path]:
+            raise click.BadParameter(f"{output} is one of the input files", param_hint="--output")
+    how = {name: options.pop(name) for name in ("variable", "rhs_variable", "kappa", "lattice")}
     with waiting(f"Reading {matrix_file.name}"):
-        A = read_matrix(matrix_file)
-        b = np.ones(A.shape[0]) if rhs_file is None else read_vectors(rhs_file)
+        A, b, source = read_system(matrix_file, rhs_file, **how)
+    as_table = output and output.suffix.lower() in (".mtx", ".csv") and options["shifts"]
+    if as_table and b.ndim > 1:
+        raise click.BadParameter(
+            "shifts of several columns need .npy or .mat", param_hint="--output"
+        )
+
     with open_client() as client:
         with waiting("Sending the matrix"):
-            matrix = client.matrix(A)
+            matrix = client.matrix(A, like=find_matrix(client, like) if like else None)
         start = time.perf_counter()
         with (
             progress_bar(b.shape[1] if b.ndim == 2 else 1, options["rtol"]) as progress,
@@ -62,14 +82,21 @@ def solve(
             result = matrix.solve(b, progress=progress, **options)
         facts = {"fingerprint": matrix.fingerprint, "seconds": time.perf_counter() - start}
     if output:
-        _write(output, result)
+        writing.write_solution(output, result.x.T if as_table else result.x)
+    if plot:
+        pictures.save(plot, result.plot)
     if as_json:
         columns = [{"status": c.status.value} | _facts(c) for c in result.columns]
         click.echo(json.dumps(_facts(result) | facts | {"columns": columns}))
     else:
-        click.echo(_report(result, facts, rhs_file, output))
+        rows = {"matrix": f"{matrix.fingerprint[:12]}, order {len(b)}", "b": source}
+        rows |= _report(result, facts["seconds"]) | {
+            "x": str(output or "not written (use -o X.npy)")
+        }
+        rows |= {"plot": str(plot)} if plot else {}
+        click.echo(as_text((name, printable(value)) for name, value in rows.items()))
     if not result.converged:
-        click.echo(f"Warning: {explain_failure(result)}", err=True)
+        click.echo(f"Warning: {explain_failure(result, command_line=True)}", err=True)
     return 0 if result.converged else 1
 
 
@@ -78,34 +105,12 @@ def _facts(outcome: Result | Column) -> dict[str, Any]:
     return {name: getattr(outcome, name) for name in names}
 
 
-def _report(result: Result, facts: dict[str, Any], rhs: Path | None, output: Path | None) -> str:
+def _report(result: Result, seconds: object) -> dict[str, str]:
     done = sum(column.converged for column in result.columns)
-    rows = {
-        "matrix": f"{facts['fingerprint'][:12]}, order {len(result.x)}",
-        "b": rhs or "all ones",
+    return {
         "converged": f"{'yes' if result.converged else 'no'}, {done} of {len(result.columns)}",
         "residual": f"{result.residual:.2e}",
         "method": result.method + (", from stored work" if result.cache_hit else ""),
-        "products": result.matvecs,
-        "seconds": f"{facts['seconds']:.3g}",
-        "x": output or "not written (use -o X.npy)",
+        "products": str(result.matvecs),
+        "seconds": f"{seconds:.3g}",
     }
-    return "\n".join(f"{name:<10} {value}" for name, value in rows.items())
-
-
-def _check_output(output: Path | None, inputs: list[Path | None]) -> None:
-    """Before the solve, whose answer would otherwise be lost."""
-    if output and output.resolve() in [path.resolve() for path in inputs if path]:
-        raise click.BadParameter(f"{output} is one of the input files", param_hint="--output")
-    if output and output.suffix.lower() != ".npy":
-        raise click.BadParameter(f"{output} must end in .npy", param_hint="--output")
-    if output and not output.parent.is_dir():
-        raise click.BadParameter(f"there is no folder {output.parent}", param_hint="--output")
-
-
-def _write(output: Path, result: Result) -> None:
-    try:
-        with output.open("wb") as file:
-            np.save(file, result.x)
-    except OSError as error:
-        raise InvalidInputError(f"cannot write {output}: {error}", "INVALID_FILE") from None

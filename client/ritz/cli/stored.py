@@ -4,18 +4,21 @@ import dataclasses
 import json
 from collections.abc import Callable
 from datetime import datetime
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 from rich.filesize import decimal
 
-from ritz.cli.common import json_flag, with_server
+from ritz import plots
+from ritz.cli import pictures
+from ritz.cli.common import find_matrix, json_flag, with_server
 from ritz.cli.display import print_table
 from ritz.client import Client
-from ritz.errors import InvalidInputError, NotFoundError
 from ritz.info import MatrixInfo
-from ritz.matrix import Matrix
+from ritz.printing import local_time
 
 
 @click.command()
@@ -36,30 +39,24 @@ def matrices(open_client: Callable[[], Client], as_json: bool) -> None:
 
 @click.command()
 @click.argument("fingerprint")
+@pictures.plot_flag("its harmonic Ritz values", "spectrum.png")
 @json_flag
 @with_server
-def show(open_client: Callable[[], Client], fingerprint: str, as_json: bool) -> None:
+def show(
+    open_client: Callable[[], Client], fingerprint: str, plot: Path | None, as_json: bool
+) -> None:
     """Show what is stored for a matrix. The fingerprint's first digits are enough."""
     with open_client() as client:
-        info = _find(client, fingerprint).info()
+        info = find_matrix(client, fingerprint).info()
+    if plot:
+        pictures.save(plot, partial(plots.spectrum, info))
+        click.echo(f"Drew {plot}", err=True)
     if as_json:
         click.echo(json.dumps(info, default=_plain))
         return
-    rows = {
-        "fingerprint": info.fingerprint,
-        "matrix": f"{info.kind}, {info.n} x {info.n}, {info.nnz} entries, {info.dtype}",
-        "size": decimal(info.nbytes) + (", pinned" if info.pinned else ""),
-        "created": _when(info.created),
-        "last used": _when(info.last_used),
-        "solves": f"{info.solves}, of which {info.past_solutions} are kept",
-    }
-    for name, value in rows.items():
-        click.echo(f"{name:<12} {value}")
+    click.echo(info)
     for plan in info.plans:
-        precision = "single" if plan.single_precision else "double"
-        state = plan.activity or ("prepared" if plan.prepared else "may still improve")
-        click.echo(f"\nplan for {plan.asked} ({state}): {plan.method} with {plan.preconditioner},")
-        click.echo(f"m = {plan.m}, k = {plan.k}, {precision} precision, {plan.lanes} lanes")
+        click.echo(f"\nwhy the plan for {plan.asked} is so")
         click.echo("".join(f"  {reason}\n" for reason in plan.reasons), nl=False)
     for space in info.spaces:
         click.echo(f"\n{space.k} {space.side} vectors, preconditioner {space.preconditioner}")
@@ -79,7 +76,7 @@ def show(open_client: Callable[[], Client], fingerprint: str, as_json: bool) -> 
 def forget(open_client: Callable[[], Client], fingerprint: str) -> None:
     """Delete a matrix and its stored work. The fingerprint's first digits are enough."""
     with open_client() as client:
-        matrix = _find(client, fingerprint)
+        matrix = find_matrix(client, fingerprint)
         matrix.forget()
     click.echo(f"Forgot {matrix.fingerprint}")
 
@@ -90,7 +87,7 @@ def forget(open_client: Callable[[], Client], fingerprint: str) -> None:
 def pin(open_client: Callable[[], Client], fingerprint: str) -> None:
     """Keep a matrix and its work from being evicted."""
     with open_client() as client:
-        matrix = _find(client, fingerprint)
+        matrix = find_matrix(client, fingerprint)
         matrix.pin()
     click.echo(f"Pinned {matrix.fingerprint}")
 
@@ -101,33 +98,16 @@ def pin(open_client: Callable[[], Client], fingerprint: str) -> None:
 def unpin(open_client: Callable[[], Client], fingerprint: str) -> None:
     """Let a matrix be evicted again."""
     with open_client() as client:
-        matrix = _find(client, fingerprint)
+        matrix = find_matrix(client, fingerprint)
         matrix.unpin()
     click.echo(f"Unpinned {matrix.fingerprint}")
 
 
-def _find(client: Client, prefix: str) -> Matrix:
-    if len(prefix) < 4:
-        raise InvalidInputError("give at least 4 digits of the fingerprint", "INVALID_FINGERPRINT")
-    found = [m.fingerprint for m in client.matrices() if m.fingerprint.startswith(prefix.lower())]
-    if not found:
-        complaint = f"no stored matrix has the fingerprint {prefix!r}: see `ritz matrices`"
-        raise NotFoundError(complaint, "MATRIX_NOT_FOUND")
-    if len(found) > 1:
-        complaint = f"{len(found)} fingerprints begin with {prefix}: give more digits"
-        raise InvalidInputError(complaint, "INVALID_FINGERPRINT")
-    return client.matrix(found[0])
-
-
 def _row(info: MatrixInfo) -> list[object]:
     k = max((space.k for space in info.spaces), default=0)
-    size, used = decimal(info.nbytes), _when(info.last_used)
+    size, used = decimal(info.nbytes), local_time(info.last_used)
     pinned = "pinned" if info.pinned else ""
     return [info.fingerprint[:12], info.n, info.nnz, info.dtype, k, info.solves, size, used, pinned]
-
-
-def _when(moment: datetime) -> str:
-    return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"
 
 
 def _plain(value: Any) -> Any:

@@ -18,7 +18,7 @@ _CLASSES = range(1211211, 1211226)
 _DENSE = -1
 
 # Single-precision complex is rare, and cannot be told from double.
-_SCALARS = (">f8", ">c16", ">f4")
+_SCALARS = (">f4", ">f8", ">c16")
 
 _MISMATCH = "it is a PETSc file, but truncated, or of other sizes than it declares"
 
@@ -70,13 +70,19 @@ class _Reader:
 
     def _scalars(self, count: int) -> Array:
         """The second object has the type of the first. Later ones are sometimes of another."""
-        for scalar in self._types if len(self._types) == 1 else _SCALARS:
-            end = self._at + count * np.dtype(scalar).itemsize
-            next_class = int.from_bytes(self._data[end : end + self._index.itemsize])
-            if end == len(self._data) or next_class in _CLASSES:
-                self._types.append(scalar)
-                return self._take(np.dtype(scalar), count)
-        raise ValueError(_MISMATCH)
+        choices = self._types if len(self._types) == 1 else _SCALARS
+        ends = {scalar: self._at + count * np.dtype(scalar).itemsize for scalar in choices}
+        width = self._index.itemsize
+        fitting = [
+            s
+            for s, end in ends.items()
+            if int.from_bytes(self._data[end : end + width]) in _CLASSES
+        ]
+        fitting += [scalar for scalar, end in ends.items() if end == len(self._data)]
+        if not fitting:
+            raise ValueError(_MISMATCH)
+        self._types.append(fitting[0])
+        return self._take(np.dtype(fitting[0]), count)
 
     def _integers(self, count: int) -> list[int]:
         return list(map(int, self._take(self._index, count)))

@@ -51,7 +51,7 @@ def _decoded(line: Line) -> str:
 
 def _separator(lines: list[tuple[int, str]], header: str) -> str:
     """What parts the fields, with " " for any blanks."""
-    bare = [(number, re.sub(r'"[^"]*"', "0", line).strip()) for number, line in lines]
+    bare = [(number, re.sub(r'"[^"]*"', "Q", line).strip()) for number, line in lines]
     for separator in ";\t":
         if any(separator in line and not re.search(",\t", line) for _, line in bare):
             return separator

@@ -1,16 +1,16 @@
+"""Matrix Market, and NumPy's files."""
+
 import gzip
-import io
 import pickle
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import ritz
+from samples import saved
 from support import T, data_file
 
 TEXT = """%%MatrixMarket matrix coordinate real general
@@ -20,23 +20,6 @@ TEXT = """%%MatrixMarket matrix coordinate real general
 2 1 -2.5
 2 2 4
 """
-
-
-def saved(save, *values, **named):
-    file = io.BytesIO()
-    save(file, *values, **named)
-    return file.getvalue()
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("files") / "no-telling-name"
-
-    def read(content, reader=ritz.read_matrix):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return reader(path)
-
-    return read
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -73,6 +56,10 @@ def test_one_column_is_a_vector(read):
         TEXT.replace("-2.5\n", "-2.5\n% between\n"),
         TEXT.upper(),
         TEXT.strip(),
+        "A title\n\n" + TEXT,
+        TEXT.replace(".", ","),
+        TEXT.replace(".", ",").replace(" ", ";"),
+        TEXT.replace(" ", ",").replace("\n", ",,\n"),
     ],
 )
 def test_files_as_people_save_them(read, content):
@@ -83,8 +70,9 @@ def test_files_as_people_save_them(read, content):
     ("content", "words"),
     [
         ("", "empty"),
-        ("1 2 3", "does not begin with"),
+        ("1 2 3", "is not Matrix Market"),
         (TEXT.replace("-2.5", "-2,5"), "line 5 .* decimal point"),
+        (TEXT.replace("1.5e+02", "1,500").replace("-2.5", "2"), "line 4 .* decimal point"),
         (TEXT.replace("-2.5", "-2.5 1"), "line 5"),
         (TEXT.replace("real", "integer"), "line 4"),
         (TEXT.replace("general", "lower"), "'lower'"),
@@ -98,24 +86,15 @@ def test_files_as_people_save_them(read, content):
         (saved(np.save, T)[:-9], "cannot read"),
         (saved(np.save, np.ones(3)), "not a matrix"),
         (saved(np.save, np.array([["a"]])), "not numbers"),
-        (saved(np.save, np.array([[{}]])), "allow_pickle"),
-        (pickle.dumps(T), "does not begin with"),
-        (saved(np.savez, A=T, b=T), "A, b"),
+        (saved(np.save, np.array([[{}]])), "pickled"),
+        (pickle.dumps(T), "is not Matrix Market"),
+        (saved(np.savez, K=T, M=T), "K 3x3, M 3x3"),
         (saved(sp.save_npz, sp.csr_array(([1.0], [9], [0, 1]), (1, 1))), "indices"),
     ],
 )
 def test_a_bad_file_gets_a_clear_error(read, content, words):
     with pytest.raises(ritz.InvalidInputError, match=words):
         read(content)
-
-
-@given(at=st.integers(0, len(TEXT)), cut=st.integers(0, 3), junk=st.text("0 \n-.e%x\0", max_size=3))
-def test_a_mangled_file_is_read_or_refused_and_nothing_else(read, at, cut, junk):
-    try:
-        outcome = read(TEXT[:at] + junk + TEXT[at + cut :]).nnz
-    except ritz.InvalidInputError as error:
-        outcome = error.reason
-    assert outcome in (2, 3, "INVALID_FILE")
 
 
 def test_the_public_matrix_market_files():

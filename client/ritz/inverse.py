@@ -1,0 +1,26 @@
+"""A matrix's inverse as a SciPy LinearOperator."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ritz.errors import RitzError
+from ritz.options import Options
+from ritz.results import Result, explain_failure
+from ritz_proto.arrays import Array
+
+
+def inverse(
+    solve: Callable[[Array, Options], Result], n: int, dtype: np.dtype[Any], options: Options
+) -> "LinearOperator[Any]":
+    def apply(b: Array, adjoint: bool) -> Array:
+        result = solve(b, options | {"adjoint": adjoint != options.get("adjoint", False)})
+        if not result.converged:  # the caller, such as `eigs`, would go on with a wrong product
+            raise RitzError(explain_failure(result), "NOT_CONVERGED")
+        return result.x
+
+    forward, backward = partial(apply, adjoint=False), partial(apply, adjoint=True)
+    return LinearOperator((n, n), forward, backward, forward, dtype, backward)

@@ -1,0 +1,203 @@
+"""SciPy's sparse solvers, with their signatures and return values, solved by Ritz.
+
+They use the server that RITZ_SERVER names, or else one embedded server for the process. What cannot
+travel is handed to SciPy itself, in this process: a LinearOperator, an `M`, or a callback that
+wants the iterates. Whatever its name, each function lets the server choose the method.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.linalg
+
+from ritz.canonical import is_sparse, numbers
+from ritz.client import Client, connect, local
+from ritz.errors import InvalidInputError
+from ritz.matrix import Matrix
+from ritz_proto.arrays import Array
+
+__all__ = ["bicgstab", "factorized", "gcrotmk", "gmres", "spsolve"]
+
+# What `spsolve` aims at, and the backward error at which a direct solver would do no better.
+_DIRECT_RTOL, _ROUNDING = 1e-13, 1e-15
+
+_ATTEMPTS = 3
+
+_lock = threading.Lock()
+
+
+def gmres(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    restart: int | None = None,
+    maxiter: int | None = None,
+    M: Any = None,
+    callback: Callable[[Any], object] | None = None,
+    callback_type: str | None = None,
+) -> tuple[Array, int]:
+    """A callback that wants residual norms is given them after the solve."""
+    given = dict(locals())
+    legacy = callback is not None and callback_type in (None, "legacy")
+    if callback and callback_type not in (None, "legacy", "pr_norm"):
+        return _in_process(scipy.sparse.linalg.gmres, given)
+    return _iterative(
+        scipy.sparse.linalg.gmres, given, 1 if legacy else (restart or 20) + 1, callback
+    )
+
+
+def bicgstab(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    M: Any = None,
+    callback: Callable[[Array], object] | None = None,
+) -> tuple[Array, int]:
+    return _iterative(scipy.sparse.linalg.bicgstab, dict(locals()), 2)
+
+
+def gcrotmk(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    maxiter: int = 1000,
+    M: Any = None,
+    callback: Callable[[Array], object] | None = None,
+    m: int = 20,
+    k: int | None = None,
+    CU: list[Any] | None = None,
+    discard_C: bool = False,
+    truncate: str = "oldest",
+) -> tuple[Array, int]:
+    """The server recycles by itself, so `CU` is left as it is."""
+    return _iterative(scipy.sparse.linalg.gcrotmk, dict(locals()), m + (m if k is None else k))
+
+
+def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = True) -> Any:
+    """As accurate as a direct solver. What the server cannot make so, SciPy is left to try."""
+    B = numbers(b, "b", "INVALID_VECTOR")
+    is_vector = B.shape[1:] in ((), (1,))
+    x = _to_rounding(_client().matrix(A), A, B.ravel() if is_vector else B)
+    if x is None:
+        return scipy.sparse.linalg.spsolve(A, b, permc_spec, use_umfpack)  # type: ignore[arg-type]
+    return sp.csc_array(x) if is_sparse(b) and not is_vector else x
+
+
+def factorized(A: Any) -> Callable[[Any], Array]:
+    """The function that it returns takes a vector or a block, and gets faster with use."""
+    matrix, A = _client().matrix(A), sp.csc_array(A, copy=True)
+    by_scipy = functools.cache(lambda: scipy.sparse.linalg.factorized(A))
+
+    def solve(b: Any) -> Array:
+        x = _to_rounding(matrix, A, numbers(b, "b", "INVALID_VECTOR"))
+        return by_scipy()(b) if x is None else x
+
+    return solve
+
+
+def _iterative(
+    theirs: Any, given: dict[str, Any], products: int, replay: Callable[[Any], object] | None = None
+) -> tuple[Array, int]:
+    """`products` is how many SciPy's method takes in one of `maxiter` iterations."""
+    A, x0, maxiter = given["A"], given["x0"], given["maxiter"]
+    travels = is_sparse(A) or isinstance(A, np.ndarray)
+    if (
+        not travels
+        or given["M"] is not None
+        or given["callback"] is not replay
+        or isinstance(x0, str)
+    ):
+        return _in_process(theirs, given)
+    b, x0 = _vector(given["b"], "b"), None if x0 is None else _vector(x0, "x0")
+    result = (
+        _client()
+        ._handle(A)
+        ._result(
+            b,
+            {
+                "x0": x0,
+                "rtol": given["rtol"] or (0.0 if given["atol"] else 1e-300),
+                "atol": given["atol"],
+                "max_matvecs": None if maxiter is None else min(maxiter * products + 2, 2**62),
+            },
+        )
+    )
+    if replay:
+        for norm in result.columns[0].history[1:].tolist():
+            replay(norm)
+    x = _typed(result.x, A, b)
+    met = result.converged and (x.dtype == result.x.dtype or _meets(A, x, b, given))
+    return x, 0 if met else maxiter or max(result.matvecs, 1)
+
+
+def _in_process(theirs: Any, given: dict[str, Any]) -> tuple[Array, int]:
+    """SciPy may claim success by its own estimate. Here, only the true residual counts."""
+    for _ in range(_ATTEMPTS):
+        x, info = theirs(**given)
+        if info or _meets(given["A"], x, np.ravel(given["b"]), given):
+            return x, info
+        given = given | {"x0": x}
+    return x, given["maxiter"] or _ATTEMPTS
+
+
+def _meets(A: Any, x: Array, b: Array, given: dict[str, Any]) -> bool:
+    product = scipy.sparse.linalg.aslinearoperator(A).matvec(x.astype(np.result_type(x, float)))
+    bound = max(given["rtol"] * scipy.linalg.norm(b), given["atol"])
+    return bool(scipy.linalg.norm(b - np.ravel(product), check_finite=False) <= bound)
+
+
+def _to_rounding(matrix: Matrix, A: Any, b: Array) -> Array | None:
+    result = matrix._result(b, {"rtol": _DIRECT_RTOL})
+    if not result.converged:
+        x, B = result.x.reshape(len(b), -1), b.reshape(len(b), -1)
+        terms = np.linalg.norm(abs(sp.csr_array(A)) @ abs(x), axis=0)
+        residuals = np.array([column.residual for column in result.columns])
+        bounds = np.maximum(
+            _DIRECT_RTOL, _ROUNDING * terms / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
+        )
+        if not (residuals <= np.minimum(bounds, 1e-4)).all():
+            return None
+    return _typed(result.x, A, b)
+
+
+def _vector(values: Any, name: str) -> Array:
+    vector = numbers(values, name, "INVALID_VECTOR")
+    if vector.shape[1:] not in ((), (1,)):
+        raise InvalidInputError(
+            f"{name} must have shape (n,) or (n, 1), not {vector.shape}", "INVALID_VECTOR"
+        )
+    return vector.ravel()
+
+
+def _typed(x: Array, A: Any, b: Array) -> Array:
+    """In single precision if both were given so, as from SciPy."""
+    single = np.result_type(getattr(A, "dtype", float), b.dtype).char in "fF"
+    return x.astype(np.complex64 if x.dtype.kind == "c" else np.float32) if single else x
+
+
+def _client() -> Client:
+    with _lock:
+        return _client_of(
+            os.environ.get("RITZ_SERVER", ""), os.environ.get("RITZ_DATA_DIR") or None, os.getpid()
+        )
+
+
+@functools.cache
+def _client_of(server: str, data: str | None, _process: int) -> Client:
+    return connect(server) if server else local(data)
