@@ -1,6 +1,8 @@
-"""The pion correlator and effective mass on a quenched gauge field, from 12 point sources.
+"""Quark propagators from a gauge file, and from them the pion's correlator and effective mass.
 
-python examples/pion.py [X Y Z T]
+    python examples/propagators.py [GAUGE_FILE [KAPPA]]
+
+The file is NERSC, ILDG or MILC. With none, a small quenched field is generated.
 """
 
 import sys
@@ -10,14 +12,14 @@ import numpy as np
 
 import ritz
 
-shape = tuple(map(int, sys.argv[1:])) or (6, 6, 6, 16)
-links = ritz.gallery.gauge_field(shape, beta=6.0)
-dirac = ritz.WilsonDirac(links, kappa=0.150)
+links = ritz.read_gauge(sys.argv[1]) if sys.argv[1:] else ritz.gallery.gauge_field((4, 4, 4, 12))
+dirac = ritz.WilsonDirac(links, kappa=float(sys.argv[2]) if sys.argv[2:] else 0.15)
+shape = links.shape[1:5]
 sources = np.eye(dirac.shape[0], 12)  # every spin and colour, at the origin
 
 with tempfile.TemporaryDirectory() as folder, ritz.local(folder) as client:
     result = client.solve(dirac, sources, rtol=1e-10)
-print(f"plaquette {ritz.gallery.plaquette(links):.4f}; {result}")
+print(f"{dirac}, plaquette {ritz.gallery.plaquette(links):.6f}\n{result}")
 
 # By gamma-5 hermiticity, the correlator at rest is the propagator's squared norm on each slice.
 propagator = result.x.reshape(*shape, 12, 12)
