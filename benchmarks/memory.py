@@ -14,6 +14,7 @@ import psutil
 import ritz
 from benchmarks.common import new_columns, server, server_process, system, table, timed
 from ritz import gallery
+from ritz_server.execution import LANES
 from ritz_solvers import footprint
 from ritz_solvers.operators import as_operator
 from ritz_solvers.recipes import Recipe
@@ -88,7 +89,8 @@ def _formula(A: Any, info: ritz.MatrixInfo) -> int:
     recipe = Recipe(
         preconditioner="", method=method, m=plan.m, single=plan.single_precision, lanes=plan.lanes
     )
-    return info.nbytes + footprint.solving(as_operator(A), recipe)
+    in_hand = 2 * LANES * 2 * A.shape[0] * A.dtype.itemsize  # a stream's b and x
+    return info.nbytes + footprint.solving(as_operator(A), recipe) + in_hand
 
 
 def _peak(process: psutil.Process) -> float:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ritz_cache.names import SOLUTIONS, SYMMETRY, space_in
-from ritz_solvers.adjoint import PREFIX, memory_of_adjoint
+from ritz_solvers.adjoint import ADJOINT_PREFIX, memory_of_adjoint
 from ritz_solvers.arrays import Array
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
@@ -38,8 +38,8 @@ def decode_matrix(arrays: Arrays, attributes: Attributes) -> Operator:
 
 def encode_work(memory: Memory, A: Operator, slot: str) -> tuple[Arrays, Attributes]:
     """What memory has for any slot but the matrix's."""
-    if slot.startswith(PREFIX):
-        return encode_work(memory_of_adjoint(A, memory), A, slot.removeprefix(PREFIX))
+    if slot.startswith(ADJOINT_PREFIX):
+        return encode_work(memory_of_adjoint(A, memory), A, slot.removeprefix(ADJOINT_PREFIX))
     kind, _, name = slot.partition("-")
     if key := space_in(slot):
         space = memory.spaces[key]
@@ -59,8 +59,9 @@ def encode_work(memory: Memory, A: Operator, slot: str) -> tuple[Arrays, Attribu
 def restore(memory: Memory, A: Operator, slot: str, arrays: Arrays, attributes: Attributes) -> None:
     """Put a record into memory, without its counting as a change."""
     kind, _, name = slot.partition("-")
-    if slot.startswith(PREFIX):
-        restore(memory_of_adjoint(A, memory), A, name, arrays, attributes)
+    if slot.startswith(ADJOINT_PREFIX):
+        built_on = A.adjoint() if name.startswith("preconditioner-") else A
+        restore(memory_of_adjoint(A, memory), built_on, name, arrays, attributes)
     elif key := space_in(slot):
         real, imaginary = attributes["dominant"]
         numbers = {name: attributes[name] for name in ("matvecs", "digits", "pace")}

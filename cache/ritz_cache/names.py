@@ -5,7 +5,7 @@ import secrets
 from dataclasses import dataclass
 from typing import Any
 
-from ritz_solvers.adjoint import PREFIX
+from ritz_solvers.adjoint import ADJOINT_PREFIX
 from ritz_solvers.spaces import SpaceKey
 
 MATRIX = "matrix"
@@ -48,7 +48,7 @@ def space_in(slot: str) -> SpaceKey | None:
 
 
 def is_plan(slot: str) -> bool:
-    return slot.removeprefix(PREFIX).startswith("plan-")
+    return slot.removeprefix(ADJOINT_PREFIX).startswith("plan-")
 
 
 def new_version(fence: int) -> str:

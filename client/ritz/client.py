@@ -66,7 +66,7 @@ class Client:
         elif not isinstance(A, str):
             matrix._uploading_if_lost(matrix.info)
         if like:
-            matrix._relate(like)
+            matrix._relate(like.fingerprint)
         return matrix
 
     def matrices(self) -> list[MatrixInfo]:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
@@ -14,7 +13,7 @@ from ritz import plots
 from ritz.background import cancellable
 from ritz.canonical import numbers
 from ritz.connection import Connection
-from ritz.errors import ConvergenceWarning, InvalidInputError, NotFoundError
+from ritz.errors import ConvergenceWarning, InvalidInputError, NotFoundError, RitzError
 from ritz.info import MatrixInfo, SpaceInfo, matrix_info, space_info
 from ritz.options import Options, filled
 from ritz.request import Request
@@ -195,11 +194,14 @@ class Matrix:
         self._uploading_if_lost(lambda: self._connection.solve(request))
         return request.result()
 
-    def _relate(self, like: "Matrix") -> None:
-        """A relative that the server has lost has no work to give, and is no error."""
-        request = pb.RelateMatrixRequest(fingerprint=self._fingerprint, like=like.fingerprint)
-        with suppress(NotFoundError):
+    def _relate(self, like: str) -> None:
+        """It is a hint, so it is no error if the relative is gone, or the index is away."""
+        request = pb.RelateMatrixRequest(fingerprint=self._fingerprint, like=like)
+        try:
             self._connection.call(lambda stub: stub.RelateMatrix(request, metadata=self._metadata))
+        except RitzError as error:
+            if error.reason not in ("MATRIX_NOT_FOUND", "STORAGE_FAILURE"):
+                raise
 
     def _uploading_if_lost(self, action: Callable[[], T]) -> T:
         for _ in range(3):

@@ -40,12 +40,15 @@ M = TypeVar("M", pb.Options, pb.RefineOptions)
 
 _CLIENT_SIDE = ("x0", "progress")
 
+# What SciPy and PETSc call them.
+_ELSEWHERE = {"maxiter": "max_matvecs", "max_it": "max_matvecs", "M": "preconditioner"}
+
 
 def filled(message: M, options: Mapping[str, Any]) -> M:
     known = [*message.DESCRIPTOR.fields_by_name, *_CLIENT_SIDE]
     for name, value in options.items():
         if name not in known:
-            guess = get_close_matches(name, known, 1)
+            guess = get_close_matches(_ELSEWHERE.get(name, name), known, 1)
             hint = f"did you mean {guess[0]}?" if guess else "see docs/library.md"
             raise InvalidInputError(f"there is no option {name}: {hint}", "INVALID_OPTION")
         if name == "progress" and value is not None and not callable(value):

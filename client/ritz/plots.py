@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ritz.errors import NotFoundError, RitzError
+from ritz.printing import products
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,11 +44,11 @@ def convergence(result: Result, ax: Axes | None) -> Axes:
             markersize=5,
         )
     done = sum(column.converged for column in result.columns)
-    title = f"{result.method}: {done} of {len(result.columns)} converged, {result.matvecs} products"
-    shared = result.shifts is not None or "block" in result.method
-    ax.set(
-        xlabel="products (a column's share)" if shared else "products", ylabel="relative residual"
+    title = (
+        f"{result.method}: {done} of {len(result.columns)} converged, {products(result.matvecs)}"
     )
+    shared = result.shifts is not None or "block" in result.method
+    ax.set(xlabel="its share of the products" if shared else "products", ylabel="relative residual")
     ax.set_title(title, fontsize="medium")
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if few and len(result.columns) > 1:

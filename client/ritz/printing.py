@@ -21,7 +21,11 @@ def summary(result: Result) -> str:
     head = "converged" if result.converged else "not converged"
     head = head if count == 1 else f"{done} of {count} converged"
     how = result.method + ", from stored work" * result.cache_hit
-    return f"{head}: residual {result.residual:.2e} after {result.matvecs} products ({how})"
+    return f"{head}: residual {result.residual:.2e} after {products(result.matvecs)} ({how})"
+
+
+def products(count: int) -> str:
+    return "1 product" if count == 1 else f"{count} products"
 
 
 def result_html(result: Result, advice: str) -> str:

@@ -30,6 +30,8 @@ class Request:
         self._started = time.monotonic()
         self._timeout = self._options.timeout
         given = {"b": b} if (x0 := options.get("x0")) is None else {"b": b, "x0": x0}
+        if x0 is not None and options.get("shifts") is not None:
+            raise InvalidInputError("x0 cannot be given with shifts", "INVALID_OPTION")
         arrays = [numbers(values, name, "INVALID_VECTOR") for name, values in given.items()]
         arrays = [np.array(array) for array in arrays] if copy else arrays
         self._shape = arrays[0].shape

@@ -120,7 +120,7 @@ def explain_failure(result: Result, *, command_line: bool = False) -> str:
     if len(result.columns) > 1:
         subject = f"{len(failed)} of {len(result.columns)} columns did not converge, "
         subject += f"first {result.labels[failed[0]]}"
-    facts = f"residual {first.residual:.2e} after {first.matvecs} products"
+    facts = f"residual {first.residual:.2e} after {printing.products(first.matvecs)}"
     return f"{subject} ({facts}): {_advice(first, bool(result.shifts), command_line)}"
 
 

@@ -20,6 +20,7 @@ from ritz.canonical import is_sparse, numbers
 from ritz.client import Client, connect, local
 from ritz.errors import InvalidInputError
 from ritz.matrix import Matrix
+from ritz.options import Options
 from ritz_proto.arrays import Array
 
 __all__ = ["bicgstab", "factorized", "gcrotmk", "gmres", "spsolve"]
@@ -96,17 +97,24 @@ def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = T
     x = _to_rounding(_client().matrix(A), A, B.ravel() if is_vector else B)
     if x is None:
         return scipy.sparse.linalg.spsolve(A, b, permc_spec, use_umfpack)  # type: ignore[arg-type]
-    return sp.csc_array(x) if is_sparse(b) and not is_vector else x
+    if is_vector or not is_sparse(b):
+        return x
+    return (type(A) if is_sparse(A) and A.format in ("csr", "csc") else sp.csc_array)(x)
 
 
 def factorized(A: Any) -> Callable[[Any], Array]:
     """The function that it returns takes a vector or a block, and gets faster with use."""
     matrix, A = _client().matrix(A), sp.csc_array(A, copy=True)
-    by_scipy = functools.cache(lambda: scipy.sparse.linalg.factorized(A))
+    by_scipy: Any = functools.cache(lambda: scipy.sparse.linalg.splu(A))
 
-    def solve(b: Any) -> Array:
-        x = _to_rounding(matrix, A, numbers(b, "b", "INVALID_VECTOR"))
-        return by_scipy()(b) if x is None else x
+    def solve(b: Any, trans: str = "N") -> Array:
+        if trans not in ("N", "T", "H"):
+            raise InvalidInputError(f"trans must be N, T or H, not {trans!r}", "INVALID_OPTION")
+        if trans == "T":
+            return solve(np.conj(b), "H").conj()
+        b, adjoint = numbers(b, "b", "INVALID_VECTOR"), trans == "H"
+        x = _to_rounding(matrix, A, b, adjoint=adjoint)
+        return by_scipy().solve(b, "H" if adjoint else "N") if x is None else x
 
     return solve
 
@@ -114,30 +122,25 @@ def factorized(A: Any) -> Callable[[Any], Array]:
 def _iterative(
     theirs: Any, given: dict[str, Any], products: int, replay: Callable[[Any], object] | None = None
 ) -> tuple[Array, int]:
-    """`products` is how many SciPy's method takes in one of `maxiter` iterations."""
+    """`products` is how many SciPy's method takes in one of `maxiter` iterations.
+
+    `replay` is a callback that only wants the residual norms.
+    """
     A, x0, maxiter = given["A"], given["x0"], given["maxiter"]
     travels = is_sparse(A) or isinstance(A, np.ndarray)
-    if (
-        not travels
-        or given["M"] is not None
-        or given["callback"] is not replay
-        or isinstance(x0, str)
-    ):
+    wants_iterates = given["callback"] is not None and replay is None
+    if not travels or wants_iterates or given["M"] is not None or isinstance(x0, str):
         return _in_process(theirs, given)
-    b, x0 = _vector(given["b"], "b"), None if x0 is None else _vector(x0, "x0")
-    result = (
-        _client()
-        ._handle(A)
-        ._result(
-            b,
-            {
-                "x0": x0,
-                "rtol": given["rtol"] or (0.0 if given["atol"] else 1e-300),
-                "atol": given["atol"],
-                "max_matvecs": None if maxiter is None else min(maxiter * products + 2, 2**62),
-            },
-        )
-    )
+    if maxiter is not None and maxiter < 0:
+        raise InvalidInputError(f"maxiter must not be negative, as {maxiter} is", "INVALID_OPTION")
+    b = _vector(given["b"], "b")
+    options: Options = {
+        "x0": None if x0 is None else _vector(x0, "x0"),
+        "rtol": given["rtol"] or (0.0 if given["atol"] else 1e-300),
+        "atol": given["atol"],
+        "max_matvecs": None if maxiter is None else min(maxiter * products + 2, 2**62),
+    }
+    result = _client()._handle(A)._result(b, options)
     if replay:
         for norm in result.columns[0].history[1:].tolist():
             replay(norm)
@@ -162,11 +165,11 @@ def _meets(A: Any, x: Array, b: Array, given: dict[str, Any]) -> bool:
     return bool(scipy.linalg.norm(b - np.ravel(product), check_finite=False) <= bound)
 
 
-def _to_rounding(matrix: Matrix, A: Any, b: Array) -> Array | None:
-    result = matrix._result(b, {"rtol": _DIRECT_RTOL})
+def _to_rounding(matrix: Matrix, A: Any, b: Array, *, adjoint: bool = False) -> Array | None:
+    result = matrix._result(b, {"rtol": _DIRECT_RTOL, "adjoint": adjoint})
     if not result.converged:
         x, B = result.x.reshape(len(b), -1), b.reshape(len(b), -1)
-        terms = np.linalg.norm(abs(sp.csr_array(A)) @ abs(x), axis=0)
+        terms = np.linalg.norm(abs(sp.csr_array(A.T if adjoint else A)) @ abs(x), axis=0)
         residuals = np.array([column.residual for column in result.columns])
         bounds = np.maximum(
             _DIRECT_RTOL, _ROUNDING * terms / np.maximum(np.linalg.norm(B, axis=0), 1e-300)

@@ -9,7 +9,7 @@ from ritz_solvers.operators import Operator
 from ritz_solvers.preconditioners import Preconditioner
 from ritz_solvers.spaces import Eigenspace, SpaceKey
 
-PREFIX = "adjoint-"
+ADJOINT_PREFIX = "adjoint-"
 
 _OTHER_SIDE = {"left": "right", "right": "left"}
 
@@ -75,13 +75,13 @@ class _AdjointMemory(Memory):
         pass
 
     def turn_to_build(self, what: str) -> AbstractContextManager[bool]:
-        return self._owner.turn_to_build(PREFIX + what)
+        return self._owner.turn_to_build(ADJOINT_PREFIX + what)
 
     def wait_for_builder(self, what: str) -> None:
-        self._owner.wait_for_builder(PREFIX + what)
+        self._owner.wait_for_builder(ADJOINT_PREFIX + what)
 
     def _changed(self, what: str) -> None:
-        self._owner._changed(PREFIX + what)
+        self._owner._changed(ADJOINT_PREFIX + what)
 
 
 def _of_owner(key: SpaceKey) -> SpaceKey | None:

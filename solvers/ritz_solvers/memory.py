@@ -33,8 +33,8 @@ class Memory:
         """Seconds that columns have spent in lock step."""
         self.adjoint: Memory | None = None
         """What is kept for solves with A^H, once there have been any."""
-        self.like: Memory | None = None
         self.shift_notes: ShiftNotes | None = None
+        self._like: Memory | None = None
         self._budget = budget
         self.lock = threading.RLock()
         self._builders: dict[str, threading.Lock] = {}
@@ -58,9 +58,14 @@ class Memory:
         """Whether a space or a plan of this name is here."""
         return what in (*map(str, self.spaces), *(f"plan-{asked}" for asked in self.findings))
 
+    def inherit_from(self, other: "Memory") -> None:
+        """Only its spaces and plans are held, or a long series would all stay in memory."""
+        self._like = Memory()
+        self._like.spaces, self._like.findings = other.spaces, other.findings
+
     def relative(self, what: str, *, guess: bool) -> "Memory | None":
         """That of a similar matrix, if it `has` something. A `guess` is one that no user named."""
-        return self.like if self.like and self.like.has(what) else None
+        return self._like if self._like and self._like.has(what) else None
 
     def space(self, key: SpaceKey) -> Eigenspace | None:
         return self.spaces.get(key)

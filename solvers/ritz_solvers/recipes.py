@@ -47,10 +47,8 @@ class Findings:
         found = replace(self, reasons=(*self.reasons, "it started from a related matrix's space"))
         if model is None or model.recipe.preconditioner != self.recipe.preconditioner:
             return found
-        single, lanes = (
-            model.recipe.single and self.recipe.single,
-            min(model.recipe.lanes, self.recipe.lanes),
-        )
+        single = model.recipe.single and self.recipe.single
+        lanes = min(model.recipe.lanes, self.recipe.lanes)
         tried = tuple(step for step in model.tried if step != "growth")
         return replace(found, recipe=replace(model.recipe, single=single, lanes=lanes), tried=tried)
 

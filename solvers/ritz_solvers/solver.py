@@ -47,12 +47,8 @@ class Solver:
         if symmetry is not None:
             self._A.signs = verified_signs(self._A, np.asarray(symmetry))
         self._memory = Memory()
-        if like:  # only what is inherited is held, or a long series would all stay in memory
-            self._memory.like = Memory()
-            self._memory.like.spaces, self._memory.like.findings = (
-                like._memory.spaces,
-                like._memory.findings,
-            )
+        if like:
+            self._memory.inherit_from(like._memory)
         self._cores = Cores(threads)
 
     @property
@@ -84,10 +80,8 @@ class Solver:
         shape = np.shape(b)
         if x0 is not None and np.shape(x0) != shape:
             raise VectorError(f"x0 has shape {np.shape(x0)}, but b has shape {shape}")
-        job, (A, memory) = (
-            Job(chosen, len(B)),
-            oriented(self._A, self._memory, adjoint=chosen.adjoint),
-        )
+        job = Job(chosen, len(B))
+        A, memory = oriented(self._A, self._memory, adjoint=chosen.adjoint)
         outcomes: dict[int, list[Column] | Exception] = {}
         groups = [
             Group(

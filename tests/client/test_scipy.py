@@ -99,7 +99,7 @@ def test_gmres_reports_residual_norms_from_the_server(client):
     ids=["vector", "column", "block", "sparse column", "sparse block"],
 )
 def test_spsolve_is_as_accurate_as_scipys_and_of_its_type(client, rhs):
-    x, expected = ours.spsolve(A, rhs), theirs.spsolve(A.tocsc(), rhs)
+    x, expected = ours.spsolve(A.tocsc(), rhs), theirs.spsolve(A.tocsc(), rhs)
     assert (type(x), x.shape, x.dtype) == (type(expected), expected.shape, expected.dtype)
     assert abs(x - expected).max() < 1e-12
     assert client.matrices()[0].solves
@@ -119,6 +119,16 @@ def test_factorized_keeps_the_matrix_as_it_was():
     matrix.data[:] = 1
     assert_allclose(solve(B_STAR), X_STAR, rtol=1e-13)
     assert_allclose(solve(np.eye(3)), np.linalg.inv(T), rtol=1e-13)
+
+
+@pytest.mark.parametrize("trans", "NTH")
+def test_factorized_solves_with_the_transpose_too(trans):
+    matrix, rhs = sp.csc_array(T + 1j * np.eye(3)), B_STAR + 2j
+    assert_allclose(ours.factorized(matrix)(rhs, trans), theirs.splu(matrix).solve(rhs, trans))
+
+
+def test_a_sparse_solution_has_the_class_of_the_matrix():
+    assert type(ours.spsolve(sp.csr_matrix(T), sp.csr_matrix(T))) is sp.csr_matrix
 
 
 def test_with_no_server_named_a_script_gets_one_that_ends_with_it(monkeypatch, tmp_path):

@@ -68,7 +68,9 @@ def find_matrix(client: Client, prefix: str) -> Matrix:
 
 def check_destination(path: Path, suffixes: tuple[str, ...], flag_name: str) -> None:
     if path.suffix.lower() not in suffixes:
-        complaint = f"{path} must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}"
+        complaint = (
+            f"the file to write, {path}, must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}"
+        )
     elif not path.parent.is_dir():
         complaint = f"there is no folder {path.parent}"
     elif not os.access(path.parent, os.W_OK):

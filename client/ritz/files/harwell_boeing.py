@@ -102,7 +102,10 @@ class _Cards:
         last = count % form.per_line or form.per_line
         cut = lines and self._at == len(self._lines) and len(lines[-1].text) < last * form.width
         if cut and not self._ends_whole:
-            raise ValueError(f"it is truncated in line {lines[-1].number}, {shown(lines[-1].text)}")
+            raise ValueError(
+                f"it is truncated in line {lines[-1].number}, {shown(lines[-1].text)}, "
+                "or else lacks its last line end"
+            )
         return lines
 
 

@@ -37,6 +37,7 @@ def read_matlab(data: bytes) -> Contents:
 def _version_5(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if is_sparse(value):
         check_fits((max(value.shape),), 16)
+        value.check_format(full_check=True)
         yield name, value
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and value.size:
         yield name, value

@@ -11,7 +11,10 @@ from ritz_proto.arrays import Array
 _UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)"
 _NUMBER = re.compile(rf"[+-]?{_UNSIGNED}(?:j|[+-]{_UNSIGNED}j)?", re.ASCII)
 _PAIR = re.compile(r"\(\s*([^\s(),]+)\s*,\s*([^\s(),]+)\s*\)")  # a complex number from Fortran
-_SPACED = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.][^\s,;]*[ij]\b)")  # and one from MATLAB
+_SPACED = re.compile(rf"(?<=[\d.]) +([+-]) *(?={_UNSIGNED}[ij]\b)", re.IGNORECASE)  # or MATLAB
+_SPREADSHEET_ERROR = r"#(?:N/A\b|(?:DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)"
+_COMMENT = re.compile(rf"(?:^|\s)(?!{_SPREADSHEET_ERROR})[#%]")
+_NO_NAME = re.compile(rf"{_SPREADSHEET_ERROR}|(?i:n/?a|null|none|[+-]?\d*[.,]\d+(?:[ed][+-]?\d+)?)")
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(?:,\d+)?(?:[ed][+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _STARTS_AS_NUMBER = re.compile(
@@ -30,21 +33,27 @@ def read_table(text: bytes) -> Array:
     if first is None:
         raise ValueError("it is in no format that is known here, and no line begins with a number")
     first += len(lines) > first + 1 and bool(_PANDAS_HEADER.fullmatch(lines[first][1]))
-    header, lines = lines[first - 1][1] if first else "", lines[first:]
+    (header_number, header), lines = lines[first - 1] if first else (0, ""), lines[first:]
 
     separator = _separator(lines, header)
     rows = [_fields(line, separator) for _, line in lines]
     numbers = [number for number, _ in lines]
     _check_commas(rows, numbers, separator)
     values = _values(rows, numbers)
-    if header and values.shape[1] > 1 and _has_index(header, separator, values):
+    names = _names(header, separator)
+    if len(names) == values.shape[1] and any(map(_NO_NAME.fullmatch, names)):
+        raise ValueError(
+            f"line {header_number}, {shown(header.encode())}, may be a header, or a row with a "
+            "number missing: mend it, or begin it with #"
+        )
+    if names and values.shape[1] > 1 and _has_index(names, lines[0][1], separator, values):
         values = values[:, 1:]
     return values.T if len(values) == 1 else values
 
 
 def _decoded(line: Line) -> str:
     text = line.text.decode(errors="replace").replace("\N{MINUS SIGN}", "-")
-    text = re.split(r"(?:^|\s)[#%]", text.replace("\N{NO-BREAK SPACE}", " "))[0].rstrip()
+    text = _COMMENT.split(text.replace("\N{NO-BREAK SPACE}", " "))[0].rstrip()
     text = _PAIR.sub(lambda pair: f"{pair[1]}+{pair[2]}j".replace("+-", "-"), text)
     return _SPACED.sub(r"\1", text)
 
@@ -62,7 +71,7 @@ def _separator(lines: list[tuple[int, str]], header: str) -> str:
         return ","
     if any(len(line.split()) > 1 for _, line in bare) or len(with_commas) < len(bare):
         return " "
-    if header.count(",") == 1 and all(header.split(",")):
+    if header.count(",") == 1 and header.split(",")[1]:
         return ","
     if any(re.search(r",0\d", line) for _, line in bare):  # no integer is written so
         return " "
@@ -77,6 +86,11 @@ def _fields(line: str, separator: str) -> list[str]:
         return [word.strip('"') for word in line.split()]
     fields = next(csv.reader([line.strip(" \t")], delimiter=separator, skipinitialspace=True))
     return [field.strip() for field in fields]
+
+
+def _names(header: str, separator: str) -> list[str]:
+    """Unlike a row, a header may begin with a tab for an empty field."""
+    return [""] * (header[:1] == separator == "\t") + _fields(header, separator)
 
 
 def _check_commas(rows: list[list[str]], numbers: list[int], separator: str) -> None:
@@ -111,11 +125,11 @@ def _number(field: str, line: int) -> complex:
     return complex(text) if text.endswith("j") else float(text)
 
 
-def _has_index(header: str, separator: str, values: Array) -> bool:
+def _has_index(names: list[str], first_row: str, separator: str, values: Array) -> bool:
     """Whether the first column only numbers the rows, as pandas and R have it."""
-    names = (
-        [header.split()[0]] if separator == " " else next(csv.reader([header], delimiter=separator))
-    )
-    counts = any((values[:, 0] == np.arange(len(values)) + start).all() for start in (0, 1))
-    unnamed = len(names) == values.shape[1] or separator == " "
-    return counts and unnamed and names[0].strip().lower() in _INDEX_NAMES
+    if not any((values[:, 0] == np.arange(len(values)) + start).all() for start in (0, 1)):
+        return False
+    if len(names) == values.shape[1] - 1 and first_row.startswith('"1"'):  # R gives it no name
+        return True
+    is_header = len(names) == values.shape[1] or separator == " "
+    return is_header and names[0].lower() in _INDEX_NAMES

@@ -87,10 +87,8 @@ class IdleWorker:
         if entry is None:
             return False
         A, memory = oriented(entry.A, entry, adjoint=wish.adjoint)
-        found, control = (
-            memory.findings.get(wish.asked),
-            _WhileIdle(self._is_idle, entry, self._closed),
-        )
+        found = memory.findings.get(wish.asked)
+        control = _WhileIdle(self._is_idle, entry, self._closed)
         if not found or found.settled or control.interruption():
             return False
         try:

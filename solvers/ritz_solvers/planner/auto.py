@@ -35,10 +35,8 @@ def ladder(A: Operator, memory: Memory, asked: str, hint: str = "") -> Iterator[
 
     `hint` is the one that serves a related matrix.
     """
-    if asked == "auto" and hint in (
-        "polynomial",
-        *(("jacobi", "ilu0", "ilut") * isinstance(A, CsrOperator)),
-    ):
+    cheap = ("jacobi", "ilu0", "ilut") if isinstance(A, CsrOperator) else ()
+    if asked == "auto" and hint in ("polynomial", *cheap):
         yield hint
     if asked != "auto" or not isinstance(A, CsrOperator):
         yield "none" if asked == "auto" else asked

@@ -28,6 +28,9 @@ _LARGEST_M = 160
 # Projections must need less than this share of GMRES-DR's products, as corrections come on top.
 _LEAST_GAIN = 0.7
 
+# With this share of the digits gained, going on is quicker than starting again.
+_TOO_FAR = 0.7
+
 # Of the tolerance: for the residual that the method follows, and for what projections leave.
 _MAIN_SHARE, _CORRECTION_SHARE = 0.7, 0.25
 
@@ -67,28 +70,28 @@ class ShiftedSolve:
     def _together(self, b: Array, target: float, history: History) -> Array:
         """By projections over the stored space while that is quick, or else all over again."""
         shifts, notes, size = self._options.shifts, self._notes(b), dense.norm(b)
-
-        def family_for(share: float) -> Family:
-            family = Family(b, self._shifts, np.full(len(shifts), share * target))
-            self._record = lambda count: history.record(count, abs(family.beta).tolist())
-            return family
-
         if notes and (notes.helps or notes.shifts != shifts):
-            family = family_for(_MAIN_SHARE)
+            family = self._recorded(b, _MAIN_SHARE * target, history)
             ahead = self._project(family, notes.space, _LEAST_GAIN)
-            if ahead or abs(family.beta).max() < target**0.7 * size**0.3:  # too far to start again
+            if ahead or abs(family.beta).max() < size * (target / size) ** _TOO_FAR:
                 self._deflate(family)
                 self._record, self.used_stored = lambda _: None, True
                 self._correct(family, notes, target * _CORRECTION_SHARE)
                 return family.X
             notes.helps &= notes.shifts != shifts
-        new = self._deflate(
-            family := family_for(min(0.95, (self._options.space_rtol or 1) * size / target))
-        )
+        for_space = (self._options.space_rtol or 1) * size
+        family = self._recorded(b, min(0.95 * target, for_space), history)
+        new = self._deflate(family)
         if new and not (notes and (notes.shifts == shifts or family.active.any())):
             self._memory.keep(FOR_SHIFTS, new)
             self._memory.shift_notes, self.built = ShiftNotes(new, shifts), True
         return family.X
+
+    def _recorded(self, b: Array, target: float, history: History) -> Family:
+        """A new family, whose residuals go into the history from now on."""
+        family = Family(b, self._shifts, np.full(len(self._shifts), target))
+        self._record = lambda count: history.record(count, abs(family.beta).tolist())
+        return family
 
     def _notes(self, b: Array) -> ShiftNotes | None:
         """Those on the stored space, if there is one that may be used."""

@@ -144,14 +144,21 @@ class _Tuner:
     def _challenge(self, rival: Trial, label: str, bar: float = auto.MARGIN) -> float:
         """The rival's time over the best's, timed in turn since a machine's speed wanders."""
         rounds: list[list[float]] = []
-        until = time.thread_time() + 1
-        while not rounds or (len(rounds) < 3 and time.thread_time() < until):
+
+        def timed() -> tuple[float, float]:
             rounds.append([trial.seconds_a_product() for trial in (self._best, rival)])
-        ours, theirs = np.min(rounds, axis=0)
-        if (rival.recipe, rival.M) == (self._best.recipe, self._best.M):
-            theirs = max(theirs, ours)  # a larger space makes no product cheaper: that is noise
+            ours, theirs = np.min(rounds, axis=0)
+            only_larger = (rival.recipe, rival.M) == (self._best.recipe, self._best.M)
+            return ours, max(theirs, ours) if only_larger else theirs  # no product gets cheaper
+
+        until, (ours, theirs) = time.thread_time() + 1, timed()
+        while len(rounds) < 3 and time.thread_time() < until:
+            ours, theirs = timed()
+        most = int(2 * ours * self._found.matvecs / max(theirs, 1e-9)) + 10
+        matvecs = rival.matvecs(min(_MOST_MATVECS, most))
+        if matvecs and len(rounds) == 1 and theirs * matvecs < bar * ours * self._found.matvecs:
+            ours, theirs = timed()  # whichever goes first pays for touching fresh memory
         seconds = ours * self._found.matvecs
-        matvecs = rival.matvecs(min(_MOST_MATVECS, int(2 * seconds / max(theirs, 1e-9)) + 10))
         ratio = float(theirs * matvecs / seconds) if matvecs and seconds else np.inf
         self._update(seconds=float(seconds))
         if matvecs and ratio < bar:

@@ -147,6 +147,7 @@ def test_the_types_of_rutherford_boeing(read, kind, values, expected):
         (petsc(A)[:4] + b"\x7f\xff\xff\xff" * 3, "truncated"),
         (petsc(A).replace(b"\0\0\0\2\0\0\0\1\0\0\0\0", b"\0\0\0\2\0\0\0\7\0\0\0\0"), "indices"),
         (saved(scipy.io.savemat, {"A": A})[:-9], "truncated"),
+        (saved(scipy.io.savemat, {"A": sp.csc_array(([1.0], [9999], [0, 1]), (1, 1))}), "indices"),
         (saved(scipy.io.savemat, {"text": "abc"}), "no array of numbers"),
         (matlab_73(A=A)[:-99], "truncated"),
         (saved(np.save, b).replace(b"(3,), }     ", b"(99999999,)}"), "truncated"),

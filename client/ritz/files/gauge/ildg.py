@@ -78,5 +78,6 @@ def _shape(records: dict[str, bytes], given: Shape | None, nbytes: int) -> Shape
         sites = f"{nbytes // (8 * _SITE_REALS)} sites in double precision"
         raise ValueError(
             f"it has {sites}, but does not say in what shape: give the shape X, Y, Z, T"
+            " (shape=, or --lattice)"
         )
     return checks.shape_of(extents or given or (), given)
