@@ -13,6 +13,7 @@ NAMES = [
     "public",
     "memory",
     "bandwidth",
+    "changing",
     "nodes",
     "soak",
 ]
