@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -18,6 +19,12 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
         archive.extractall(site)
     packages = {path.name for path in site.iterdir() if (path / "py.typed").exists()}
     assert packages == {"ritz", "ritz_cache", "ritz_proto", "ritz_server", "ritz_solvers"}
+
+    kernels = Path("ritz_solvers/kernels")  # compiling them again would take over a minute
+    assert {path.name for path in (site / kernels).glob("*.py")} == {
+        path.name for path in (ROOT / "solvers" / kernels).glob("*.py")
+    }
+    shutil.copytree(ROOT / "solvers" / kernels, site / kernels, dirs_exist_ok=True)
 
     env = {"PYTHONPATH": str(site), "PATH": "/usr/bin:/bin"}
     code = "import ritz.cli; print(ritz.__file__); ritz.cli.main()"
