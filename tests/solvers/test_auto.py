@@ -178,8 +178,10 @@ def test_a_plan_whose_space_was_replaced_can_be_prepared_again():
     solver = Solver(A)
     solver.prepare("none")
     solver.solve(np.ones(2000), method="gmres-dr", m=20, k=2)
+    known = len(solver.reasons)
     solver.prepare("none")
-    assert solver.space.k >= 20
+    # Whether the larger space is then taken depends on timings.
+    assert any(reason.startswith("k = 20 was") for reason in solver.reasons[known:])
 
 
 def test_tuning_does_not_overwrite_a_space_that_was_refined_meanwhile(monkeypatch):
