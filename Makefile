@@ -9,10 +9,9 @@ demo: $(VENV)/run $(VENV)/kernels
 	$(BIN)/ritz demo
 
 # The kernels are compiled first, since two workers must not write their cache at once.
-# Three workers keep two cores busy, as many tests wait for servers.
 test: $(VENV)/dev $(VENV)/kernels
 	$(BIN)/python -c "from ritz_server.execution.warming import warm_up; warm_up(2)"
-	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/dev proto-check
 	$(BIN)/ruff check .
