@@ -71,10 +71,13 @@ def test_every_call_works_on_ray_and_a_job_spreads_over_the_nodes(cluster, serve
         assert residual(1.0001 * A.conj().T, shifted.x[0], B[:, :2]) <= 1e-8
         assert client.matrix(1.0001 * A).solve(B[:, 0], **BARE).cache_hit
 
-        big, before = client.matrix(gallery.bidiagonal(200_000)), cpu_seconds(cluster)
+        big = client.matrix(gallery.bidiagonal(200_000))
+        with pytest.warns(ritz.ConvergenceWarning, match="ran out of time"):
+            big.solve(np.ones(200_000), timeout=0.7, method="gmres")
+        before = cpu_seconds(cluster)
         for _ in range(3):  # a lone column goes where its matrix is hot
-            with pytest.warns(ritz.ConvergenceWarning, match="ran out of time"):
-                big.solve(np.ones(200_000), timeout=0.7, method="gmres")
+            with pytest.warns(ritz.ConvergenceWarning, match="ran out of products"):
+                big.solve(np.ones(200_000), max_matvecs=300, method="gmres")
         spent = cpu_seconds(cluster) - before
         assert spent.min() < 0.3 * spent.max()
 
