@@ -1,0 +1,96 @@
+"""The graph that is ordered. Its vertices are nodes: groups of unknowns with the same neighbours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ritz_solvers.arrays import Array
+from ritz_solvers.direct.scaling import ScaledMatrix
+from ritz_solvers.direct.symmetry import csr_arrays
+from ritz_solvers.kernels.jit import kernel
+from ritz_solvers.stepwise import Stepwise
+
+# The unknowns of a mesh node differ in their patterns wherever an entry happens to cancel.
+_MOST_DIFFERENCE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Undirected, in CSR form, with no loops."""
+
+    indptr: Array
+    indices: Array
+    weights: Array
+    """The unknowns in each node."""
+    node_of: Array
+    """For each unknown."""
+    partners: Array
+    """(2, count): the first node of each pair is eliminated after the second."""
+
+    @property
+    def nodes(self) -> int:
+        return len(self.weights)
+
+
+def node_graph(scaled: ScaledMatrix) -> Stepwise[Graph]:
+    """The graph of B + B^T, with nearly indistinguishable unknowns merged (Ashcraft, 1995)."""
+    (indptr, indices, _), weak = csr_arrays(scaled.matrix), scaled.partners >= 0
+    node_of = _group(indptr, indices, weak)
+    yield 0.4
+    weights = np.bincount(node_of).astype(np.int32)
+    starts, ends = _merge(indptr, indices, node_of, np.argsort(node_of, kind="stable"), weights)
+    yield 0.7
+    starts = starts.astype(np.int32) if starts[-1] < 2**30 else starts
+    half = sp.csr_array((np.ones(len(ends), bool), ends, starts), (len(weights),) * 2)
+    whole = half + half.T
+    partners = np.array([node_of[weak], node_of[scaled.partners[weak]]])
+    return Graph(*csr_arrays(whole)[:2], weights, node_of, partners)
+
+
+@kernel
+def _group(indptr: Array, indices: Array, weak: Array) -> Array:
+    """Each unknown that has no node starts one, with those neighbours whose rows are like its own."""
+    n, count = len(weak), 0
+    node_of, marks = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
+    for i in range(n):
+        if node_of[i] >= 0:
+            continue
+        node_of[i], degree = count, indptr[i + 1] - indptr[i]
+        for at in range(indptr[i], indptr[i + 1]):
+            marks[indices[at]] = i
+        for at in range(indptr[i], indptr[i + 1]):
+            j = indices[at]
+            if node_of[j] >= 0 or weak[j] != weak[i]:
+                continue
+            # The symmetric difference is the degrees' difference, plus twice what only j has.
+            other = indptr[j + 1] - indptr[j]
+            spare = _MOST_DIFFERENCE * min(degree, other) - (degree - other)
+            p = indptr[j] if abs(degree - other) <= _MOST_DIFFERENCE * degree else -1
+            while 0 <= p < indptr[j + 1] and spare >= 0:
+                spare -= 2 * (marks[indices[p]] != i)
+                p += 1
+            if p >= 0 and spare >= 0:
+                node_of[j] = count
+        count += 1
+    return node_of
+
+
+@kernel
+def _merge(
+    indptr: Array, indices: Array, node_of: Array, members: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The other nodes in the rows of each node, whose `members` stand one node after another."""
+    starts, ends = np.zeros(len(weights) + 1, np.int64), np.empty(len(indices), np.int32)
+    marks, size, first = np.full(len(weights), -1, np.int32), 0, 0
+    for node in range(len(weights)):
+        marks[node] = node
+        for member in range(first, first + weights[node]):
+            for at in range(indptr[members[member]], indptr[members[member] + 1]):
+                other = node_of[indices[at]]
+                if marks[other] != node:
+                    marks[other], ends[size] = node, other
+                    size += 1
+        first += weights[node]
+        starts[node + 1] = size
+    return starts, ends[:size]

@@ -1,0 +1,122 @@
+"""The numeric factorisation."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from ritz_solvers.arrays import Array, single_type
+from ritz_solvers.direct import blas, panels
+from ritz_solvers.direct.analysis import PANEL_WIDTH, Analysis, inverse
+from ritz_solvers.direct.factors import Factorisation, flush_constant
+from ritz_solvers.direct.scaling import ScaledMatrix, Symmetry
+from ritz_solvers.direct.schedule import Schedule
+from ritz_solvers.direct.symmetry import csr_arrays
+from ritz_solvers.stepwise import Stepwise
+
+# Pivots are too small below these sizes, beside the scaled matrix's 1. A saddle point's pivots
+# vanish exactly where a subdomain leaves a pressure undetermined, so there rounding is suspected
+# sooner. Curl-curl operators have true pivots of 1e-12, which must stay.
+_SMALL_IN_SINGLE, _SMALL_IN_DOUBLE, _SMALL_IN_SADDLE = 1e-5, 2e-15, 1e-11
+
+# What replaces one in double precision, as in Li and Demmel (1998). Refinement makes up for it.
+_SUBSTITUTE = 1e-8
+
+
+class PrecisionError(ArithmeticError):
+    """The factors overflow, or in single precision have pivots that are mostly rounding error."""
+
+
+def factorise(scaled: ScaledMatrix, analysis: Analysis, *, single: bool) -> Stepwise[Factorisation]:
+    """Compute the factors, on all idle cores. They take no memory but their own and a little more.
+
+    Single precision is given up, with a `PrecisionError`, as soon as its pivots show that it will
+    not do. One small pivot is allowed, as a matrix that is singular by a constant has.
+    """
+    row_scale, column_scale = _scales(scaled, single)
+    schedule = Schedule(analysis.panels, analysis.rows)
+    problem = _problem(scaled, analysis, schedule, (row_scale, column_scale), single)
+    tallies: list[Array] = []
+
+    @cache
+    def worker(_: int) -> Callable[[Array, Array], int]:
+        indices = np.empty(scaled.n + PANEL_WIDTH + 1, np.int32)
+        work = np.empty(PANEL_WIDTH * (PANEL_WIDTH + panels.STRIP), problem.L.dtype)
+        tallies.append(counts := np.zeros(2, np.int64))
+        return partial(_advance, problem, (indices, work, counts))
+
+    while not schedule.finished:
+        yield schedule.fraction_done
+        schedule.run_round(worker)
+        if single and sum(counts[panels.SMALL] for counts in tallies) > 1:
+            raise PrecisionError("its pivots are too small for single precision")
+    if not np.isfinite(problem.D).all():
+        raise PrecisionError("its factors overflow")
+    small, zero = np.sum(tallies, axis=0).tolist()
+    columns = analysis.order[problem.pivots]
+    rows = columns if scaled.symmetry else analysis.order
+    return Factorisation(
+        symmetry=scaled.symmetry,
+        panels=analysis.panels,
+        indices=analysis.rows,
+        pivots=problem.pivots,
+        L=problem.L,
+        U=problem.U,
+        D=problem.D,
+        rows=scaled.rows[rows],
+        columns=columns,
+        row_scale=row_scale[rows],
+        column_scale=column_scale[columns],
+        coupling=scaled.coupling,
+        replaced_pivots=small,
+        singular=bool(zero),
+    )
+
+
+def _advance(
+    problem: panels.Problem, scratch: tuple[Array, Array, Array], task: Array, unfinished: Array
+) -> int:
+    return panels.advance(problem, task, unfinished, *scratch)
+
+
+def _scales(scaled: ScaledMatrix, single: bool) -> tuple[Array, Array]:
+    """In single precision they are dithered.
+
+    A regular mesh repeats a few values, whose rounding errors would add up along the smoothest
+    eigenvectors instead of cancelling, and slow refinement down.
+    """
+    dither = np.random.default_rng(0).uniform(0.7, 1.4, scaled.n) if single else 1.0
+    return scaled.row_scale * dither, (scaled.column_scale * dither).astype(scaled.row_scale.dtype)
+
+
+def _problem(
+    scaled: ScaledMatrix,
+    analysis: Analysis,
+    schedule: Schedule,
+    scales: tuple[Array, Array],
+    single: bool,
+) -> panels.Problem:
+    dtype = single_type(scaled.matrix.dtype) if single else scaled.matrix.dtype
+    by_row = (*csr_arrays(scaled.matrix), *scales)
+    L = np.zeros(analysis.entries, dtype)
+    small = _SMALL_IN_SADDLE if scaled.partners.max() >= 0 else _SMALL_IN_DOUBLE
+    return panels.Problem(
+        by_column=by_row if scaled.symmetry else (*csr_arrays(scaled.transposed), *scales[::-1]),
+        by_row=by_row,
+        order=analysis.order,
+        place=inverse(analysis.order),
+        panels=analysis.panels,
+        rows=analysis.rows,
+        update_starts=schedule.update_starts,
+        updates=schedule.updates,
+        L=L,
+        U=L if scaled.symmetry else np.zeros(analysis.entries, dtype),
+        D=np.empty(scaled.n, dtype),
+        pivots=np.empty(scaled.n, np.int32),
+        routines=blas.routines(dtype),
+        symmetric=bool(scaled.symmetry),
+        hermitian=scaled.symmetry is Symmetry.HERMITIAN,
+        small=_SMALL_IN_SINGLE if single else small,
+        substitute=_SMALL_IN_SINGLE if single else _SUBSTITUTE,
+        flush=flush_constant(dtype),
+    )

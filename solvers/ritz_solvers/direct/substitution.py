@@ -1,0 +1,209 @@
+"""Forward and back substitution with a unit triangle in panels, for one column or interleaved ones.
+
+Interleaved columns (n, L) fill whole 64-byte vectors, so each entry of the factor is read once for
+all of them. That is quicker than GEMM, which would first copy the panel.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ritz_solvers.arrays import Array
+from ritz_solvers.direct.blas import GEMV, NO, TRANSPOSE, at, call
+from ritz_solvers.direct.symmetry import magnitude
+from ritz_solvers.kernels.jit import inlined, kernel, summing_kernel
+from ritz_solvers.kernels.simd import fma, is_complex, lanes, load, splat, store, times_i, zeros
+
+VECTOR_BYTES = 64
+
+# With one column, BLAS is called for a panel of at least this many entries.
+_WORTH_A_CALL = 200
+
+_u = np.uint64
+
+
+@kernel
+def gather(x: Array, rows: Array, scale: Array, conjugate: bool, W: Array) -> Array:
+    """W = scale * x[rows], with each column divided by its largest entry, which is returned."""
+    width = _u(x.shape[1])
+    sizes, inverse = np.zeros(width), np.empty(width)
+    for i in range(_u(len(rows))):
+        row, size = np.uint32(rows[i]), magnitude(scale[i])
+        for j in range(width):
+            sizes[j] = max(sizes[j], size * magnitude(x[row, j]))
+    for j in range(width):
+        sizes[j] = 2.0 ** np.floor(np.log2(sizes[j])) if 1e-300 < sizes[j] < 1e300 else 1.0
+        inverse[j] = 1 / sizes[j]
+    for i in range(_u(len(rows))):
+        row = np.uint32(rows[i])
+        for j in range(width):
+            W[i, j] = scale[i] * (np.conj(x[row, j]) if conjugate else x[row, j]) * inverse[j]
+        for j in range(width, _u(W.shape[1])):
+            W[i, j] = 0
+    return sizes
+
+
+@kernel
+def scatter(W: Array, rows: Array, scale: Array, sizes: Array, conjugate: bool, x: Array) -> None:
+    """x[rows] = scale * W * sizes."""
+    for i in range(_u(len(rows))):
+        row = np.uint32(rows[i])
+        for j in range(_u(x.shape[1])):
+            value = scale[i] * W[i, j] * sizes[j]
+            x[row, j] = np.conj(value) if conjugate else value
+
+
+@kernel
+def divide(W: Array, D: Array, conjugate: bool) -> None:
+    """W = D^-1 W, or the conjugate of that."""
+    for i in range(_u(len(D))):
+        inverse = D.dtype.type(1) / D[i]
+        for j in range(_u(W.shape[1])):
+            W[i, j] = np.conj(W[i, j] * inverse) if conjugate else W[i, j] * inverse
+
+
+@summing_kernel
+def forward_one(panels: Array, rows: Array, T: Array, x: Array, work: Array, blas: Any) -> None:
+    """x = T^-1 x. A panel whose part of x is zero is skipped."""
+    zero, one = x.dtype.type(0), x.dtype.type(1)
+    for panel in range(len(panels)):
+        first, k, height = _u(panels[panel, 0]), _u(panels[panel, 1]), _u(panels[panel, 2])
+        start, offset = _u(panels[panel, 3]), _u(panels[panel, 4])
+        if _is_zero(x, first, first + k):
+            continue
+        by_blas = k * (height - k) >= _WORTH_A_CALL
+        for i in range(k if by_blas else height):
+            total = zero
+            for j in range(min(i, k)):
+                total += T[offset + i * k + j] * x[first + j]
+            x[first + i if i < k else _u(rows[start + i])] -= total
+        if by_blas:
+            block = k, height - k, one, at(T, offset + k * k), k
+            call(blas[GEMV], (TRANSPOSE, *block, at(x, first), 1, zero, at(work, 0), 1))
+            for i in range(height - k):
+                x[_u(rows[start + k + i])] -= work[i]
+
+
+@kernel
+def backward_one(panels: Array, rows: Array, T: Array, x: Array, work: Array, blas: Any) -> None:
+    """x = T^-T x."""
+    one = x.dtype.type(1)
+    for panel in range(len(panels) - 1, -1, -1):
+        first, k, height = _u(panels[panel, 0]), _u(panels[panel, 1]), _u(panels[panel, 2])
+        start, offset = _u(panels[panel, 3]), _u(panels[panel, 4])
+        by_blas = k * (height - k) >= _WORTH_A_CALL
+        if by_blas:
+            for i in range(height - k):
+                work[i] = x[_u(rows[start + k + i])]
+            block = k, height - k, -one, at(T, offset + k * k), k
+            call(blas[GEMV], (NO, *block, at(work, 0), 1, one, at(x, first), 1))
+        for step in range(np.int64(k if by_blas else height) - 1, 0, -1):
+            i = _u(step)
+            known = x[first + i if i < k else _u(rows[start + i])]
+            for j in range(min(i, k)):
+                x[first + j] -= T[offset + i * k + j] * known
+
+
+@kernel
+def forward(panels: Array, rows: Array, T: Array, W: Array, flush: float) -> None:
+    """W = T^-1 W. A panel whose rows of W are zero is skipped."""
+    zero, flat = zeros(W, VECTOR_BYTES), W.reshape(-1)
+    size, tiny = W.shape[1] * (2 if is_complex(W) else 1), splat(flush, zero)
+    for panel in range(len(panels)):
+        first, k, height = panels[panel, 0], panels[panel, 1], panels[panel, 2]
+        start, offset = panels[panel, 3], panels[panel, 4]
+        if _is_zero(flat, _u(first * W.shape[1]), _u((first + k) * W.shape[1])):
+            continue
+        i = 0
+        while i < height:
+            # Four rows at once. Where there are fewer, the last stands in for the others.
+            count, known = min(4, (k if i < k else height) - i), min(i, k)
+            t0 = offset + i * k
+            t1, t2, t3 = t0 + k * (count > 1), t0 + k * min(2, count - 1), t0 + k * (count - 1)
+            for lane in range(0, size, lanes(zero)):
+                sums = _four_sums(T, (t0, t1, t2, t3), W, first * size + lane, size, known, zero)
+                for r in range(count):
+                    where = (first + i + r if i < k else rows[_u(start + i + r)]) * size + lane
+                    value = load(W, where, zero) - sums[r]
+                    if i < k:
+                        for j in range(i, i + r):
+                            y = load(W, (first + j) * size + lane, zero)
+                            value = value - _times(T, t0 + r * k + j, y)
+                        value = value + tiny - tiny
+                    store(W, where, value)
+            i += count
+
+
+@kernel
+def backward(panels: Array, rows: Array, T: Array, W: Array, flush: float) -> None:
+    """W = T^-T W."""
+    zero = zeros(W, VECTOR_BYTES)
+    size, tiny = W.shape[1] * (2 if is_complex(W) else 1), splat(flush, zero)
+    for panel in range(len(panels) - 1, -1, -1):
+        first, k, height = panels[panel, 0], panels[panel, 1], panels[panel, 2]
+        start, offset = panels[panel, 3], panels[panel, 4]
+        for i in range(k, height, 4):
+            count, t0 = min(4, height - i), offset + i * k
+            t1, t2, t3 = t0 + k * (count > 1), t0 + k * min(2, count - 1), t0 + k * (count - 1)
+            for lane in range(0, size, lanes(zero)):
+                a = load(W, rows[_u(start + i)] * size + lane, zero)
+                b = load(W, rows[_u(start + i + 1)] * size + lane, zero) if count > 1 else zero
+                c = load(W, rows[_u(start + i + 2)] * size + lane, zero) if count > 2 else zero
+                d = load(W, rows[_u(start + i + 3)] * size + lane, zero) if count > 3 else zero
+                known = zero - a, zero - b, zero - c, zero - d
+                _add_four(T, (t0, t1, t2, t3), known, W, first * size + lane, size, k)
+        for lane in range(0, size, lanes(zero)):
+            for i in range(k - 1, -1, -1):
+                y = load(W, (first + i) * size + lane, zero) + tiny - tiny
+                store(W, (first + i) * size + lane, y)
+                for j in range(i):
+                    where = (first + j) * size + lane
+                    store(W, where, load(W, where, zero) - _times(T, offset + i * k + j, y))
+
+
+@inlined
+def _is_zero(x: Array, start: Any, stop: Any) -> bool:
+    while start < stop and x[start] == 0:
+        start += _u(1)
+    return bool(start == stop)
+
+
+@inlined
+def _times(T: Array, i: int, y: Any) -> Any:
+    product = splat(T[_u(i)].real, y) * y
+    return fma(splat(T[_u(i)].imag, y), times_i(y), product) if is_complex(T) else product
+
+
+@inlined
+def _four_sums(T: Array, starts: Any, W: Array, where: int, size: int, k: int, zero: Any) -> Any:
+    """The products of four rows of T with k rows of W."""
+    re0 = re1 = re2 = re3 = im0 = im1 = im2 = im3 = zero
+    for j in range(k):
+        y = load(W, where + j * size, zero)
+        a, b = T[_u(starts[0] + j)], T[_u(starts[1] + j)]
+        c, d = T[_u(starts[2] + j)], T[_u(starts[3] + j)]
+        re0, re1 = fma(splat(a.real, y), y, re0), fma(splat(b.real, y), y, re1)
+        re2, re3 = fma(splat(c.real, y), y, re2), fma(splat(d.real, y), y, re3)
+        if is_complex(T):
+            im0, im1 = fma(splat(a.imag, y), y, im0), fma(splat(b.imag, y), y, im1)
+            im2, im3 = fma(splat(c.imag, y), y, im2), fma(splat(d.imag, y), y, im3)
+    if is_complex(T):
+        return re0 + times_i(im0), re1 + times_i(im1), re2 + times_i(im2), re3 + times_i(im3)
+    return re0, re1, re2, re3
+
+
+@inlined
+def _add_four(T: Array, starts: Any, known: Any, W: Array, where: int, size: int, k: int) -> None:
+    """Add to k rows of W the products of four rows of T, transposed, with four vectors."""
+    u0, u1, u2, u3 = known
+    v0, v1, v2, v3 = times_i(u0), times_i(u1), times_i(u2), times_i(u3)
+    for j in range(k):
+        y = load(W, where + j * size, u0)
+        a, b = T[_u(starts[0] + j)], T[_u(starts[1] + j)]
+        c, d = T[_u(starts[2] + j)], T[_u(starts[3] + j)]
+        y = fma(splat(a.real, y), u0, fma(splat(b.real, y), u1, y))
+        y = fma(splat(c.real, y), u2, fma(splat(d.real, y), u3, y))
+        if is_complex(T):
+            z = fma(splat(a.imag, y), v0, splat(b.imag, y) * v1)
+            y = y + fma(splat(c.imag, y), v2, fma(splat(d.imag, y), v3, z))
+        store(W, where + j * size, y)

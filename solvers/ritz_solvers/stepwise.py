@@ -1,0 +1,32 @@
+"""Long set-up work as a generator, so that its caller can pause it, stop it, or report on it."""
+
+from collections.abc import Generator
+from contextlib import closing
+from typing import TypeAlias, TypeVar
+
+T = TypeVar("T")
+
+Stepwise: TypeAlias = Generator[float, None, T]
+"""Yields the fraction done after each piece of work, of well under a second. Returns the result."""
+
+
+def completed(work: Stepwise[T]) -> T:
+    """Run the work to its end."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+
+def spanning(work: Stepwise[T], low: float, high: float) -> Stepwise[T]:
+    """The same work, as the part of a larger one that lies between two fractions."""
+    with closing(work):
+        while True:
+            try:
+                done = next(work)
+            except StopIteration as end:
+                result: T = end.value
+                return result
+            yield low + (high - low) * done
