@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from ritz import gallery
 from ritz_solvers import Options, Solver
@@ -9,6 +9,8 @@ from ritz_solvers.driver import Driver
 from ritz_solvers.job import Group, Job
 from ritz_solvers.line import Line
 from ritz_solvers.lockstep.block import Block
+from ritz_solvers.lockstep.cycles import bicgstab_cycle
+from ritz_solvers.operators import as_operator
 from ritz_solvers.recipes import Findings, Recipe
 from support import random_matrix, residual
 
@@ -56,6 +58,19 @@ def test_single_precision_reaches_any_tolerance(dtype, method, preconditioner, r
     result = solver.solve(B, rtol=rtol)
     assert (result.method, solver._memory.findings["auto"].recipe.single) == (method, True)
     assert residual(A, result.x, B) <= rtol
+
+
+def test_a_cycle_of_bicgstab_does_not_end_on_a_peak():
+    A, m = gallery.convection_diffusion(10), 20
+    B = np.ascontiguousarray(gallery.right_hand_sides(A, 64).T)
+    B /= np.linalg.norm(B, axis=1, keepdims=True)
+    block = Block(as_operator(A), None, None, B.dtype)
+    block.rearrange([], len(B))
+    block.load({i: (b, 1.0) for i, b in enumerate(B)})
+    trace, _ = bicgstab_cycle(block, m, np.zeros(len(B)), lambda: True)
+    assert_array_equal(block.norms, trace[-7::2].min(axis=0))
+    assert_allclose(np.linalg.norm(B.T - A @ block.y, axis=0), block.norms, rtol=1e-6)
+    assert_allclose(B.T - A @ block.y, block.r, atol=1e-9)
 
 
 @dtypes

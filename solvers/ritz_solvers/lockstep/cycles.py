@@ -12,6 +12,9 @@ from ritz_solvers.arrays import Array, Reals, double_type
 from ritz_solvers.kernels import lanes
 from ritz_solvers.lockstep.block import Block
 
+# BiCGStab keeps its best iterate during so many products at the end of a cycle.
+_LAST_PRODUCTS = 6
+
 
 def gmres_cycle(
     block: Block, m: int, goals: Reals, go_on: Callable[[], bool]
@@ -110,9 +113,14 @@ def block_gmres_cycle(
 def bicgstab_cycle(
     block: Block, m: int, goals: Reals, go_on: Callable[[], bool]
 ) -> tuple[Reals, Array]:
-    """m products of BiCGStab, between two projections (section IV.B)."""
+    """m products of BiCGStab, between two projections (section IV.B).
+
+    Its residual norms are erratic, and a restart from a peak loses what the cycle has gained. So
+    each lane ends at the best of its last few iterates.
+    """
     r, y, one = block.r, block.y, np.ones(block.width)
-    shadow, t, v, p = block.vectors(4)
+    shadow, t, v, p, best_r, best_y = block.vectors(6)
+    lowest = np.full(block.width, np.inf)
     shadow[:] = p[:] = r
     rho, trace, steps = block.norms**2, [], np.zeros(block.width, int)
 
@@ -124,6 +132,10 @@ def bicgstab_cycle(
 
     live = block.norms > goals
     while len(trace) + 2 <= m and live.any() and go_on():
+        if trace and m - len(trace) <= _LAST_PRODUCTS:
+            better = live & (block.norms < lowest)
+            _copy_lanes(better, (r, y), (best_r, best_y))
+            lowest[better] = block.norms[better]
         block.multiply(p, v)
         alpha = _ratio(rho, lanes.inner_products(shadow[None], v)[0], live)
         step(alpha, p, v, live)
@@ -139,7 +151,13 @@ def bicgstab_cycle(
         beta = _ratio(rho * alpha, previous * omega, live)
         lanes.combine(p, beta, v[None], -(beta * omega)[None])
         lanes.combine(p, one, r[None], one[None])
-    return np.array(trace).reshape(-1, block.width), steps
+
+    worse = lowest < block.norms
+    _copy_lanes(worse, (best_r, best_y), (r, y))
+    block.norms = np.where(worse, lowest, block.norms)
+    norms = np.array(trace).reshape(-1, block.width)
+    norms[steps[worse] - 1, worse] = lowest[worse]
+    return norms, steps
 
 
 def direct_cycle(
@@ -149,6 +167,12 @@ def direct_cycle(
     block.y, block.r = block.r, block.y
     block.norms[:] = 0
     return np.zeros((0, block.width)), np.zeros(block.width, int)
+
+
+def _copy_lanes(which: Array, sources: tuple[Array, ...], targets: tuple[Array, ...]) -> None:
+    if which.any():
+        for source, target in zip(sources, targets, strict=True):
+            np.copyto(target, source, where=which)
 
 
 def _inverse(values: Reals, where: Array) -> Reals:
