@@ -1,5 +1,6 @@
 """What a forked server is made to do, or to suffer. Each is called in it, before it starts."""
 
+import asyncio
 import itertools
 import os
 import signal
@@ -10,7 +11,7 @@ from zarr.storage import LocalStore
 from ritz_cache import upkeep, writer
 from ritz_cache.cache import Cache
 from ritz_cache.index import Index
-from ritz_server import calls, limits, uploads
+from ritz_server import calls, limits, scheduler, uploads
 from ritz_solvers import system
 
 _MOMENTS = {
@@ -31,6 +32,23 @@ def hasty():
 def with_budget(matrices, vectors):
     hasty()
     limits.Budget.of_this_process = lambda total: limits.Budget(total, matrices, vectors)
+
+
+def slow_to_unwind():
+    """A solve stream's handler outlives its call, and logs a traceback if the loop ends first."""
+    run = scheduler.SolveStream.run
+
+    async def lingering(stream):
+        try:
+            await run(stream)
+        finally:
+            try:
+                await asyncio.sleep(0.5)
+            except asyncio.CancelledError:
+                scheduler.log.exception("a handler was cut off")
+                raise
+
+    scheduler.SolveStream.run = lingering
 
 
 def signalled_at(moment, count, number=signal.SIGKILL, ledger=os.devnull):

@@ -34,14 +34,26 @@ class Gate(grpc.aio.ServerInterceptor):
         self._tokens, self._limits, self._metrics = tokens, limits, metrics
         self._calls: set[Call] = set()
         self._counts = Counter[str]()
+        self._handlers: set[asyncio.Task[Any]] = set()
 
     @property
     def busy(self) -> bool:
         return not all(call.is_idle for call in self._calls)
 
+    async def wait_for_handlers(self, seconds: float) -> None:
+        """Wait until the tasks of all calls have ended, which gRPC's `stop` does not.
+
+        If the event loop ends in the same turn as one of them, gRPC logs a traceback.
+        """
+        if self._handlers:
+            await asyncio.wait(self._handlers, timeout=seconds)
+
     async def intercept_service(
         self, continuation: Callable[[Any], Awaitable[Any]], details: grpc.HandlerCallDetails
     ) -> Any:
+        if task := asyncio.current_task():  # it goes on to run the handler
+            self._handlers.add(task)
+            task.add_done_callback(self._handlers.discard)
         handler, (service, _, rpc) = await continuation(details), details.method[1:].partition("/")
         if handler is None or service == health.SERVICE_NAME:
             return handler

@@ -46,6 +46,9 @@ _GRPC_OPTIONS = [
 # Threads that wait for the store or for Redis, so that a slow read holds up no other.
 _STORAGE_THREADS = 128
 
+# The most that a stopping server waits for the handlers of cancelled calls.
+_UNWIND_SECONDS = 5.0
+
 
 def serve(settings: Settings) -> None:
     """Serve until told to stop, then save everything."""
@@ -116,6 +119,7 @@ class _Server:
             await asyncio.sleep(0.02)
         await server.stop(0.1)  # what is left is idle streams, which clients open again
         await draining
+        await gate.wait_for_handlers(_UNWIND_SECONDS)
 
     def _executor(self, residence: Residence, cores: int) -> Executor:
         if not self._settings.ray:

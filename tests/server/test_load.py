@@ -225,6 +225,15 @@ def test_sigterm_lets_a_running_solve_finish_and_takes_no_new_one(start_server):
     assert server.process.wait(20) == 0
 
 
+def test_a_stopping_server_waits_for_the_handlers_of_cancelled_calls(start_server):
+    server = start_server(fault=faults.slow_to_unwind)
+    with server.connect() as client:
+        client.solve(T, B_STAR)  # its stream stays open, until the server cancels it
+        server.stop()
+    calls = [event["rpc"] for event in server.events() if event["message"] == "call ended"]
+    assert calls[-1] == "Solve"
+
+
 def test_what_outlasts_the_drain_is_cut_off(start_server):
     server, n, events = start_server("--drain", "0.2"), 200_000, []
     with ThreadPoolExecutor() as pool, server.connect(timeout=0.1) as client:
