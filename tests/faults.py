@@ -6,9 +6,8 @@ import os
 import signal
 from pathlib import Path
 
-from zarr.storage import LocalStore
-
 from ritz_cache import upkeep, writer
+from ritz_cache.backends import _Folder
 from ritz_cache.cache import Cache
 from ritz_cache.index import Index
 from ritz_server import calls, limits, scheduler, uploads
@@ -17,7 +16,7 @@ from ritz_solvers import system
 _MOMENTS = {
     "upload": [(calls.Call, "read"), (uploads, "_operator")],
     "build": [(system, "share_core")],  # after each cycle
-    "write": [(LocalStore, "set"), (LocalStore, "delete"), (LocalStore, "delete_dir")],
+    "write": [(_Folder, name) for name in ("write", "write_atomically", "delete", "delete_tree")],
     "publish": [(Index, "add"), (Index, "publish")],
 }
 

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 class Archive:
-    """A record is written whole before the index names it, and deleted only after."""
+    """A record is written whole before the index names it, and replaced before it is deleted."""
 
     def __init__(self, store: Store, index: Index) -> None:
         self.store, self.index = store, index
@@ -73,6 +73,21 @@ class Archive:
         if replaced != "":
             self.store.delete(key, slot, replaced or record.version)
         return None if replaced is None else record
+
+    def withdraw(self, key: Key, slot: str, record: Record) -> None:
+        """Remove a published record from the store and the index. A successor in its slot stays.
+
+        It needs no lease, and may be repeated. The store goes first, so that no rebuild of the
+        index brings the record back. If a crash leaves it in the index, the next read or sweep
+        takes it out.
+        """
+        if slot == MATRIX:
+            raise ValueError("a matrix is removed with all its work, not withdrawn")
+        for other, version in list(self.store.versions(key)):
+            if other == slot and fence_of(version) < fence_of(record.version):
+                self.store.delete(key, slot, version)  # left by a crash, it would become current
+        self.store.delete(key, slot, record.version)
+        self._tell_index(key)
 
     def remove(self, key: Key) -> None:
         """The caller holds the matrix's lease, if Redis is there, so that no upload comes between.

@@ -1,32 +1,82 @@
 """Where a store's files are: a folder, or an S3 bucket."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import secrets
+import shutil
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
+from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
+import numpy as np
 from zarr.abc.store import Store
+from zarr.core.buffer import Buffer, default_buffer_prototype
+from zarr.core.sync import sync
 from zarr.storage import LocalStore, ObjectStore
 
 from ritz_cache.errors import CacheError
 
+T = TypeVar("T")
+U = TypeVar("U")
 
-class Backend:
+_TRANSFERS = 4  # of one array's chunks, to or from a bucket at once
+
+
+class Backend(ABC):
+    """Files by their paths below a root. Failures are OSErrors, such as FileNotFoundError."""
+
     zarr: Store
     _failures: tuple[type[Exception], ...] = ()
 
     @contextmanager
     def os_errors(self) -> Iterator[None]:
-        """Raise any failure to reach the files as an OSError."""
+        """Raise any failure to reach the files through `zarr` as an OSError."""
         try:
             yield
         except self._failures as error:
             raise OSError(str(error).partition("\n")[0]) from None
 
+    @abstractmethod
+    def exists(self, path: str) -> bool: ...
+
+    @abstractmethod
+    def children(self, path: str) -> list[str]:
+        """The names in a folder, or none if it is missing."""
+
+    @abstractmethod
+    def read(self, path: str) -> bytes: ...
+
+    @abstractmethod
+    def read_into(self, path: str, target: memoryview) -> int:
+        """Fill `target` from the start of a file. Returns how many bytes there were for it."""
+
+    @abstractmethod
+    def write(self, path: str, data: bytes | memoryview, padding: int = 0) -> None:
+        """Write `data` and then `padding` zeros. A crash may leave a part of the file."""
+
+    @abstractmethod
+    def write_atomically(self, path: str, data: bytes, *, replace: bool = True) -> None:
+        """Write a file that appears whole or not at all. Without `replace`, an old one stays."""
+
+    @abstractmethod
+    def delete(self, path: str) -> None:
+        """Delete a file, if it exists."""
+
+    @abstractmethod
+    def delete_tree(self, path: str) -> None:
+        """Delete a folder, if it exists."""
+
+    @abstractmethod
     def make_durable(self, path: str) -> None:
         """Return once what has been written under `path` would survive a power cut."""
+
+    def map(self, transfer: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+        """The results of these transfers in order. They overlap where that hides latency."""
+        return map(transfer, items)
 
 
 class _Folder(Backend):
@@ -34,9 +84,54 @@ class _Folder(Backend):
         root.mkdir(mode=0o700, parents=True, exist_ok=True)  # or any local user could read it all
         self._root, self.zarr = root, LocalStore(root)
 
+    def exists(self, path: str) -> bool:
+        return (self._root / path).is_file()
+
+    def children(self, path: str) -> list[str]:
+        with suppress(FileNotFoundError, NotADirectoryError), os.scandir(self._root / path) as scan:
+            return [entry.name for entry in scan]
+        return []
+
+    def read(self, path: str) -> bytes:
+        return (self._root / path).read_bytes()
+
+    def read_into(self, path: str, target: memoryview) -> int:
+        with (self._root / path).open("rb") as file:
+            return file.readinto(target)
+
+    def write(self, path: str, data: bytes | memoryview, padding: int = 0) -> None:
+        target = self._root / path
+        if not target.parent.is_dir():
+            target.parent.mkdir(parents=True, exist_ok=True)
+        with target.open("wb") as file:
+            file.write(data)
+            if padding:
+                file.truncate(len(data) + padding)
+
+    def write_atomically(self, path: str, data: bytes, *, replace: bool = True) -> None:
+        partial = f"{path}.{secrets.token_hex(8)}.partial"
+        try:
+            self.write(partial, data)
+            with suppress(FileExistsError):
+                (os.replace if replace else os.link)(self._root / partial, self._root / path)
+        finally:
+            (self._root / partial).unlink(missing_ok=True)
+
+    def delete(self, path: str) -> None:
+        with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            (self._root / path).unlink()
+
+    def delete_tree(self, path: str) -> None:
+        with suppress(FileNotFoundError, NotADirectoryError):  # others may delete it too
+            shutil.rmtree(self._root / path)
+
     def make_durable(self, path: str) -> None:
-        record = self._root / path
-        for name in [*record.rglob("*"), record, *(self._root / p for p in Path(path).parents)]:
+        inside = [
+            f"{folder}/{name}"
+            for folder, _, files in os.walk(self._root / path, topdown=False)
+            for name in (*files, "")
+        ]
+        for name in [*inside, *(f"{self._root}/{parent}" for parent in Path(path).parents)]:
             descriptor = os.open(name, os.O_RDONLY)
             try:
                 os.fsync(descriptor)
@@ -63,6 +158,58 @@ class _Bucket(Backend):
                 client_options={"allow_http": endpoint.startswith("http://")},
             )
             self.zarr = ObjectStore(bucket)
+
+    def exists(self, path: str) -> bool:
+        return self._run(self.zarr.exists(path))
+
+    def children(self, path: str) -> list[str]:
+        async def names() -> list[str]:
+            return [name async for name in self.zarr.list_dir(path)]
+
+        return self._run(names())
+
+    def read(self, path: str) -> bytes:
+        return self._get(path).to_bytes()
+
+    def read_into(self, path: str, target: memoryview) -> int:
+        data = self._get(path).as_numpy_array()[: len(target)]
+        np.frombuffer(target, np.uint8)[: len(data)] = data  # NumPy copies without the GIL
+        return len(data)
+
+    def write(self, path: str, data: bytes | memoryview, padding: int = 0) -> None:
+        whole = b"".join([data, bytes(padding)]) if padding else data
+        self._run(self.zarr.set(path, _buffer(whole)))
+
+    def write_atomically(self, path: str, data: bytes, *, replace: bool = True) -> None:
+        self._run((self.zarr.set if replace else self.zarr.set_if_not_exists)(path, _buffer(data)))
+
+    def delete(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            self._run(self.zarr.delete(path))
+
+    def delete_tree(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            self._run(self.zarr.delete_dir(path))
+
+    def make_durable(self, path: str) -> None:
+        """Do nothing: an object is durable once its upload is acknowledged."""
+
+    def map(self, transfer: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+        with ThreadPoolExecutor(_TRANSFERS, thread_name_prefix="ritz-s3") as pool:
+            yield from pool.map(transfer, items)
+
+    def _get(self, path: str) -> Buffer:
+        if (data := self._run(self.zarr.get(path, default_buffer_prototype()))) is None:
+            raise FileNotFoundError(path)
+        return data
+
+    def _run(self, request: Coroutine[Any, Any, T]) -> T:
+        with self.os_errors():
+            return sync(request)
+
+
+def _buffer(data: bytes | memoryview) -> Buffer:
+    return default_buffer_prototype().buffer.from_bytes(data)
 
 
 def backend_at(location: Path | str) -> Backend:

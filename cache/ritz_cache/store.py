@@ -10,37 +10,41 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.group import GroupMetadata
-from zarr.core.sync import sync
 
-from ritz_cache.backends import backend_at
+from ritz_cache.backends import Backend, backend_at
+from ritz_cache.chunks import read_array, write_array
 from ritz_cache.errors import DamagedRecordError, FormatError
-from ritz_cache.names import FINGERPRINT, SOLUTIONS, TENANT, VERSION, Key, Record
+from ritz_cache.names import FINGERPRINT, MATRIX, SOLUTIONS, TENANT, VERSION, Key, Record
 from ritz_solvers.arrays import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_CHUNK_BYTES = 16 << 20
+# The attribute that has the checksums of a record's arrays, in each version that can be read.
+_CHECKSUMS = {1: "sha256", 2: "xxh3"}
 
-# What Zarr raises over missing or mangled files. Other failures, such as a denied permission, say
-# nothing against the record, and must not get it deleted.
-_SIGNS_OF_DAMAGE = (FileNotFoundError, AttributeError, KeyError, TypeError, ValueError)
+# A matrix's record has the SHA-256 of these in every version, so that patterns can be compared.
+_PATTERN = ("indptr", "indices")
+
+# What missing or mangled files raise. Other failures, such as a denied permission, say nothing
+# against the record, and must not get it deleted.
+_SIGNS_OF_DAMAGE = (
+    *(FileNotFoundError, IsADirectoryError, NotADirectoryError),
+    *(AttributeError, KeyError, TypeError, ValueError),
+)
 
 
 class Store:
+    """Immutable records in a folder or bucket. It writes FORMAT_VERSION, and reads all up to it."""
+
     def __init__(self, location: Path | str) -> None:
         self._backend = backend_at(location)
-        self._zarr = self._backend.zarr
-        with self._backend.os_errors():
-            if not sync(self._zarr.exists("zarr.json")):
-                self._create()
-            try:
-                root = self._group("").attrs.asdict()
-                self.id = str(root["store_id"])
-            except _SIGNS_OF_DAMAGE as error:
-                complaint = f"{location} is not a Ritz store; if it is, its zarr.json is damaged"
-                raise FormatError(f"{complaint}, and is written again if you delete it") from error
+        self._ensure_group("", {"format_version": FORMAT_VERSION, "store_id": uuid.uuid4().hex})
+        try:
+            root = self._attributes("")
+            self.id = str(root["store_id"])
+        except _SIGNS_OF_DAMAGE as error:
+            complaint = f"{location} is not a Ritz store; if it is, its zarr.json is damaged"
+            raise FormatError(f"{complaint}, and is written again if you delete it") from error
         _check_format(root, str(location))
 
     def write(
@@ -52,27 +56,24 @@ class Store:
         attributes: dict[str, Any],
     ) -> Record:
         """Write a record. Its attributes go last, in one atomic step, and mark it complete."""
+        path, backend = f"{key}/{slot}/{version}", self._backend
         attributes = attributes | {
             "format_version": FORMAT_VERSION,
             "bytes": sum(array.nbytes for array in arrays.values()),
-            "sha256": {name: _checksum(array) for name, array in arrays.items()},
         }
-        attributes["seal"] = _seal(attributes)
-        path = f"{key}/{slot}/{version}"
+        if slot == MATRIX:
+            attributes["sha256"] = {n: _sha256(arrays[n]) for n in _PATTERN if n in arrays}
         try:
-            with self._backend.os_errors():
-                group = zarr.create_group(self._zarr, path=path)
-                for name, array in arrays.items():
-                    group.create_array(
-                        name,
-                        data=array,
-                        chunks=_chunk_shape(array),
-                        compressors=None,
-                        config={"write_empty_chunks": True},
-                    )
-                group.update_attributes(attributes)
-                if slot != SOLUTIONS:  # they are written often, and are worth little
-                    self._backend.make_durable(path)
+            for parent in (key.tenant, str(key), f"{key}/{slot}"):
+                self._ensure_group(parent, {})
+            attributes["xxh3"] = {
+                name: write_array(backend, f"{path}/{name}", array)
+                for name, array in arrays.items()
+            }
+            attributes["seal"] = _seal(attributes)
+            backend.write_atomically(_metadata_of(path), _group(attributes))
+            if slot != SOLUTIONS:  # they are written often, and are worth little
+                backend.make_durable(path)
         except BaseException:
             with suppress(OSError):  # or else a sweep will
                 self.delete(key, slot, version)
@@ -80,21 +81,18 @@ class Store:
         return Record(version, attributes)
 
     def read(self, key: Key, slot: str, version: str) -> dict[str, Array]:
+        """A record's arrays, with their checksums verified."""
         path, arrays = f"{key}/{slot}/{version}", {}
         try:
             attributes = self._attributes(path)
             _check_format(attributes, path)
             if _seal(attributes) != attributes.get("seal"):
                 raise DamagedRecordError(f"the attributes of {path} fail their checksum")
-            for name, checksum in attributes["sha256"].items():
-                with self._backend.os_errors():
-                    stored = zarr.open_array(
-                        self._zarr, path=f"{path}/{name}", zarr_format=3, mode="r"
-                    )
-                    if stored.nbytes > attributes["bytes"]:
-                        raise DamagedRecordError(f"{path}/{name} has the wrong shape")
-                    arrays[name] = np.asarray(stored[...])
-                if _checksum(arrays[name]) != checksum:
+            format_version = attributes["format_version"]
+            read = _read_version_1 if format_version == 1 else read_array
+            for name, expected in attributes[_CHECKSUMS[format_version]].items():
+                arrays[name], checksum = read(self._backend, f"{path}/{name}", attributes["bytes"])
+                if checksum != expected:
                     raise DamagedRecordError(f"{path}/{name} fails its checksum")
         except _SIGNS_OF_DAMAGE as error:
             raise DamagedRecordError(f"{path} cannot be read: {error!r}") from error
@@ -127,40 +125,48 @@ class Store:
     def delete(self, key: Key, *slot_and_version: str) -> None:
         """Delete a record, a slot, or all of a matrix."""
         path = "/".join([str(key), *slot_and_version])
-        with self._backend.os_errors(), suppress(FileNotFoundError):  # others may delete it too
-            sync(self._zarr.delete(f"{path}/zarr.json"))  # first, so that no remnant looks complete
-            sync(self._zarr.delete_dir(path))
+        self._backend.delete(_metadata_of(path))  # first, so that no remnant looks complete
+        self._backend.delete_tree(path)
 
-    def _create(self) -> None:
-        """Of servers that start together, the first one's id stays."""
-        attributes = {"format_version": FORMAT_VERSION, "store_id": uuid.uuid4().hex}
-        root = GroupMetadata(attributes).to_buffer_dict(default_buffer_prototype())["zarr.json"]
-        sync(self._zarr.set_if_not_exists("zarr.json", root))
-
-    def _group(self, path: str) -> zarr.Group:
-        return zarr.open_group(self._zarr, path=path, mode="r", zarr_format=3)
+    def _ensure_group(self, path: str, attributes: dict[str, Any]) -> None:
+        """Create a group if it is missing. Of servers that do so together, the first wins."""
+        if not self._backend.exists(name := _metadata_of(path)):
+            self._backend.write_atomically(name, _group(attributes), replace=False)
 
     def _attributes(self, path: str) -> dict[str, Any]:
-        with self._backend.os_errors():
-            return self._group(path).attrs.asdict()
+        return dict(json.loads(self._backend.read(_metadata_of(path)))["attributes"])
 
     def _children(self, path: str) -> list[str]:
-        async def names() -> list[str]:
-            return [name async for name in self._zarr.list_dir(path)]
+        return sorted(name for name in self._backend.children(path) if "." not in name)
 
-        with self._backend.os_errors():
-            return sorted(name for name in sync(names()) if "." not in name)
+
+def _metadata_of(path: str) -> str:
+    return f"{path}/zarr.json" if path else "zarr.json"
+
+
+def _group(attributes: dict[str, Any]) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
 
 
 def _check_format(attributes: dict[str, Any], path: str) -> None:
-    if attributes["format_version"] != FORMAT_VERSION:
+    if attributes["format_version"] not in list(_CHECKSUMS):  # it may be of any JSON type
         raise FormatError(
             f"{path} is in format version {attributes['format_version']}, and this release of Ritz "
-            f"reads version {FORMAT_VERSION}: upgrade Ritz, or choose another data folder"
+            f"reads versions up to {FORMAT_VERSION}: upgrade Ritz, or choose another data folder"
         )
 
 
-def _checksum(array: Array) -> str:
+def _read_version_1(backend: Backend, path: str, most_bytes: int) -> tuple[Array, str]:
+    """An array and its SHA-256. Version 1 allows any chunks, so Zarr reads them."""
+    with backend.os_errors():
+        stored = zarr.open_array(backend.zarr, path=path, zarr_format=3, mode="r")
+        if stored.nbytes > most_bytes:
+            raise ValueError(f"{path} has the wrong shape")
+        array = np.asarray(stored[...])
+    return array, _sha256(array)
+
+
+def _sha256(array: Array) -> str:
     return hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).hexdigest()
 
 
@@ -168,13 +174,3 @@ def _seal(attributes: dict[str, Any]) -> str:
     """Attributes such as kappa are part of the data, and have a checksum too."""
     others = {name: value for name, value in attributes.items() if name != "seal"}
     return hashlib.sha256(json.dumps(others, sort_keys=True).encode()).hexdigest()
-
-
-def _chunk_shape(array: Array) -> tuple[int, ...]:
-    """Even chunks of at most _CHUNK_BYTES: Zarr pads the last one to the full size."""
-    shape, room = [], _CHUNK_BYTES // array.itemsize
-    for length in reversed(array.shape):
-        pieces = -(-length // room) or 1
-        shape.append(-(-length // pieces) or 1)
-        room = max(1, room // shape[-1])
-    return tuple(reversed(shape))

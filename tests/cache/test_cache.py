@@ -7,15 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import redis
+import xxhash
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ritz import gallery
 from ritz_cache import writer
+from ritz_cache.backends import _Folder
 from ritz_cache.cache import Cache
 from ritz_cache.errors import FormatError, UnknownMatrixError
 from ritz_cache.index import Index
-from ritz_cache.names import SOLUTIONS, Key
+from ritz_cache.names import SOLUTIONS, Key, fence_of, new_version
 from ritz_cache.quota import Quota
 from ritz_cache.store import Store
 from ritz_solvers import Options
@@ -112,11 +114,14 @@ def test_plain_zarr_reads_the_documented_format(open_cache, store):
     V, H = space["V"][:].T, space["H"][:]
     assert_allclose(A @ V[:, : space.attrs["k"]], V @ H, atol=1e-11)
     assert_allclose(A @ past["X"][:].T, past["AX"][:].T, atol=1e-12)
-    assert root.attrs["format_version"] == 1
+    assert root.attrs["format_version"] == 2
     for group in (matrix, space, past):
-        assert group.attrs["format_version"] == 1
-        sums = {name: hashlib.sha256(a[:].tobytes()).hexdigest() for name, a in group.arrays()}
-        assert group.attrs["sha256"] == sums
+        assert group.attrs["format_version"] == 2
+        sums = {name: xxhash.xxh3_128_hexdigest(a[:].tobytes()) for name, a in group.arrays()}
+        assert group.attrs["xxh3"] == sums
+    assert matrix.attrs["sha256"] == {
+        name: hashlib.sha256(matrix[name][:]).hexdigest() for name in ("indptr", "indices")
+    }
 
 
 def test_a_warm_solve_touches_neither_disk_nor_redis(open_cache, index, monkeypatch):
@@ -145,9 +150,7 @@ def test_a_new_version_replaces_the_old(open_cache, store):
 @pytest.mark.parametrize("harm", ["flip", "cut", "lose", "metadata", "attribute"])
 def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
     filled(open_cache())
-    chunk = max(
-        (p for p in record(store, slot).rglob("0") if p.is_file()), key=lambda p: p.stat().st_size
-    )
+    chunk = max(record(store, slot).rglob("c.*"), key=lambda path: path.stat().st_size)
     data = chunk.read_bytes()
     if harm == "lose":
         chunk.unlink()
@@ -189,7 +192,7 @@ def test_a_failed_write_keeps_nothing_and_is_tried_again(open_cache, store, monk
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(zarr.Group, "update_attributes", full)
+        patch.setattr(_Folder, "make_durable", full)
         solve(entry, method="gmres-dr")
         with pytest.raises(OSError, match="No space"):
             entry.save()
@@ -203,11 +206,11 @@ def test_a_newer_format_is_refused_and_left_alone(open_cache, store, index, wher
     filled(open_cache())
     path = (store if where == "root" else record(store, SPACE)) / "zarr.json"
     metadata = json.loads(path.read_text())
-    metadata["attributes"]["format_version"] = 2
+    metadata["attributes"]["format_version"] = 3
     path.write_text(json.dumps(metadata))
     files = sorted(store.rglob("*"))
     index.flushall()
-    with pytest.raises(FormatError, match="format version 2"):
+    with pytest.raises(FormatError, match="format version 3"):
         open_cache(shared=False).open(KEY)
     assert sorted(store.rglob("*")) == files
 
@@ -309,7 +312,7 @@ def test_an_upload_waits_for_a_removal_in_another_server(open_cache, monkeypatch
 def test_an_upload_mends_a_damaged_copy_even_if_memory_has_a_sound_one(open_cache, store):
     cache = open_cache()
     cache.add(KEY, as_operator(A))
-    (record(store, "matrix") / "values" / "c" / "0").unlink()
+    (record(store, "matrix") / "values" / "c.0").unlink()
     cache.add(KEY, as_operator(A))
     assert_array_equal(open_cache().open(KEY).A.values, A.data)
 
@@ -318,7 +321,7 @@ def test_a_matrix_that_cannot_be_read_holds_up_no_other(open_cache, store, index
     filled(open_cache())
     open_cache().add(theirs := Key("other", KEY.fingerprint), as_operator(A))
     path = record(store, SPACE) / "zarr.json"
-    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 3'))
+    path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 3'))
     index.flushall()
     assert [summary.key for summary in open_cache().summaries("other")] == [theirs]
 
@@ -361,3 +364,64 @@ def test_a_sweep_spares_a_write_whose_lease_is_held(open_cache, store):
             zarr.create_array(store, name=f"{path}/V", data=np.ones((2, 2)))
         open_cache()._archive.sweep(3600)
     assert [(store / path).exists() for path in paths] == [True, False]
+
+
+def test_a_withdrawn_record_stays_away_and_its_slot_can_be_filled_again(open_cache, store, index):
+    filled(open_cache())
+    archive = open_cache()._archive
+    before = archive.records(KEY)
+    space = before.pop(SPACE)
+    left_by_a_crash = new_version(fence_of(space.version) - 1)
+    archive.store.write(KEY, SPACE, left_by_a_crash, {}, {})
+    for _ in range(2):
+        archive.withdraw(KEY, SPACE, space)
+        assert archive.records(KEY) == before
+    assert not list((store / str(KEY) / SPACE).glob("0*"))
+    index.flushall()
+    entry = open_cache().open(KEY)
+    assert not entry.spaces
+    solve(entry, 1, method="gmres-dr")
+    entry.save()
+    successor = archive.records(KEY)[SPACE]
+    archive.withdraw(KEY, SPACE, space)
+    assert archive.records(KEY)[SPACE] == successor
+    assert archive.read(KEY, SPACE, successor)
+    with pytest.raises(ValueError, match="not withdrawn"):
+        archive.withdraw(KEY, "matrix", before["matrix"])
+
+
+@pytest.mark.parametrize("step", [(_Folder, "delete_tree"), (Index, "correct")])
+@pytest.mark.parametrize("then", ["read", "sweep", "rebuild"])
+def test_a_withdrawal_that_is_cut_short_is_completed(
+    open_cache, store, index, monkeypatch, step, then
+):
+    filled(open_cache())
+    archive = open_cache()._archive
+
+    def crash(*_):
+        raise SystemExit
+
+    with monkeypatch.context() as patch:
+        patch.setattr(*step, crash)
+        with pytest.raises(SystemExit):
+            archive.withdraw(KEY, SPACE, archive.records(KEY)[SPACE])
+    if then == "rebuild":
+        index.flushall()
+    other = open_cache()
+    if then == "sweep":
+        other._archive.sweep(3600)
+        assert not list((store / str(KEY) / SPACE).glob("0*"))
+    elif then == "read":
+        assert not other.open(KEY).spaces
+    assert SPACE not in other._archive.records(KEY)
+
+
+def test_a_withdrawal_without_redis_reaches_the_index_later(open_cache):
+    filled(open_cache())
+    archive = open_cache()._archive
+    space = archive.records(KEY)[SPACE]
+    archive.index.is_up = False
+    archive.withdraw(KEY, SPACE, space)
+    assert SPACE not in archive.records(KEY)
+    archive.ensure_index()
+    assert SPACE not in archive.index.records(KEY)

@@ -16,7 +16,8 @@ import faults
 import ritz
 from peers import Peer, free_port, program
 from ritz import gallery
-from ritz_cache.names import Key
+from ritz_cache import chunks
+from ritz_cache.names import Key, new_version
 from ritz_cache.store import Store
 from ritz_server.access import tokens
 from support import eventually, random_matrix, residual, run_ritz
@@ -47,6 +48,13 @@ def store(request, tmp_path):
         request.getfixturevalue("s3")
         return "s3://bucket/ritz"
     return str(tmp_path / "shared")
+
+
+def test_arrays_of_many_chunks_come_back(store, monkeypatch):
+    monkeypatch.setattr(chunks, "_CHUNK_BYTES", 1000)
+    key, arrays = Key("default", "a" * 64), {"long": np.arange(1001.0), "wide": B[:131].T}
+    record = Store(store).write(key, "slot", new_version(1), arrays, {})
+    np.testing.assert_equal(Store(store).read(key, "slot", record.version), arrays)
 
 
 def test_16_clients_of_two_servers_store_one_matrix_and_build_once(

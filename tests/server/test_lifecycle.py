@@ -18,7 +18,7 @@ def test_after_kill_9_no_orphan_stays_and_the_next_start_works(start_server):
     with server.connect() as client:
         matrix = client.matrix(A)
         matrix.solve(B[:, 0], method="gmres-dr")
-    eventually(lambda: any("sha256" in p.read_text() for p in server.data.rglob("space*/*/*.json")))
+    eventually(lambda: any("seal" in p.read_text() for p in server.data.rglob("space*/*/*.json")))
     children = psutil.Process(server.process.pid).children(recursive=True)
     assert any("valkey" in child.name() for child in children)
     server.kill()

@@ -1,0 +1,90 @@
+"""Uncompressed Zarr 3 arrays, written from and read into a NumPy array's own memory.
+
+Each chunk is one contiguous range of the array in C order, so it needs no buffer of its own.
+"""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xxhash
+
+from ritz_cache.backends import Backend
+from ritz_solvers.arrays import Array
+
+_CHUNK_BYTES = 16 << 20
+
+
+def write_array(backend: Backend, path: str, array: Array) -> str:
+    """Write an array, and return its checksum. Only one that is not in C order is copied."""
+    array = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
+    chunk_shape = _chunk_shape(array)
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": array.shape,
+        "data_type": array.dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "fill_value": {"b": False, "c": [0.0, 0.0]}.get(array.dtype.kind, 0),
+        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+    }
+    backend.write(f"{path}/zarr.json", json.dumps(metadata).encode())
+    size = math.prod(chunk_shape) * array.itemsize
+
+    def write(chunk: tuple[str, memoryview]) -> memoryview:
+        name, data = chunk
+        backend.write(f"{path}/{name}", data, padding=size - len(data))
+        return data
+
+    return _checksum(backend.map(write, _chunks(array, chunk_shape)))
+
+
+def read_array(backend: Backend, path: str, most_bytes: int) -> tuple[Array, str]:
+    """An array that `write_array` wrote, and the checksum of what was read."""
+    metadata = json.loads(backend.read(f"{path}/zarr.json"))
+    shape, dtype = metadata["shape"], np.dtype(metadata["data_type"]).newbyteorder("<")
+    if dtype.kind not in "biufc" or math.prod(shape) * dtype.itemsize > most_bytes:
+        raise ValueError(f"{path} has the wrong shape or type")
+    array = np.empty(shape, dtype)
+
+    def read(chunk: tuple[str, memoryview]) -> memoryview:
+        name, data = chunk
+        if backend.read_into(f"{path}/{name}", data) < len(data):
+            raise ValueError(f"{path}/{name} is too short")
+        return data
+
+    chunk_shape = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+    return array, _checksum(backend.map(read, _chunks(array, chunk_shape)))
+
+
+def _chunks(array: Array, chunk_shape: Sequence[int]) -> Iterator[tuple[str, memoryview]]:
+    """The name of each chunk and its part of the array's memory, in C order."""
+    grid = [range(0, n, step) for n, step in zip(array.shape, chunk_shape, strict=True)]
+    for corner in itertools.product(*grid):
+        axes = list(zip(corner, chunk_shape, strict=True))
+        ranges = tuple(slice(start, start + step) for start, step in axes)
+        part = array[ranges] if ranges else array
+        if not part.flags.c_contiguous:
+            raise ValueError(f"chunks of shape {chunk_shape} are not contiguous")
+        name = ".".join(["c", *(str(start // step) for start, step in axes)])
+        yield name, part.reshape(-1).view(np.uint8).data
+
+
+def _chunk_shape(array: Array) -> tuple[int, ...]:
+    """Even, contiguous chunks of at most _CHUNK_BYTES: Zarr pads the last one to the full size."""
+    shape, room = [], _CHUNK_BYTES // array.itemsize
+    for length in reversed(array.shape):
+        pieces = -(-length // room) or 1
+        shape.append(-(-length // pieces) or 1)
+        room = room // shape[-1] if pieces == 1 else 1
+    return tuple(reversed(shape))
+
+
+def _checksum(pieces: Iterator[memoryview]) -> str:
+    digest = xxhash.xxh3_128()
+    for piece in pieces:
+        digest.update(piece)
+    return digest.hexdigest()

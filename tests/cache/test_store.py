@@ -1,0 +1,69 @@
+"""Arrays on their way to and from a store."""
+
+import json
+import tracemalloc
+
+import numpy as np
+import pytest
+import zarr
+from numpy.testing import assert_array_equal
+
+from ritz_cache import chunks
+from ritz_cache.errors import DamagedRecordError
+from ritz_cache.names import Key, new_version
+from ritz_cache.store import Store
+from support import random_array
+
+KEY, VERSION = Key("default", "a" * 64), new_version(1)
+PATH = f"{KEY}/slot/{VERSION}"
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (3, 0), (1,), (1001,), (31, 7), (3, 401), (3, 11, 13)])
+def test_any_array_comes_back_and_is_plain_zarr(tmp_path, monkeypatch, shape):
+    monkeypatch.setattr(chunks, "_CHUNK_BYTES", 512)
+    rng, types = np.random.default_rng(0), ["?", "i1", "u2", "i4", "i8", "f4", ">f8", "c8", "c16"]
+    arrays = {np.dtype(t).name: np.asarray(random_array(rng, shape, t)) for t in types}
+    arrays["transposed"] = arrays["complex128"].T
+    store = Store(tmp_path)
+    store.write(KEY, "slot", VERSION, arrays, {})
+    ours, plain = store.read(KEY, "slot", VERSION), zarr.open(tmp_path, mode="r")[PATH]
+    for name, array in arrays.items():
+        for found in (ours[name], np.asarray(plain[name][...])):
+            assert (found.shape, found.dtype.name) == (array.shape, array.dtype.name)
+            assert_array_equal(found, array)
+        assert ours[name].flags.writeable
+
+
+def test_a_large_array_is_not_copied(tmp_path):
+    store, array = Store(tmp_path), np.arange(5_000_001.0)
+    tracemalloc.start()
+    try:
+        store.write(KEY, "slot", VERSION, {"a": array}, {})
+        writing = tracemalloc.get_traced_memory()[1]
+        found = store.read(KEY, "slot", VERSION)["a"]
+        reading = tracemalloc.get_traced_memory()[1] - array.nbytes
+    finally:
+        tracemalloc.stop()
+    assert max(writing, reading) < 1 << 20
+    assert_array_equal(found, array)
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        {"shape": [1 << 50, 4]},
+        {"shape": [5, 4]},
+        {"shape": [-6, 4]},
+        {"shape": None},
+        {"data_type": "object"},
+        {"data_type": "float32"},
+        *({"chunk_grid": {"configuration": {"chunk_shape": c}}} for c in ([0, 4], [6, 2], [6])),
+    ],
+)
+def test_damage_to_an_arrays_metadata_is_found(tmp_path, harm):
+    store = Store(tmp_path)
+    store.write(KEY, "slot", VERSION, {"a": np.ones((6, 4))}, {})
+    path = tmp_path / PATH / "a/zarr.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | harm))
+    with pytest.raises(DamagedRecordError):
+        store.read(KEY, "slot", VERSION)
