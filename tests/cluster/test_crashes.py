@@ -114,7 +114,7 @@ def test_a_damaged_chunk_never_gives_a_wrong_answer(start_server, slot, harm):
         for name in ("none", "jacobi"):
             matrix.solve(B[:, 0], method="gmres-dr", preconditioner=name)
         server.stop()
-        chunks = [path for path in server.data.glob(f"store/*/*/{slot}/**/0") if path.is_file()]
+        chunks = server.data.glob(f"store/*/*/{slot}/**/c.*")
         chunk = max(chunks, key=lambda path: path.stat().st_size)
         chunk.write_bytes(chunk.read_bytes()[::-1]) if harm == "flip" else chunk.unlink()
         server.start()
