@@ -26,6 +26,19 @@ def summing_kernel(function: F) -> F:
     return _compiled(function, {"contract", "reassoc", "nsz"})
 
 
+def bare_kernel(function: F) -> F:
+    """A kernel that allocates nothing. With no references to count, it compiles much sooner."""
+    jit = numba.njit(
+        nogil=True,
+        cache=True,
+        error_model="numpy",
+        _nrt=False,
+        no_rewrites=True,
+        no_cfunc_wrapper=True,
+    )
+    return cast(F, jit(function))
+
+
 def inlined(function: F) -> F:
     """A part of a kernel that is compiled into it, with its constant arguments folded in."""
     jit = numba.njit(

@@ -5,8 +5,9 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.arrays import Array, double_type
 from ritz_solvers.kernels.sweep import sweep
+from ritz_solvers.kernels.triangle import negated_triangle
 
 PRODUCT, FORWARD, BACKWARD = 0, 1, -1
 
@@ -35,14 +36,32 @@ class Rows:
 
     @classmethod
     def solving(cls, T: Any, order: int, diagonal: Array | None) -> Self:
-        """The solve with T's strict lower (FORWARD) or upper part and a diagonal, or else ones."""
-        strict = sp.tril(T, -1) if order == FORWARD else sp.triu(T, 1)
-        return cls.of(-strict, order, None if diagonal is None else 1 / diagonal)
+        """The solve with T's strict lower (FORWARD) or upper part and a diagonal, or else ones.
+
+        Each row keeps the order that its entries have in T.
+        """
+        T = sp.csr_array(T)
+        dtype = double_type(T.dtype)
+        csr = (
+            T.indptr.astype(np.int64, copy=False).view(np.uint64),
+            T.indices.astype(np.int32, copy=False).view(np.uint32),
+            np.require(T.data, dtype, ["C", "W"]),
+        )
+        indptr = np.zeros(T.shape[0] + 1, np.int64)
+        negated_triangle(*csr, order, indptr, np.empty(0, np.int32), np.empty(0, dtype))
+        indices, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], dtype)
+        negated_triangle(*csr, order, indptr, indices, values)
+        scale = np.zeros(0, dtype) if diagonal is None else (1 / diagonal).astype(dtype)
+        return cls(indptr, indices, values, scale, np.array([*T.shape, order]))
 
     @property
     def nbytes(self) -> int:
         numbers = sum(a.nbytes + b.nbytes for a, b in list(self._numbers.values()))
         return numbers + sum(array.nbytes for array in self._pattern)
+
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(self.arrays[part]).all() for part in ("values", "scale"))
 
     def __call__(self, x: Array, out: Array, b: Array | None = None) -> None:
         """A product, plus b if it is given."""

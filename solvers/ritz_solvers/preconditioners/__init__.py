@@ -1,6 +1,6 @@
 """Preconditioners. They always stand on the right, so a method's residual stays the true one."""
 
-import numpy as np
+from typing import Any
 
 from ritz_solvers.arrays import Array
 from ritz_solvers.operators import CsrOperator, Operator
@@ -10,12 +10,23 @@ from ritz_solvers.preconditioners.passes import Factors, VCycle
 
 __all__ = ["Preconditioner", "SetupError", "preconditioned", "restored", "set_up"]
 
+
+def _amg(A: Any) -> VCycle:
+    steps = multigrid.amg(A)
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            cycle: VCycle = end.value
+            return cycle
+
+
 _FROM_ENTRIES = {
     "jacobi": incomplete.jacobi,
     "ilu0": incomplete.ilu0,
     "ilut": superlu.ilut,
     "lu": superlu.lu,
-    "amg": multigrid.amg,
+    "amg": _amg,
 }
 
 
@@ -29,9 +40,9 @@ def set_up(name: str, A: Operator) -> Preconditioner:
         M = _FROM_ENTRIES[name](A.to_scipy())
     except SetupError:
         raise
-    except (ArithmeticError, MemoryError, ValueError) as error:  # from PyAMG or SuperLU
+    except (ArithmeticError, MemoryError, ValueError) as error:  # from LAPACK or SuperLU
         raise SetupError(f"{name} cannot be set up for this matrix: {error!r}") from error
-    if not all(np.isfinite(array).all() for array in M.arrays.values()):
+    if not M.is_finite:
         raise SetupError(f"{name} overflows for this matrix")
     return M
 

@@ -18,8 +18,9 @@ def jacobi(A: Any) -> Factors:
 
 def ilu0(A: Any) -> Factors:
     full_diagonal(A, "ilu0")
-    LU = A.sorted_indices()
-    row = factor.ilu0(LU.indptr.astype(np.int64), LU.indices.astype(np.int32), LU.data)
+    A = A if A.has_sorted_indices else A.sorted_indices()
+    LU = sp.csr_array((A.data.copy(), A.indices, A.indptr), A.shape)
+    row = factor.ilu0(LU.indptr.astype(np.int64), LU.indices.astype(np.int32, copy=False), LU.data)
     if row >= 0:
         raise SetupError(f"ilu0 meets a zero pivot in row {row}", "try ilut or lu")
     return Factors([Rows.solving(LU, FORWARD, None), Rows.solving(LU, BACKWARD, LU.diagonal())])

@@ -39,6 +39,11 @@ class Passes(Preconditioner):
         return adjoint + sum(rows.nbytes for rows in self._passes)
 
     @property
+    def is_finite(self) -> bool:
+        """Whether no entry is infinite or NaN. Unlike `arrays`, this copies none of them."""
+        return all(rows.is_finite for rows in self._passes)
+
+    @property
     def entries(self) -> int:
         return sum(len(rows.arrays["values"]) + rows.rows for rows in self._passes)
 
