@@ -19,6 +19,8 @@ UNDECIDED, COARSE, FINE, DISTANT, ISOLATED = range(5)
 # A row whose couplings add up to less than this in size is isolated.
 _DOMINANT = 0.1
 
+_TRIAL_ROWS = 2000
+
 
 @bare_kernel
 def couplings(
@@ -120,9 +122,12 @@ def distance_two(
 
 
 @bare_kernel
-def symmetrising_scale(indptr: Array, indices: Array, w: Array, scale: Array, queue: Array) -> None:
-    """Fill zeros with s such that s_i w_ij = s_j w_ji on a breadth-first spanning forest."""
-    done = size = 0
+def symmetrising_scale(indptr: Array, indices: Array, w: Array, scale: Array, queue: Array) -> bool:
+    """Fill zeros with s such that s_i w_ij = s_j w_ji on a breadth-first spanning forest.
+
+    Gives up, and returns False, if that often fails on the other edges of the first rows.
+    """
+    done = size = failures = 0
     for root in range(len(scale)):
         if scale[root] == 0:
             scale[root], queue[size] = 1, root
@@ -132,14 +137,27 @@ def symmetrising_scale(indptr: Array, indices: Array, w: Array, scale: Array, qu
             done += 1
             for j in range(indptr[i], indptr[i + 1]):
                 k = indices[j]
-                if scale[k] != 0 or w[j] <= 0:
+                if w[j] <= 0 or (scale[k] != 0 and done > _TRIAL_ROWS):
                     continue
-                for u in range(indptr[k], indptr[k + 1]):
-                    # Two tiny couplings may be rounding errors, whose ratio means nothing.
-                    if indices[u] == i and w[u] > 0 and w[u] + w[j] > 1e-10:
-                        scale[k], queue[size] = scale[i] * w[j] / w[u] + 1e-300, k
-                        size += 1
-                        break
+                back = _entry(indptr, indices, w, k, i)
+                if back <= 0 or back + w[j] < 1e-10:  # a ratio of rounding errors means nothing
+                    continue
+                wanted = scale[i] * w[j] / back + 1e-300
+                if scale[k] == 0:
+                    scale[k], queue[size] = wanted, k
+                    size += 1
+                failures += abs(scale[k] - wanted) > 1e-3 * wanted
+            if failures > _TRIAL_ROWS // 2:
+                return False
+    return True
+
+
+@inlined
+def _entry(indptr: Array, indices: Array, w: Array, row: Any, column: Any) -> Any:
+    for j in range(indptr[row], indptr[row + 1]):
+        if indices[j] == column:
+            return w[j]
+    return np.float32(0)
 
 
 @inlined
@@ -166,7 +184,8 @@ def enqueue(influence_ptr: Array, state: Array, queues: Array) -> None:
         queues[head, 0] = queues[head, 1] = head
     for i in range(n):
         if state[i] == UNDECIDED:
-            _append(queues, i, n + np.int64(influence_ptr[i + 1]) - np.int64(influence_ptr[i]))
+            measure = np.int64(influence_ptr[i + 1] - influence_ptr[i])
+            _append(queues, np.uint32(i), np.uint32(n + measure))
 
 
 @bare_kernel
@@ -186,7 +205,7 @@ def select_coarse(  # noqa: C901
             top -= 1
             if top < n:
                 return True
-        i = np.int64(queues[top, 1])
+        i = queues[top, 1]
         _remove(queues, i)
         state[i] = COARSE
         work -= 1
@@ -197,23 +216,23 @@ def select_coarse(  # noqa: C901
             if state[i] == DISTANT:
                 continue
         for j in range(influence_ptr[i], influence_ptr[i + 1]):
-            f = np.int64(influence[j])
+            f = influence[j]
             if state[f] != UNDECIDED:
                 continue
             state[f] = FINE
             _remove(queues, f)
             for u in range(strong_ptr[f], strong_ptr[f + 1]):
-                k = np.int64(strong[u])
+                k = strong[u]
                 work -= 1
                 if state[k] == UNDECIDED:
                     head = queues[k, 2] + 1
                     _remove(queues, k)
-                    _append(queues, k, head)
+                    _append(queues, k, np.uint32(head))
                     if head > top:
                         top = head
         for j in range(strong_ptr[i], strong_ptr[i + 1]):
-            k = np.int64(strong[j])
+            k = strong[j]
             if state[k] == UNDECIDED:
                 _remove(queues, k)
-                _append(queues, k, queues[k, 2] - 1)
+                _append(queues, k, np.uint32(queues[k, 2] - 1))
     return False

@@ -25,15 +25,16 @@ def _truncate(
     while count < columns.shape[1]:
         best, largest = -1, _DROP * weights[i, 0] if count else 0.0
         for u in range(size):
-            if sums[u] > largest:
-                best, largest = u, sums[u]
+            value = sums[np.uint64(u)]
+            best, largest = (u, value) if value > largest else (best, largest)
         if best < 0:
             break
         columns[i, count], weights[i, count], sums[best] = found[best], largest, 0.0
         kept += largest
         count += 1
+    factor = total / kept
     for u in range(count):
-        weights[i, u] *= total / kept
+        weights[i, u] *= factor
     return count
 
 

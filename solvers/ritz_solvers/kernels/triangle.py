@@ -1,5 +1,7 @@
 """The strict triangles of a CSR matrix."""
 
+import numpy as np
+
 from ritz_solvers.arrays import Array
 from ritz_solvers.kernels.jit import bare_kernel
 
@@ -18,11 +20,12 @@ def negated_triangle(
 
     With empty `out_indices` it only fills `out_ptr`, which tells how much room they need.
     """
-    count, copying = 0, len(out_indices) > 0
+    count, room = 0, len(out_indices)
     for i in range(len(indptr) - 1):
         for j in range(indptr[i], indptr[i + 1]):
             wanted = ((i - indices[j]) * side > 0) & (values[j] != 0)
-            if copying and count < len(out_indices):  # an unwanted entry is overwritten
-                out_indices[count], out_values[count] = indices[j], -values[j]
+            if count < room:  # an unwanted entry is overwritten
+                at = np.uint64(count)
+                out_indices[at], out_values[at] = indices[j], -values[j]
             count += wanted
         out_ptr[i + 1] = count

@@ -25,7 +25,7 @@ _COARSEST = 100
 _SLOWEST_COARSENING = 0.9
 
 # About how many pieces set-up takes for each piece's worth of the matrix's entries, and besides.
-_PIECES_PER_WORK, _PIECES_BESIDES = 20, 40
+_PIECES_PER_WORK, _PIECES_BESIDES = 16, 40
 
 
 def amg(A: Any) -> Generator[float, None, VCycle]:

@@ -38,8 +38,8 @@ def row_scale(A: Any, diagonal: Array, couplings: tuple[Array, Array, Array]) ->
     if unscaled < 1e-6:
         return None
     symmetrising = np.zeros(len(diagonal))
-    symmetrising_scale(*couplings, symmetrising, np.empty(len(diagonal), np.uint32))
-    if symmetrising.max() / _RANGE < symmetrising.min():
+    found = symmetrising_scale(*couplings, symmetrising, np.empty(len(diagonal), np.uint32))
+    if found and symmetrising.max() / _RANGE < symmetrising.min():
         scale: Array = symmetrising / diagonal
         if asymmetry(scale) < 1e-3 * unscaled + 1e-6:
             return scale
