@@ -1,25 +1,43 @@
 """Iterates whose residuals have been recomputed in double precision."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.arrays import EPS, Array, Reals, random_vectors
 from ritz_solvers.kernels import dense
 from ritz_solvers.operators import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class RowTest:
+    """A second test of a column's residual r: `factor` ||weights r|| must meet the `target` too."""
+
+    weights: Reals
+    factor: float
+    target: float
+    from_start: bool
+    """Or else it applies once the plain residual has met the target."""
+
+    def norm(self, r: Array) -> float:
+        return self.factor * dense.norm(r * self.weights)
 
 
 class Checked:
     """The latest such x for each right-hand side, with its residual, and the best one so far.
 
-    Each b has been divided by its entry of `scale`, a power of two, to bring its size near 1.
+    Each b has been divided by its entry of `scale`, a power of two, to bring its size near 1. While
+    a `RowTest` applies, `norms` are the larger of its norm and the plain one.
     """
 
-    def __init__(self, A: Operator, b: Array, scale: Reals) -> None:
-        self.A, self.b, self._scale = A, b, scale
-        self.b_norms = dense.norms(b)
+    def __init__(self, A: Operator, b: Array, scale: Reals, rows: RowTest | None = None) -> None:
+        self.A, self.b, self._scale, self.rows = A, b, scale, rows
+        self.tests_rows = bool(rows and rows.from_start)
+        self.b_norms = self._judged(b)
         self.x, self.r, self.norms = np.zeros(b.shape, b.dtype), b, self.b_norms
         self.best_x, self.best_Ax, self.best_norms = self.x, self.x, self.b_norms
+        self._accepted: tuple[float, float] | None = None
 
     def advance(self, correction: Array) -> None:
         """Add to x, and multiply it by A. No array that has been handed out is changed."""
@@ -28,7 +46,10 @@ class Checked:
         Ax = np.empty_like(x)
         self.A.apply(*((x[0], Ax[0]) if len(x) == 1 else (x, Ax)))
         self.x, self.r = x, self.b - Ax
-        self.norms = dense.norms(self.r)
+        self.norms = self._judged(self.r)
+        if self.rows and not self.tests_rows and self.norms[0] <= self.rows.target:
+            self.tests_rows, self.best_norms = True, np.full(1, np.inf)
+            self.norms = self._judged(self.r)
         better = (self.norms < self.best_norms) & [math.isfinite(dense.norm(row)) for row in x]
         if better.all():
             self.best_x, self.best_Ax, self.best_norms = x, Ax, self.norms
@@ -37,8 +58,42 @@ class Checked:
             self.best_Ax = np.where(better[:, None], Ax, self.best_Ax)
             self.best_norms = np.where(better, self.norms, self.best_norms)
 
+    def accept(self, x: Array, Ax: Array | None, norms: tuple[float, float]) -> None:
+        """End with an x whose residual has been recomputed elsewhere: its plain and tested norm."""
+        self.x = self.best_x = x[None]
+        self.best_Ax = np.zeros((1, 0)) if Ax is None else Ax[None]
+        self.norms = self.best_norms = np.array([max(norms)])
+        self._accepted = norms
+
+    def final_norms(self, column: int) -> tuple[float, float]:
+        """The plain norm of the best x's residual, and that of the `RowTest` or 0."""
+        if self._accepted or self.rows is None:
+            return self._accepted or (float(self.best_norms[column]), 0.0)
+        r = self.b[column] - self.best_Ax[column]
+        return dense.norm(r), self.rows.norm(r)
+
+    def is_returned_exactly(self, x: Array) -> bool:
+        """Whether undoing the scaling surely rounds nothing that matters."""
+        return bool(1e-30 < self._scale[0] < 1e30 and 1e-100 < dense.norm(x) < 1e100)
+
+    def is_at_rounding_level(self) -> bool:
+        """Whether the best residual is as small as rounding x allows, so that nothing can help."""
+        if not (self.best_norms < 1e-2 * self.b_norms).all():  # or x is huge, as if A is singular
+            return False
+        noise = np.empty_like(self.best_x)
+        self.A.apply(self.best_x * np.sign(random_vectors(1, self.A.n, np.dtype(float))), noise)
+        return bool((self.best_norms <= 4 * EPS * self._judged(noise)).all())
+
+    def weighted(self, v: Array) -> Array:
+        """A residual or product with its rows equilibrated, if they are being tested."""
+        return v * self.rows.weights if self.rows and self.tests_rows else v
+
     def return_to_best(self) -> None:
         self.x, self.r, self.norms = self.best_x, self.b - self.best_Ax, self.best_norms
+
+    def _judged(self, r: Array) -> Reals:
+        norms = dense.norms(r)
+        return np.maximum(norms, self.rows.norm(r[0])) if self.rows and self.tests_rows else norms
 
     def _round_as_returned(self, x: Array) -> None:
         """Undoing the scaling may overflow or underflow: check the x that the caller will get."""

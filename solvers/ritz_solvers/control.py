@@ -3,10 +3,14 @@
 import math
 import time
 from collections.abc import Callable
+from typing import TypeAlias
 
 from ritz_solvers.results import Status
 
 PROGRESS_INTERVAL = 0.2
+
+Listener: TypeAlias = Callable[[int, float, str], object]
+"""Hears the products so far, the relative residual, and what is being set up, if anything."""
 
 
 class Control:
@@ -30,9 +34,9 @@ class Control:
 
 
 class Progress:
-    """Passes (products, relative residual) to a listener a few times a second."""
+    """Passes news to a listener a few times a second."""
 
-    def __init__(self, listener: Callable[[int, float], None] | None = None) -> None:
+    def __init__(self, listener: Listener | None = None) -> None:
         self._listener = listener
         self._next = time.monotonic() + PROGRESS_INTERVAL if listener else math.inf
 
@@ -40,7 +44,7 @@ class Progress:
     def due(self) -> bool:
         return time.monotonic() > self._next
 
-    def send(self, matvecs: int, residual: float) -> None:
+    def send(self, matvecs: int, residual: float, activity: str = "") -> None:
         if self._listener:
             self._next = time.monotonic() + PROGRESS_INTERVAL
-            self._listener(matvecs, residual)
+            self._listener(matvecs, residual, activity)

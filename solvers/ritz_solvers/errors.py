@@ -15,3 +15,11 @@ class VectorError(InputError):
 
 class OptionError(InputError):
     """An option makes no sense."""
+
+
+class MemoryLimitError(InputError):
+    """What was asked for needs more memory than the budget has."""
+
+
+class AccuracyWarning(RuntimeWarning):
+    """The residual meets the tolerance only because large rows hide the others."""

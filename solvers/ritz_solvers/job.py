@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, double_type
+from ritz_solvers.arrays import Array, Reals, double_type
 from ritz_solvers.checked import Checked
-from ritz_solvers.control import Control, Progress
+from ritz_solvers.control import Control, Listener, Progress
 from ritz_solvers.errors import OptionError, VectorError
+from ritz_solvers.kernels import dense
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
 from ritz_solvers.options import Method, Options
@@ -60,7 +61,7 @@ class Group:
         X0: Array | None,
         first: int,
         on_done: Callable[[list[Column] | Exception], object],
-        on_progress: Callable[[int, float], None] | None = None,
+        on_progress: Listener | None = None,
     ) -> None:
         self.job, self._given, self._first = job, (B, X0), first
         self._A, self._memory = A, memory
@@ -112,17 +113,21 @@ class Group:
         for i, part in enumerate(parts):
             converged = checked.best_norms[i] <= part.target
             part.status = Status.CONVERGED if converged else system.status or Status.STAGNATED
-            part.x, part.methods, part.cache_hit = checked.best_x[i], tuple(system.methods), hit
-            part.history = system.history.of_column(i, system.matvecs)
-            part.history[-1] = checked.best_norms[i]
+            part.methods, part.cache_hit = tuple(system.methods), hit
+            part.take(checked, i, system.history.of_column(i, system.matvecs))
             part.budget.spend(len(part.history) - 1)
-            if converged and checked.best_norms[i] < checked.b_norms[i]:
+            if converged and checked.best_norms[i] < checked.b_norms[i] and checked.best_Ax.size:
                 # A row of a block is copied, or it would keep the whole block alive.
                 pair = (
                     np.array(v[i], copy=system.p > 1) for v in (checked.best_x, checked.best_Ax)
                 )
                 self._memory.remember(*pair)
         self.troubled = False
+
+    def tell(self, activity: str) -> None:
+        """Say what the column is waiting for."""
+        if self._on_progress:
+            self._on_progress(0, 1.0, activity)
 
     def fail(self, error: Exception) -> None:
         self._on_done(error)
@@ -132,7 +137,7 @@ class Group:
         (b,), X0 = self._vectors()
         if X0 is not None:
             raise OptionError("x0 cannot be given with shifts, whose residuals must start alike")
-        columns = [SplitColumn(b, None, False, job.options) for _ in job.options.shifts]
+        columns = [SplitColumn(b, None, False, job.options, self._weights) for _ in job.options.shifts]
         parts = [column.parts[0] for column in columns]
         solve = ShiftedSolve(
             self._A, self._memory, job.options, job.control, Progress(self._on_progress)
@@ -158,7 +163,13 @@ class Group:
         B, X0 = self._vectors()
         guesses = [None] * len(B) if X0 is None else X0
         real, options = self._A.dtype.kind != "c", self.job.options
-        return [SplitColumn(b, x0, real, options) for b, x0 in zip(B, guesses, strict=True)]
+        pairs = zip(B, guesses, strict=True)
+        return [SplitColumn(b, x0, real, options, self._weights) for b, x0 in pairs]
+
+    @property
+    def _weights(self) -> Reals | None:
+        """A named method tests the plain residual alone."""
+        return self._A.row_weights if self.job.options.method == Method.AUTO else None
 
     def _vectors(self) -> tuple[Array, Array | None]:
         (B, X0), A = self._given, self._A
@@ -170,7 +181,7 @@ class Group:
         if V.shape[1] != (n := self._A.n):
             raise VectorError(f"{name} has length {V.shape[1]}, but the matrix has {n} rows")
         V = np.require(V, dtype, ["C", "W"])
-        if not np.isfinite(V).all():
+        if not np.isfinite(dense.norm(V.reshape(-1))) and not np.isfinite(V).all():
             column, row = np.argwhere(~np.isfinite(V))[0]
             where = f"at row {row}, column {self._first + column}"
             raise VectorError(f"{name} holds NaN or infinity {where}")
@@ -181,7 +192,7 @@ class Group:
         b = parts[0].b[None] if len(parts) == 1 else np.array([part.b for part in parts])
         system = System(
             self._A.form,
-            Checked(self._A, b, np.array([part.scale for part in parts])),
+            Checked(self._A, b, np.array([part.scale for part in parts]), parts[0].rows),
             np.array([part.target for part in parts]),
             limit=min(part.budget.share for part in parts) * len(parts),
             control=job.control,

@@ -42,6 +42,14 @@ class Pace:
         recent = (now - then) / (has - had)
         return recent > pace and now - start + recent * (wanted - has) > pace * (wanted - initial)
 
+    def matvecs_left(self) -> float:
+        """To the tolerance, at the last cycle's pace. 0 before any cycle."""
+        self._mark()
+        if len(self._marks) < 2:
+            return 0.0
+        (then, had), (now, has) = self._marks[-2:]
+        return (now - then) / (has - had) * (self.digits_wanted - has) if has > had else math.inf
+
     def stalled(self, matvecs: int) -> bool:
         """Whether the last cycles, of over `matvecs` products, failed to halve the residual."""
         self._mark()

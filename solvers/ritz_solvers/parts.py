@@ -6,9 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.checked import Checked, RowTest
 from ritz_solvers.kernels import dense
+from ritz_solvers.operators.equilibrated import EVEN, is_far_from_even
 from ritz_solvers.options import Options
 from ritz_solvers.results import Column, Status
+
+_TIGHTEST_BY_ATOL = 1e-10
 
 
 @dataclass
@@ -41,10 +45,18 @@ class Part:
     status: Status = Status.CONVERGED
     methods: tuple[str, ...] = ()
     cache_hit: bool = False
+    rows: RowTest | None = None
+    row_norm: float = 0.0
+    """The residual's norm in that test."""
+
+    def take(self, checked: Checked, column: int, history: Reals) -> None:
+        """Take the outcome of a solve. The history ends in the plain residual's norm."""
+        self.x, self.history = checked.best_x[column], history
+        history[-1], self.row_norm = checked.final_norms(column)
 
     @property
     def needs_work(self) -> bool:
-        return bool(self.history[0] > self.target)
+        return bool(max(self.history[0], self.row_norm) > self.target)
 
 
 class SplitColumn:
@@ -54,8 +66,17 @@ class SplitColumn:
     real. The parts share the tolerance and the work limit.
     """
 
-    def __init__(self, b: Array, x0: Array | None, real_matrix: bool, options: Options) -> None:
-        largest = float(np.abs(b.view(np.float64)).max())
+    def __init__(
+        self,
+        b: Array,
+        x0: Array | None,
+        real_matrix: bool,
+        options: Options,
+        row_weights: Reals | None = None,
+    ) -> None:
+        """With `row_weights`, the equilibrated residual is tested too."""
+        reals = b.view(np.float64)
+        largest = float(max(reals.max(), -reals.min()))
         extreme = largest and not 1e-3 < largest < 1e3
         self._scale = math.ldexp(1, math.frexp(largest)[1] - 1) if extreme else 1.0
         b, x0 = self._scaled(b), None if x0 is None else self._scaled(x0)
@@ -65,11 +86,13 @@ class SplitColumn:
         pieces = [(b, x0)]
         if real_matrix and b.dtype.kind == "c":
             pieces = [(f(b).copy(), None if x0 is None else f(x0)) for f in (np.real, np.imag)]
-        busy = max(1, sum(bool(piece.any()) for piece, _ in pieces))
+        busy = 1 if len(pieces) == 1 else sum(bool(piece.any()) for piece, _ in pieces)
         # A little under 1 / sqrt(2) each, unless x = 0 will do for the whole.
         target = self._target * (0.707 if busy == 2 and self._target < self._norm else 1)
-        working = sum(dense.norm(piece) > target for piece, _ in pieces)
-        budget = Budget(options.matvec_limit(len(b)), working)
+        budget, rows = Budget(options.matvec_limit(len(b)), 0), None
+        self._row_scale = self._row_tolerance = 0.0
+        if row_weights is not None and self._target < self._norm:
+            rows = self._row_test(b, row_weights, target, options.rtol)
         self.parts = [
             Part(
                 b=piece,
@@ -78,10 +101,13 @@ class SplitColumn:
                 scale=self._scale,
                 budget=budget,
                 x=np.zeros(piece.shape, piece.dtype),
-                history=np.array([dense.norm(piece)]),
+                history=np.array([self._norm if piece is b else dense.norm(piece)]),
+                rows=rows,
+                row_norm=rows.norm(piece) if rows and piece is not b else 0.0,
             )
             for piece, guess in pieces
         ]
+        budget.parts = sum(part.needs_work for part in self.parts)
 
     def result(self, seconds: float) -> Column:
         first, *others = self.parts
@@ -92,8 +118,11 @@ class SplitColumn:
             history = np.concatenate([before, np.hypot(history[-1], after)])
         failures = (part.status for part in self.parts if part.status is not Status.CONVERGED)
         methods = dict.fromkeys(str(name) for part in self.parts for name in part.methods)
+        equilibrated = math.hypot(*(part.row_norm for part in self.parts)) * self._row_scale
         return Column(
-            x=x * self._scale,
+            x=x if self._scale == 1 else x * self._scale,
+            equilibrated_residual=equilibrated if self._row_scale else None,
+            rows_converged=equilibrated <= self._row_tolerance,
             status=Status.CONVERGED if history[-1] <= self._target else next(failures),
             residual=float(history[-1]) / (self._norm or 1),
             history=history / (self._norm or 1),
@@ -101,6 +130,15 @@ class SplitColumn:
             cache_hit=any(part.cache_hit for part in self.parts),
             seconds=seconds,
         )
+
+    def _row_test(self, b: Array, weights: Reals, target: float, rtol: float) -> RowTest:
+        """Nearly even rows get the slack that even ones have by going untested."""
+        # An absolute tolerance is in the units of the largest rows, and says little of the others.
+        tolerance = max(rtol, self._target / self._norm, 0 if rtol else _TIGHTEST_BY_ATOL)
+        from_start, size = is_far_from_even(weights), dense.norm(b * weights)
+        factor = self._target / tolerance / size / (1 if from_start else EVEN)
+        self._row_scale, self._row_tolerance = 1 / (factor * size), EVEN * tolerance
+        return RowTest(weights, factor, target, from_start)
 
     def _scaled(self, v: Array) -> Array:
         return v if self._scale == 1 else (v.view(np.float64) / self._scale).view(v.dtype)

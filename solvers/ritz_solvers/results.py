@@ -29,6 +29,10 @@ class Column:
     """The relative residual, as the method estimated it, at the start and after each product."""
     methods: tuple[str, ...]
     cache_hit: bool
+    equilibrated_residual: float | None = None
+    """||D (b - A x)|| / ||D b||, where D equilibrates the rows, if `auto` has had to test that."""
+    rows_converged: bool = True
+    """False if that is over ten times the tolerance: x may then be wrong, whatever `status` says."""
     seconds: float = 0.0
     """From the start of its solve to the end."""
     shifted: tuple["Column", ...] = ()

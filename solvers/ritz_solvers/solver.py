@@ -1,5 +1,6 @@
 """The solvers with no server."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ from ritz_solvers.adjoint import oriented
 from ritz_solvers.arrays import Array
 from ritz_solvers.control import Control, Progress
 from ritz_solvers.driver import Driver, prepare
-from ritz_solvers.errors import OptionError, VectorError
+from ritz_solvers.errors import AccuracyWarning, OptionError, VectorError
 from ritz_solvers.job import Group, Job
 from ritz_solvers.kernels.cores import Cores
 from ritz_solvers.line import Line
@@ -20,7 +21,8 @@ from ritz_solvers.operators import Operator, as_operator
 from ritz_solvers.operators.symmetry import verified_signs
 from ritz_solvers.options import PRECONDITIONERS, Options, RefineOptions, check_choice
 from ritz_solvers.planner.refine import refine
-from ritz_solvers.results import Column, Solution
+from ritz_solvers.recipes import Choice
+from ritz_solvers.results import Column, Solution, Status
 from ritz_solvers.spaces import Eigenspace
 
 T = TypeVar("T")
@@ -60,6 +62,11 @@ class Solver:
     def reasons(self) -> tuple[str, ...]:
         """What `auto` has decided so far, and why."""
         return tuple(why for found in self._memory.findings.values() for why in found.reasons)
+
+    @property
+    def choices(self) -> tuple[Choice, ...]:
+        """What `auto` has weighed so far, each with its predicted and measured cost."""
+        return tuple(each for found in self._memory.findings.values() for each in found.choices)
 
     def prepare(self, preconditioner: str = "auto") -> None:
         """Do now all that would make later solves by `auto` faster."""
@@ -106,6 +113,9 @@ class Solver:
             columns += outcome
         by_shift = list(zip(*(column.each for column in columns), strict=True))
         x = np.array([np.array([c.x for c in row]).T.reshape(shape) for row in by_shift])
+        if any(c.status is Status.CONVERGED and not c.rows_converged for c in sum(by_shift, ())):
+            complaint = "the residual with the rows equilibrated does not meet the tolerance"
+            warnings.warn(f"{complaint}, so x may be wrong", AccuracyWarning, stacklevel=2)
         return Solution(x=x if chosen.shifts else x[0], columns=sum(by_shift, ()))
 
 

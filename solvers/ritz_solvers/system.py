@@ -28,6 +28,8 @@ class System:
 
     x: Array
     r: Array
+    gain: float
+    """What `x` and `r` have been multiplied by, so that r's norm is the one that is tested."""
 
     def __init__(
         self,
@@ -109,7 +111,7 @@ class System:
         """Go on in another form."""
         self.finish()
         self._changed = False
-        self.form, self.A = form, form.A
+        self.form, self.A, self.gain = form, form.A, 1.0
         self.x = np.zeros((self.p, form.A.n), form.A.dtype)
         self.norms, self._stale = self.checked.norms, True
         self.stopping.reset(self.norms, self.matvecs)
@@ -141,6 +143,14 @@ class System:
         if self.status is not Status.CONVERGED and self.norms.max() <= min(self.stopping.goal):
             self.doubt()
             self.settle()
+
+    def correct_checked(self, d: Array) -> None:
+        """Add a correction that is in no form to the solution, and go on from the best so far."""
+        self.checked.advance(d[None])
+        self.matvecs += self._check_cost(0)
+        self.checked.return_to_best()
+        self.history.record(self.matvecs, self.checked.norms.tolist())
+        self.use(self.form)
 
     def settle(self) -> None:
         """Bring r up to date, and check x if the method claims to be done or a check is due."""
@@ -226,7 +236,8 @@ class System:
             self._take_true_residual()
 
     def _check(self) -> None:
-        self.checked.advance(self.form.expand(self.x, self.checked.r))
+        x = self.x if self.gain == 1 else self.x / self.gain
+        self.checked.advance(self.form.expand(x, self.checked.r))
         self.x[:] = 0
         self.matvecs += self._check_cost(self.form.extra_matvecs)
         self._checked_at, self._changed = self.matvecs, False
@@ -238,6 +249,10 @@ class System:
     def _take_true_residual(self) -> None:
         self.r = np.array(self.form.reduce(self.checked.r))
         self.norms, self._stale = dense.norms(self.r), False
+        if self.checked.tests_rows and self.norms[0]:
+            self.gain = float(self.checked.norms[0] / self.norms[0])
+            self.r *= self.gain
+            self.norms = self.checked.norms
         self._changed = self.form.reduces
 
 

@@ -4,11 +4,13 @@ METIS cannot be interrupted, keeps its random state in a global, and while it ru
 for an error of its own. A child can be paused and killed, and leaves the server's signals alone.
 """
 
+import itertools
 import os
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor, wait
+import threading
+from typing import Any
 
 import numpy as np
 
@@ -36,16 +38,20 @@ def nested_dissection_order(graph: Graph) -> Stepwise[Array | None]:
         )
     except OSError:
         return None
-    with ThreadPoolExecutor(1, "ritz-metis") as pool:
-        reply = pool.submit(child.communicate, request.view(np.uint8).data)  # type: ignore[arg-type]
-        try:
-            steps, expected = 0, 1 + 5e-6 * graph.nodes / _STEP_SECONDS
-            while not wait([reply], _STEP_SECONDS).done:
-                steps += 1
-                child.send_signal(signal.SIGSTOP)  # it runs only while its caller holds a core
-                yield steps / (steps + expected / 2)
-                child.send_signal(signal.SIGCONT)
-        finally:
-            child.kill()
-    output = reply.result()[0]
-    return np.frombuffer(output, np.int64).astype(np.int32) if len(output) == 8 * sizes[0] else None
+    reply: list[bytes] = []
+    data: Any = request.view(np.uint8).data
+    talk = threading.Thread(target=lambda: reply.append(child.communicate(data)[0]), daemon=True)
+    talk.start()
+    try:
+        for steps in itertools.count(1):
+            talk.join(_STEP_SECONDS)
+            if not talk.is_alive():
+                break
+            child.send_signal(signal.SIGSTOP)  # it runs only while its caller holds a core
+            yield steps / (steps + 1 + 2e-5 * graph.nodes)
+            child.send_signal(signal.SIGCONT)
+    finally:
+        child.kill()
+    if not reply or len(reply[0]) != 8 * graph.nodes:
+        return None
+    return np.frombuffer(reply[0], np.int64).astype(np.int32)

@@ -49,6 +49,13 @@ class Factorisation:
         return bool(np.finfo(self.L.dtype).bits == 32)
 
     @property
+    def is_self_adjoint(self) -> bool:
+        """Whether A = A^H."""
+        real = self.symmetry is Symmetry.SYMMETRIC and self.L.dtype.kind != "c"
+        alike = not self.coupling.nnz and np.array_equal(self.row_scale, self.column_scale)
+        return alike and (real or self.symmetry is Symmetry.HERMITIAN)
+
+    @property
     def kind(self) -> str:
         """The factorisation's usual name."""
         if not self.symmetry:
@@ -65,7 +72,7 @@ class Factorisation:
         return sum(array.nbytes for array in arrays) + 20 * int(self.coupling.nnz)
 
     def solve(self, b: Array, x: Array, scratch: Scratch, *, adjoint: bool = False) -> None:
-        """x = A^-1 b or A^-H b, for interleaved columns (n, L) in double precision."""
+        """x = A^-1 b or A^-H b, for interleaved columns (n, L) in double precision. x may be b."""
         lower = self.L, self._pivoted if self.symmetry else self.indices, self.rows, self.row_scale
         upper = self.U, self._pivoted, self.columns, self.column_scale
         # A Hermitian matrix is its own adjoint. Otherwise A^H x = b is A^T conj(x) = conj(b).

@@ -24,7 +24,7 @@ from ritz_solvers.direct.blas import (
     at,
     call,
 )
-from ritz_solvers.direct.symmetry import magnitude
+from ritz_solvers.kernels.sparse import magnitude
 from ritz_solvers.kernels.jit import inlined, kernel
 
 # Why `advance` has returned.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ritz_solvers.arrays import Array
 from ritz_solvers.direct.blas import GEMV, NO, TRANSPOSE, at, call
-from ritz_solvers.direct.symmetry import magnitude
+from ritz_solvers.kernels.sparse import magnitude
 from ritz_solvers.kernels.jit import inlined, kernel, summing_kernel
 from ritz_solvers.kernels.simd import fma, is_complex, lanes, load, splat, store, times_i, zeros
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ritz_solvers.arrays import Array, Reals
-from ritz_solvers.kernels.jit import inlined, kernel
+from ritz_solvers.kernels.jit import kernel
+from ritz_solvers.kernels.sparse import largest_in_rows, magnitude
 
 # Asymmetry below this share of a row's largest entry is taken for rounding in the assembly.
 _ROUNDING = 2e-13
@@ -51,24 +52,7 @@ def csr_arrays(A: Any) -> tuple[Array, Array, Array]:
 
 def row_maxima(A: Any, column_scale: Reals) -> Reals:
     """The size of the largest entry in each row of A diag(column_scale), within a factor of 1.5."""
-    return _row_maxima(*csr_arrays(A), np.ascontiguousarray(column_scale))
-
-
-@inlined
-def magnitude(z: complex) -> float:
-    """Nearly |z|, at a fraction of the cost."""
-    return max(abs(z.real), abs(z.imag))
-
-
-@kernel
-def _row_maxima(indptr: Array, indices: Array, values: Array, scale: Reals) -> Reals:
-    maxima = np.empty(len(indptr) - 1)
-    for i in range(len(maxima)):
-        largest = 0.0
-        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            largest = max(largest, magnitude(values[at]) * scale[np.uint32(indices[at])])
-        maxima[i] = largest
-    return maxima
+    return largest_in_rows(*csr_arrays(A), np.ascontiguousarray(column_scale))
 
 
 @kernel

@@ -1,9 +1,12 @@
-"""Set-up work on a matrix's pattern: ILU(0), and the size of a complete factorisation."""
+"""The incomplete factorisations ILU(0) and ILUT."""
 
 import numpy as np
 
 from ritz_solvers.arrays import Array
-from ritz_solvers.kernels.jit import kernel
+from ritz_solvers.kernels.jit import inlined, kernel
+from ritz_solvers.kernels.sparse import magnitude
+
+_WORK_A_CALL = 20_000_000
 
 
 @kernel
@@ -29,25 +32,83 @@ def ilu0(indptr: Array, indices: Array, values: Array) -> int:
 
 
 @kernel
-def cholesky_counts(indptr: Array, indices: Array, most: int) -> Array:
-    """The entries in each column of the Cholesky factor of a symmetric pattern.
+def ilut_rows(
+    A: tuple[Array, Array, Array],
+    LU: tuple[Array, Array, Array],
+    middles: Array,
+    w: Array,
+    lists: Array,
+    drop: float,
+    fill: int,
+    i: int,
+) -> int:
+    """Compute some more rows of L and U from row i on, and return the next row's number.
 
-    Row i of the factor is a subtree of the elimination tree, which is built on the way. The count
-    stops, too low, once it is over `most` in all.
+    A is scaled to entries of size 1. Each row of LU has L's part, the pivot at `middles`, and U's.
+    Up to any row, LU has at most `fill` times A's entries: the threshold rises until they fit.
     """
-    n, entries = len(indptr) - 1, 0
-    parent, seen, counts = np.full(n, -1, np.int64), np.full(n, -1, np.int64), np.ones(n, np.int64)
-    for i in range(n):
-        seen[i] = i
-        for j in range(indptr[i], indptr[i + 1]):
-            k = np.int64(indices[j])
-            while k < i and seen[k] != i:
-                seen[k] = i
-                counts[k] += 1
-                entries += 1
-                if parent[k] < 0:
-                    parent[k] = i
-                k = parent[k]
-        if entries > most:
+    (indptr, indices, values), marks, heap, kept = LU, lists[0], lists[1], lists[2]
+    work = 0
+    while i < len(w) and work < _WORK_A_CALL:
+        waiting = count = 0
+        marks[i], w[i] = i, 0
+        source, low, high, factor = A, A[0][i], A[0][i + 1], w.dtype.type(1)
+        while True:  # add A's row, and then a multiple of U's for each entry left of the diagonal
+            for at in range(low, high):
+                j = source[1][at]
+                if marks[j] != i:
+                    marks[j], w[j] = i, 0
+                    if j < i:
+                        waiting = _push(heap, waiting, j)
+                    else:
+                        kept[count], count = j, count + 1
+                w[j] += factor * source[2][at]
+            work += high - low + 10
+            if not waiting:
+                break
+            k, waiting = _pop(heap, waiting), waiting - 1
+            source, low, high = LU, middles[k] + 1, middles[k] + 1
+            if magnitude(w[k]) >= drop:
+                kept[count], count, high = k, count + 1, indptr[k + 1]
+                factor = -w[k] / values[middles[k]]
+        bar, room, left = drop, fill * A[0][i + 1] - indptr[i] - 1, count
+        while left > room:
+            left, bar = 0, 2 * bar
+            for at in range(count):
+                left += bar <= magnitude(w[kept[at]]) < np.inf
+        end = indptr[i]
+        for upper in range(2):
+            for at in range(count):
+                j = kept[at]
+                if (j > i) == upper and bar <= magnitude(w[j]) < np.inf:
+                    indices[end], values[end] = j, w[j] if upper else w[j] / values[middles[j]]
+                    end += 1
+            if not upper:
+                middles[i], indices[end] = end, i
+                values[end] = w[i] if magnitude(w[i]) > 1e-10 else drop
+                end += 1
+        indptr[i + 1], i = end, i + 1
+    return i
+
+
+@inlined
+def _push(heap: Array, size: int, item: int) -> int:
+    at = size
+    while at and heap[(at - 1) // 2] > item:
+        heap[at] = heap[(at - 1) // 2]
+        at = (at - 1) // 2
+    heap[at] = item
+    return size + 1
+
+
+@inlined
+def _pop(heap: Array, size: int) -> int:
+    least, item, at = heap[0], heap[size - 1], 0
+    while 2 * at + 2 < size:
+        child = 2 * at + 1 + (2 * at + 3 < size and heap[2 * at + 2] < heap[2 * at + 1])
+        if heap[child] >= item:
             break
-    return counts
+        heap[at] = heap[child]
+        at = child
+    heap[at] = item
+    return int(least)

@@ -51,6 +51,25 @@ def combine(w: Array, s: Array, V: Array, c: Array) -> Reals:
     return norms
 
 
+def weighted_norms(w: Array, weights: Reals, factors: Reals) -> Reals:
+    """The norm of diag(weights) w in each lane, times the lane's factor. No weights stand for 1."""
+    parts = w.view(w.real.dtype)
+    squares = _weighted_squares(parts, weights, np.repeat(factors, parts.shape[1] // w.shape[1]))
+    norms: Reals = np.sqrt(squares.reshape(w.shape[1], -1).sum(axis=1))
+    return norms
+
+
+@kernel
+def _weighted_squares(w: Array, weights: Reals, factors: Reals) -> Reals:
+    squares = np.zeros(len(factors))
+    for i in range(np.uint64(len(w))):
+        weight = weights[i] if len(weights) else 1.0
+        for j in range(np.uint64(len(factors))):
+            value = w[i, j] * weight * factors[j]
+            squares[j] += value * value
+    return squares
+
+
 def clear(w: Array, which: list[int]) -> None:
     """Zero some lanes, whatever they hold."""
     mask = np.full((w.shape[1], w.itemsize // 4), 0xFFFFFFFF, np.uint32)

@@ -5,9 +5,9 @@ Indices are unsigned, which spares every access Numba's test for a negative inde
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.arrays import Array, Reals
 from ritz_solvers.kernels.cores import split
-from ritz_solvers.kernels.jit import kernel
+from ritz_solvers.kernels.jit import inlined, kernel
 
 
 def csr_product(indptr: Array, indices: Array, values: Array, x: Array, out: Array) -> None:
@@ -59,3 +59,21 @@ def _many_vectors(
     for v in range(whole, len(X)):
         csr_rows(indptr, indices, values, X[v], out[v], start, stop)
     return 0
+
+
+@inlined
+def magnitude(z: complex) -> float:
+    """Nearly |z|, at a fraction of the cost."""
+    return max(abs(z.real), abs(z.imag))
+
+
+@kernel
+def largest_in_rows(indptr: Array, indices: Array, values: Array, scale: Reals) -> Reals:
+    """The largest `magnitude` in each row, with the columns scaled."""
+    maxima = np.empty(len(indptr) - 1)
+    for i in range(len(maxima)):
+        largest = 0.0
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            largest = max(largest, magnitude(values[at]) * scale[np.uint32(indices[at])])
+        maxima[i] = largest
+    return maxima

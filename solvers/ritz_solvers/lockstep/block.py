@@ -6,8 +6,9 @@ import numpy as np
 
 from ritz_solvers.arrays import Array, Reals, Scratch, aligned
 from ritz_solvers.kernels import dense, lanes
-from ritz_solvers.operators import Operator
-from ritz_solvers.preconditioners import Preconditioner
+from ritz_solvers.operators import Form
+from ritz_solvers.operators.equilibrated import RowScaled
+from ritz_solvers.preconditioners.base import Preconditioner, fitted
 from ritz_solvers.spaces import Eigenspace
 
 
@@ -18,9 +19,21 @@ class Block:
     """
 
     def __init__(
-        self, A: Operator, M: Preconditioner | None, space: Eigenspace | None, dtype: np.dtype[Any]
+        self,
+        form: Form,
+        M: Preconditioner | None,
+        space: Eigenspace | None,
+        dtype: np.dtype[Any],
+        *,
+        symmetric: bool = False,
     ) -> None:
-        self._A, self._M, self.space, self.dtype = A, M, space, dtype
+        """A `symmetric` method applies M and the row weights itself, and its y is the correction."""
+        A, self.row_weights, self._symmetric = form.A, np.zeros(0), symmetric
+        if symmetric and isinstance(A, RowScaled):
+            A, self.row_weights = A.unscaled, A.weights
+        elif M:
+            M = fitted(form, M)
+        self.A, self._M, self.space, self.dtype = A, M, space, dtype
         self._V = space.vectors_in(dtype) if space else np.zeros((0, A.n), dtype)
         self._scratch = Scratch()
         self.r = self.y = np.zeros((A.n, 0), dtype)
@@ -60,10 +73,10 @@ class Block:
             total = room
             self._combine_space(self.d, total)
             total += self.y
-        if self._M:
-            self._M.apply(total, z, self._scratch)
-        else:
+        if self._symmetric:
             z[:] = total
+        else:
+            self.precondition(total, z)
         self.d[:, which] = self.norms[which] = 0
         if self.norms.any():
             lanes.clear(self.y, which)
@@ -78,12 +91,18 @@ class Block:
         """Room for so many vectors, shared by all who ask."""
         return self._scratch.of((count, *self.r.shape), self.dtype, "basis")
 
+    def precondition(self, x: Array, out: Array) -> None:
+        if self._M:
+            self._M.apply(x, out, self._scratch)
+        else:
+            out[:] = x
+
     def multiply(self, x: Array, out: Array) -> None:
         if self._M:
             between = self._scratch.like(x, "between")
             self._M.apply(x, between, self._scratch)
             x = between
-        self._A.apply_lanes(x, out)
+        self.A.apply_lanes(x, out)
 
     def minres_projection(self) -> None:
         """As `steps.projections.minres_projection`, for all lanes in two matrix products."""

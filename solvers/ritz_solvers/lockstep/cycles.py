@@ -160,13 +160,34 @@ def bicgstab_cycle(
     return norms, steps
 
 
-def direct_cycle(
+def cg_cycle(
     block: Block, m: int, goals: Reals, go_on: Callable[[], bool]
 ) -> tuple[Reals, Array]:
-    """With an exact preconditioner, the correction is M^-1 r, and the check does the rest."""
-    block.y, block.r = block.r, block.y
-    block.norms[:] = 0
-    return np.zeros((0, block.width)), np.zeros(block.width, int)
+    """m steps of preconditioned conjugate gradients (Hestenes and Stiefel, 1952).
+
+    It needs the symmetric matrix itself, so row weights only enter the norms that it reports.
+    """
+    r, one, weights = block.r, np.ones(block.width), block.row_weights
+    z, p = block.vectors(2)
+    trace, steps, live = [], np.zeros(block.width, int), block.norms > goals
+    p[:], rho = 0, one
+    if len(weights):
+        r /= weights.astype(r.real.dtype)[:, None]
+    while len(trace) < m and live.any() and go_on():
+        block.precondition(r, z)
+        rho, previous = lanes.inner_products(r[None], z)[0], rho
+        lanes.combine(p, _ratio(rho, previous, live), z[None], one[None])
+        block.A.apply_lanes(p, z)
+        alpha = _ratio(rho, lanes.inner_products(p[None], z)[0], live)
+        lanes.combine(block.y, one, p[None], alpha[None])
+        norms = lanes.combine(r, one, z[None], -alpha[None])
+        block.norms = lanes.weighted_norms(r, weights, one) if len(weights) else norms
+        trace.append(block.norms)
+        steps += live
+        live &= (block.norms > goals) & (alpha != 0)
+    if len(weights):
+        r *= weights.astype(r.real.dtype)[:, None]
+    return np.array(trace).reshape(-1, block.width), steps
 
 
 def _copy_lanes(which: Array, sources: tuple[Array, ...], targets: tuple[Array, ...]) -> None:

@@ -10,9 +10,10 @@ from ritz_solvers.kernels.lanes import width_for
 from ritz_solvers.lockstep import cycles
 from ritz_solvers.lockstep.block import Block
 from ritz_solvers.operators import Operator
+from ritz_solvers.operators.equilibrated import form_of
 from ritz_solvers.pace import Pace
 from ritz_solvers.preconditioners import Preconditioner
-from ritz_solvers.recipes import BLOCK, DIRECT, Recipe
+from ritz_solvers.recipes import BLOCK, CG, Recipe
 from ritz_solvers.spaces import Eigenspace
 from ritz_solvers.system import System
 
@@ -20,7 +21,7 @@ _CYCLES = {
     "gmres-proj": cycles.gmres_cycle,
     "bicgstab-proj": cycles.bicgstab_cycle,
     BLOCK: cycles.block_gmres_cycle,
-    DIRECT: cycles.direct_cycle,
+    CG: cycles.cg_cycle,
 }
 
 
@@ -51,7 +52,9 @@ class Lockstep:
         slowest: float = 0.0,
     ) -> None:
         """A lane that needs more than `slowest` products a digit, if that is given, leaves."""
-        self._block = Block(A, M, space, single_type(A.dtype) if recipe.single else A.dtype)
+        self._form = form_of(A, equilibrated=recipe.equilibrated)
+        dtype = single_type(A.dtype) if recipe.single else A.dtype
+        self._block = Block(self._form, M, space, dtype, symmetric=recipe.method == CG)
         self._recipe, self._slowest = recipe, slowest
         self._own = M.matvecs if M else 0
         self._floor = 30 * float(np.finfo(self._block.dtype).eps)  # of a lane's residual
@@ -62,7 +65,10 @@ class Lockstep:
         return len(self._lanes) - self._lanes.count(None)
 
     def admit(self, systems: list[System]) -> None:
-        """Systems of one column each, in the matrix's own form."""
+        """Systems of one column each."""
+        for system in systems:
+            if type(system.form) is not type(self._form):
+                system.use(self._form)
         systems = [system for system in systems if self._can_start(system)]
         count = len(self) + len(systems)
         if count and (width := width_for(count, self._block.dtype)) != len(self._lanes):
@@ -80,6 +86,8 @@ class Lockstep:
             goals = np.full(len(self._lanes), np.inf)
             for i, lane in active.items():
                 goals[i] = lane.system.stopping.goal[0] / lane.scale
+                if lane.system.checked.tests_rows:  # the estimate is only roughly that test's
+                    goals[i] = min(goals[i], 0.1)
             m = min(self._recipe.m, *(self._room(lane.system) for lane in active.values()))
             controls = {lane.system.control for lane in active.values()}
 
@@ -141,10 +149,11 @@ class Lockstep:
             lane = self._lanes[i]
             assert lane
             system = lane.system
+            start = lane.scale / system.gain
             system.correct(correction, lane.scale, matvecs=self._own)
             if system.status:
                 reason = Exit.DONE
-            elif reason is None and not system.norms[0] < 0.3 * lane.scale:
+            elif reason is None and not system.norms[0] / system.gain < 0.3 * start:
                 reason = Exit.SLOW if promised[i] > 0.1 else Exit.IMPRECISE
             elif reason is None and self._room(system) < 2:
                 reason = Exit.SLOW

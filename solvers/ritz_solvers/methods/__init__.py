@@ -8,7 +8,6 @@ from ritz_solvers.methods.bicgstab_lr import bicgstab_lr
 from ritz_solvers.methods.bicgstab_proj import bicgstab_proj
 from ritz_solvers.methods.block_qmr import block_qmr
 from ritz_solvers.methods.block_qmr_lr import block_qmr_lr
-from ritz_solvers.methods.direct import direct
 from ritz_solvers.methods.gmres import gmres
 from ritz_solvers.methods.gmres_deflation import gmres_deflation
 from ritz_solvers.methods.gmres_dr import gmres_dr
@@ -22,7 +21,6 @@ __all__ = [
     "bicgstab_proj",
     "block_qmr",
     "block_qmr_lr",
-    "direct",
     "gmres",
     "gmres_deflation",
     "gmres_dr",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.arrays import Array, Reals
 from ritz_solvers.errors import MatrixError
 
 
@@ -22,6 +22,16 @@ class Operator(ABC):
     """The kernels' arrays, if this is a CSR matrix that is too small to share among cores."""
     signs: Array | None = None
     """The diagonal of an S with S A S = A^H, such as gamma-5, if one is known."""
+
+    @property
+    def entries(self) -> int:
+        """The multiplications in a product, or a guess at them."""
+        return 10 * self.n
+
+    @property
+    def row_weights(self) -> Reals | None:
+        """What equilibrates the rows, if their sizes are known and are uneven."""
+        return None
 
     @abstractmethod
     def apply(self, x: Array, out: Array) -> None:
@@ -52,8 +62,8 @@ class Operator(ABC):
 class Form:
     """The equations that a method iterates on, in place of A d = r. Here they are the same.
 
-    In any form, `A y = reduce(r)` gives the correction `d = expand(y, r)`, and the two residuals
-    have the same norm. So a method's estimate is always one of the user's own residual.
+    In any form, `A y = reduce(r)` gives the correction `d = expand(y, r)`, and unless it is
+    `Equilibrated` the two residuals have the same norm.
     """
 
     reduces = False

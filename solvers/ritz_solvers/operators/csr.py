@@ -1,15 +1,17 @@
 """A matrix in compressed sparse rows."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array, double_type
+from ritz_solvers.arrays import Array, Reals, double_type
 from ritz_solvers.errors import MatrixError
 from ritz_solvers.kernels.cores import GRAIN
-from ritz_solvers.kernels.sparse import csr_product
+from ritz_solvers.kernels.sparse import csr_product, largest_in_rows
 from ritz_solvers.operators.base import Operator, order_of
+from ritz_solvers.operators.equilibrated import equilibrating
 from ritz_solvers.operators.rows import PRODUCT, Rows
 
 
@@ -47,8 +49,24 @@ class CsrOperator(Operator):
         return self._rows.nbytes + (self._adjoint.nbytes if self._adjoint else 0)
 
     @property
+    def entries(self) -> int:
+        return len(self.values)
+
+    @property
     def fits_single(self) -> bool:
-        return bool(1e-8 < np.abs(self.values).max(initial=0) < 1e8)
+        return bool(1e-8 < self._row_sizes.max() < 1e8)
+
+    @cached_property
+    def row_weights(self) -> Reals | None:
+        return equilibrating(self._row_sizes)
+
+    @cached_property
+    def _row_sizes(self) -> Reals:
+        return largest_in_rows(self.indptr, self.indices, self.values, np.ones(self.n))
+
+    def add_product(self, b: Array, x: Array, out: Array) -> None:
+        """out = b + A x, for interleaved columns."""
+        self._rows(x, out, b)
 
     def apply_lanes(self, x: Array, out: Array) -> None:
         self._rows.apply(x, out)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.arrays import Array, Reals
 from ritz_solvers.operators.base import Operator
 
 
@@ -14,6 +14,10 @@ class Shifted(Operator):
     def __init__(self, A: Operator, shift: complex, dtype: np.dtype[Any]) -> None:
         self._A, self.shift = A, shift
         self.n, self.dtype, self.cost = A.n, dtype, A.cost * (1 + (dtype != A.dtype))
+
+    @property
+    def row_weights(self) -> Reals | None:
+        return self._A.row_weights
 
     def apply(self, x: Array, out: Array) -> None:
         if self.dtype == self._A.dtype:

@@ -40,6 +40,10 @@ class WilsonOperator(Operator):
         return self.links.nbytes + self.n + self.table[0].nbytes + self.table[1].nbytes + carriers
 
     @property
+    def entries(self) -> int:
+        return 14 * self.n
+
+    @property
     def form(self) -> Form:
         return EvenOdd(self) if self.even_odd else Form(self)
 

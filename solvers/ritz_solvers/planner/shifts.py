@@ -7,12 +7,13 @@ import numpy as np
 
 from ritz_solvers import methods
 from ritz_solvers.arrays import Array
-from ritz_solvers.checked import Checked
+from ritz_solvers.checked import Checked, RowTest
 from ritz_solvers.control import Control, Progress
 from ritz_solvers.history import History
 from ritz_solvers.kernels import dense
 from ritz_solvers.memory import Memory
-from ritz_solvers.operators import Form, Operator
+from ritz_solvers.operators import Operator
+from ritz_solvers.operators.equilibrated import form_of
 from ritz_solvers.operators.shifted import Shifted
 from ritz_solvers.options import Method, Options
 from ritz_solvers.pace import Pace
@@ -62,10 +63,9 @@ class ShiftedSolve:
         for left, system in zip(range(len(unsolved), 0, -1), unsolved, strict=True):
             self._alone(system, left)
         for i, (part, system) in enumerate(zip(parts, systems, strict=True)):
-            part.x = system.checked.best_x[0].astype(np.result_type(b, self._shifts), copy=False)
+            part.take(system.checked, 0, history.of_column(i, self._matvecs))
+            part.x = part.x.astype(np.result_type(b, self._shifts), copy=False)
             part.status, part.methods = system.status or Status.STAGNATED, tuple(self._methods)
-            part.history = history.of_column(i, self._matvecs)
-            part.history[-1] = system.checked.best_norms[0]
 
     def _together(self, b: Array, target: float, history: History) -> Array:
         """By projections over the stored space while that is quick, or else all over again."""
@@ -199,7 +199,8 @@ class ShiftedSolve:
     def _checked(self, part: Part, i: int, X: Array | None) -> System:
         shift = complex(self._shifts[i])
         b = part.b.astype(complex) if shift.imag else part.b
-        system = self._system(shift, b[None], part.target, part.scale, self._limit - self._matvecs)
+        limit = self._limit - self._matvecs
+        system = self._system(shift, b[None], part.target, part.scale, limit, part.rows)
         if X is not None and system.remaining >= 0:
             system.start_from(X[i : i + 1] if b.dtype == X.dtype else X[i : i + 1].real)
         self._matvecs += system.matvecs
@@ -215,11 +216,20 @@ class ShiftedSolve:
             system.finish()
         self._matvecs += system.matvecs - before
 
-    def _system(self, shift: complex, b: Array, target: float, scale: float, limit: int) -> System:
+    def _system(
+        self,
+        shift: complex,
+        b: Array,
+        target: float,
+        scale: float,
+        limit: int,
+        rows: RowTest | None = None,
+    ) -> System:
         A = Shifted(self._A, shift, b.dtype)
-        checked, targets = Checked(A, b, np.array([scale])), np.array([target])
+        checked, targets = Checked(A, b, np.array([scale]), rows), np.array([target])
+        form = form_of(A, equilibrated=checked.tests_rows)
         return System(
-            Form(A), checked, targets, limit=limit, control=self._control, progress=self._progress
+            form, checked, targets, limit=limit, control=self._control, progress=self._progress
         )
 
 

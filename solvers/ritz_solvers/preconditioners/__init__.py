@@ -1,54 +1,67 @@
 """Preconditioners. They always stand on the right, so a method's residual stays the true one."""
 
-from typing import Any
-
 from ritz_solvers.arrays import Array
+from ritz_solvers.direct import Factorisation
 from ritz_solvers.operators import CsrOperator, Operator
-from ritz_solvers.preconditioners import incomplete, multigrid, polynomial, superlu
+from ritz_solvers.preconditioners import incomplete, multigrid, polynomial, threshold
 from ritz_solvers.preconditioners.base import Preconditioner, SetupError, preconditioned
-from ritz_solvers.preconditioners.passes import Factors, VCycle
+from ritz_solvers.preconditioners.complete import Complete
+from ritz_solvers.preconditioners.passes import Factors, Passes, VCycle
+from ritz_solvers.stepwise import Stepwise
 
-__all__ = ["Preconditioner", "SetupError", "preconditioned", "restored", "set_up"]
-
-
-def _amg(A: Any) -> VCycle:
-    steps = multigrid.amg(A)
-    while True:
-        try:
-            next(steps)
-        except StopIteration as end:
-            cycle: VCycle = end.value
-            return cycle
-
-
-_FROM_ENTRIES = {
-    "jacobi": incomplete.jacobi,
-    "ilu0": incomplete.ilu0,
-    "ilut": superlu.ilut,
-    "lu": superlu.lu,
-    "amg": _amg,
-}
+__all__ = [
+    "Complete",
+    "Preconditioner",
+    "SetupError",
+    "peak_bytes",
+    "preconditioned",
+    "restored",
+    "set_up",
+    "with_entries",
+]
 
 
-def set_up(name: str, A: Operator) -> Preconditioner:
-    """For the operator that the methods iterate on."""
+def set_up(name: str, A: Operator) -> Stepwise[Preconditioner]:
+    """Any but `lu`, which the planner builds, for the operator that the methods iterate on."""
     if name == "polynomial":
         return polynomial.polynomial(A)
-    if not isinstance(A, CsrOperator):
-        raise SetupError(f"{name} needs a matrix's entries: this operator can take polynomial")
+    matrix = with_entries(A, name).to_scipy()
+    built: Passes
     try:
-        M = _FROM_ENTRIES[name](A.to_scipy())
+        if name in ("amg", "ilut"):
+            built = yield from (multigrid.amg if name == "amg" else threshold.ilut)(matrix)
+        else:
+            built = (incomplete.ilu0 if name == "ilu0" else incomplete.jacobi)(matrix)
     except SetupError:
         raise
-    except (ArithmeticError, MemoryError, ValueError) as error:  # from LAPACK or SuperLU
+    except (ArithmeticError, MemoryError, ValueError) as error:
         raise SetupError(f"{name} cannot be set up for this matrix: {error!r}") from error
-    if not M.is_finite:
+    if not built.is_finite:
         raise SetupError(f"{name} overflows for this matrix")
-    return M
+    return built
+
+
+def peak_bytes(name: str, A: Operator) -> int:
+    """About the most memory that `set_up` takes, with its result."""
+    vector, entry = A.n * A.dtype.itemsize, A.dtype.itemsize + 4
+    if name in ("polynomial", "jacobi") or not isinstance(A, CsrOperator):
+        return (polynomial.DEGREE + 2) * vector
+    if name == "amg":
+        return multigrid.peak_bytes(A.to_scipy())
+    return (2 if name == "ilu0" else threshold.COPIES) * entry * A.entries + 8 * vector
+
+
+def with_entries(A: Operator, name: str) -> CsrOperator:
+    """The operator itself, if the named preconditioner can read its entries."""
+    if not isinstance(A, CsrOperator):
+        raise SetupError(f"{name} needs a matrix's entries: this operator can take polynomial")
+    return A
 
 
 def restored(name: str, A: Operator, arrays: dict[str, Array]) -> Preconditioner:
-    """From its own `arrays`."""
+    """From its own `arrays`. In format version 1, `lu` is a chain of sparse factors."""
     if name == "polynomial":
         return polynomial.Polynomial(A, arrays["roots"])
+    if "layout" in arrays:
+        return Complete(Factorisation.from_arrays(arrays))
     return (VCycle if name == "amg" else Factors).from_arrays(arrays)

@@ -9,6 +9,7 @@ import numpy as np
 from ritz_solvers.arrays import Array, Scratch
 from ritz_solvers.errors import OptionError
 from ritz_solvers.operators import Form, Operator
+from ritz_solvers.operators.equilibrated import Equilibrated
 
 
 class SetupError(OptionError):
@@ -24,6 +25,11 @@ class Preconditioner(ABC):
 
     matvecs = 0
     """The products with A in one application."""
+
+    @property
+    def entries(self) -> int:
+        """The multiplications in one application, besides those."""
+        return 0
 
     @abstractmethod
     def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
@@ -88,5 +94,22 @@ class PreconditionedForm(Form):
         return self._inner.expand(z, r)
 
 
+class _ForScaledRows(Preconditioner):
+    """M^-1 D^-1, which is to D A what M^-1 is to A."""
+
+    def __init__(self, M: Preconditioner, weights: Array) -> None:
+        self._M, self._inverse, self.matvecs = M, 1 / weights[:, None], M.matvecs
+
+    def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
+        unscaled = scratch.like(x, "unscaled")
+        np.multiply(x, self._inverse.astype(x.real.dtype, copy=False), out=unscaled)
+        self._M.apply(unscaled, out, scratch)
+
+
+def fitted(form: Form, M: Preconditioner) -> Preconditioner:
+    """A preconditioner of the matrix, as one of this form."""
+    return _ForScaledRows(M, form.A.weights) if isinstance(form, Equilibrated) else M
+
+
 def preconditioned(form: Form, M: Preconditioner | None) -> Form:
-    return form if M is None else PreconditionedForm(form, M)
+    return form if M is None else PreconditionedForm(form, fitted(form, M))

@@ -39,13 +39,13 @@ def solution_projection(system: System, past: PastSolutions) -> None:
     Related right-hand sides give nearly dependent products, so these are factored as Q R: the
     normal equations would lose half the digits.
     """
-    r = system.checked.r
+    r = system.checked.weighted(system.checked.r)
     Q = np.empty((len(past.pairs), r.shape[1]), r.dtype)
     R = np.zeros((len(Q), len(Q)), Q.dtype)  # transposed
     independent: list[Array] = []
     for x, Ax in past.pairs:
         j = len(independent)
-        Q[j] = Ax
+        Q[j] = system.checked.weighted(Ax)
         R[j] = 0
         if orthonormalise(Q, j, R[j], orthogonality()) > j:
             independent.append(x)

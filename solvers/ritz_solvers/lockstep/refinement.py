@@ -1,0 +1,164 @@
+"""Iterative refinement with a complete factorisation, for a batch of columns.
+
+The residuals that drive it are computed in double precision, so the last is the check too.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from ritz_solvers.arrays import Array, Reals, Scratch, random_vectors
+from ritz_solvers.kernels import lanes
+from ritz_solvers.lockstep.engine import Exit
+from ritz_solvers.operators import CsrOperator
+from ritz_solvers.preconditioners import Complete, Preconditioner
+from ritz_solvers.results import Status
+from ritz_solvers.system import System
+
+# A column goes on for as long as each step shrinks its residual this much.
+_LEAST_GAIN, _MOST_STEPS = 0.3, 20
+
+# A batch of this size that gains less than this in a step pays for a coarse correction.
+_BATCH, _SLOW_GAIN = 8, 0.005
+_COARSE_VECTORS = 16
+
+# Past solutions save a direct solve nothing, so only those that are cheap to keep are kept.
+_LARGEST_KEPT = 256 << 10
+
+_NO_WEIGHTS = np.zeros(0)
+
+
+class Refinement:
+    """It takes systems as `Lockstep` does, but one cycle sees them all through."""
+
+    def __init__(self, A: CsrOperator, M: Preconditioner) -> None:
+        self._A, self._M, self._scratch = A, M, Scratch()
+        self._systems: list[System] = []
+
+    def __len__(self) -> int:
+        return len(self._systems)
+
+    def admit(self, systems: list[System]) -> None:
+        self._systems += systems
+
+    def recall(self) -> list[tuple[System, Exit]]:
+        systems, self._systems = self._systems, []
+        return [(system, Exit.RECALLED) for system in systems]
+
+    def cycle(self) -> list[tuple[System, Exit]]:
+        systems, self._systems = self._systems, []
+        if unsolved := [system for system in systems if not system.status]:
+            self._solve(unsolved)
+        return [(system, Exit.DONE if system.status else Exit.SLOW) for system in systems]
+
+    def _solve(self, systems: list[System]) -> None:
+        """x -= M^-1 (A x - b), from x = 0, where b is what each system still lacks."""
+        A, p = self._A, len(systems)
+        shape = A.n, lanes.width_for(p, A.dtype)
+        minus_b, x, r = self._scratch.of((3, *shape), A.dtype, "blocks")
+        rows = r.reshape(-1, A.n)
+        for row, system in zip(rows, systems, strict=False):
+            np.negative(system.checked.r[0], out=row)
+        rows[p:] = 0
+        lanes.interleave(rows, np.arange(len(rows)), minus_b, False)
+        histories = [[float(system.checked.norms[0])] for system in systems]
+        live, norms = list(range(p)), np.zeros((2, shape[1]))
+        while live:
+            self._step(minus_b, x, r, live if len(histories[live[0]]) > 1 else None)
+            norms = self._norms(r, systems)
+            for i in live:
+                histories[i].append(float(norms[:, i].max()))
+            live = [i for i in live if _goes_on(systems[i], histories[i])]
+            self._consider_coarse_correction([histories[i] for i in live])
+        self._hand_over(systems, (x, r), histories, norms)
+
+    def _step(self, minus_b: Array, x: Array, r: Array, live: list[int] | None) -> None:
+        """The first step has no `live` lanes yet, and no x or r."""
+        ones, coarse = np.ones(x.shape[1]), getattr(self._M, "coarse", None)
+        if live is None and not coarse:
+            self._M.apply(minus_b, x, self._scratch)
+            np.negative(x, out=x)
+        else:
+            if live is None:
+                x[:], r[:] = 0, minus_b
+            elif len(live) < len(ones):
+                lanes.clear(r, sorted(set(range(len(ones))) - set(live)))
+            if coarse:
+                Z, AZ, projector = coarse
+                c = projector @ r
+                x -= Z @ c
+                r -= AZ @ c
+            z = r if isinstance(self._M, Complete) else self._scratch.like(r, "correction")
+            self._M.apply(r, z, self._scratch)
+            lanes.combine(x, ones, z[None], -ones[None])
+        self._A.add_product(minus_b, x, r)
+
+    def _norms(self, r: Array, systems: list[System]) -> Reals:
+        """Each lane's plain norm, and that of its row test."""
+        norms = np.zeros((2, r.shape[1]))
+        norms[0] = lanes.weighted_norms(r, _NO_WEIGHTS, np.ones(r.shape[1]))
+        if (weights := self._A.row_weights) is not None:
+            tests = [system.checked.rows for system in systems]
+            norms[1, : len(tests)] = [test.factor if test else 0 for test in tests]
+            norms[1] = lanes.weighted_norms(r, weights, norms[1])
+        return norms
+
+    def _consider_coarse_correction(self, histories: list[list[float]]) -> None:
+        """Deflate the eigenvectors nearest zero, which rounded factors get most wrong.
+
+        Two steps of inverse subspace iteration find them as Z, and the left ones as W. Each step
+        then begins with the left-right projection (Morgan and Wilcox, 2004, section IV.C).
+        """
+        M, A = self._M, self._A
+        if not isinstance(M, Complete) or M.coarse or not M.factors.single:
+            return
+        slow = sum(len(norms) > 2 and norms[-1] > _SLOW_GAIN * norms[-2] for norms in histories)
+        if slow < _BATCH or A.n < 10 * _COARSE_VECTORS:
+            return
+        Z = W = self._smoothest(M)
+        if not M.factors.is_self_adjoint:
+            W = self._smoothest(M.adjoint)
+        A.apply_lanes(Z, AZ := np.empty_like(Z))
+        if np.isfinite(WAZ := W.conj().T @ AZ).all():
+            M.coarse = Z, AZ, scipy.linalg.pinv(WAZ, rtol=1e-8) @ W.conj().T
+
+    def _smoothest(self, M: Preconditioner) -> Array:
+        Z = np.ascontiguousarray(random_vectors(_COARSE_VECTORS, self._A.n, self._A.dtype).T)
+        for _ in range(2):
+            M.apply(Z, Z, self._scratch)
+            Z = np.ascontiguousarray(scipy.linalg.qr(Z, mode="economic", check_finite=False)[0])
+        return Z
+
+    def _hand_over(
+        self,
+        systems: list[System],
+        blocks: tuple[Array, Array],
+        histories: list[list[float]],
+        norms: Reals,
+    ) -> None:
+        keep = blocks[0][:, 0].nbytes <= _LARGEST_KEPT
+        X, R = _columns(blocks[0], len(systems)), _columns(blocks[1], len(systems) * keep)
+        for i, (system, history) in enumerate(zip(systems, histories, strict=True)):
+            checked, met = system.checked, history[-1] <= system.stopping.target[0]
+            if met and not system.matvecs and checked.is_returned_exactly(X[i]):
+                system.count(history[1:])
+                x, Ax = (X[i].copy(), R[i] + checked.b[0]) if keep else (X[i], None)
+                checked.accept(x, Ax, tuple(norms[:, i].tolist()))
+                continue
+            system.count(history[1:])
+            system.correct_checked(X[i])
+            if not system.status and checked.is_at_rounding_level():
+                system.give_up(Status.STAGNATED)
+
+
+def _goes_on(system: System, history: list[float]) -> bool:
+    """The first step may well raise the residual, if the matrix is ill-conditioned."""
+    steps = len(history) - 1
+    gaining = history[-1] < (_LEAST_GAIN if steps > 1 else 1e3) * history[-2]
+    unfinished = history[-1] > system.stopping.target[0] and not system.control.interruption()
+    return gaining and unfinished and steps < min(_MOST_STEPS, system.remaining)
+
+
+def _columns(block: Array, count: int) -> Array:
+    rows = np.empty((count, len(block)), block.dtype)
+    lanes.interleave(rows, np.arange(count), block, True)
+    return rows

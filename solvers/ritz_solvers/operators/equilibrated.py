@@ -1,0 +1,67 @@
+"""A system with its rows equilibrated: D A x = D b, where each row of D A has entries up to 1.
+
+A residual's norm is blind to all but the largest rows. Where a penalty of 1e30 sets the boundary
+values, it is small as soon as those are right, whatever x is elsewhere.
+"""
+
+import numpy as np
+
+from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.operators.base import Form, Operator
+
+# Rows whose sizes lie within this factor count as even.
+EVEN = 10.0
+
+# Beyond this factor, minimising the plain residual would not bring the small rows along.
+_FAR_FROM_EVEN = 1e6
+
+
+def equilibrating(row_sizes: Reals) -> Reals | None:
+    """The diagonal of D, centred on 1, or None if the rows are even. A zero row counts as large."""
+    largest = row_sizes.max()
+    sizes = np.where(row_sizes > 0, row_sizes, largest)
+    if largest / EVEN <= sizes.min():
+        return None
+    with np.errstate(over="ignore"):
+        weights: Reals = np.clip(np.sqrt(largest) * np.sqrt(sizes.min()) / sizes, 1e-150, 1e150)
+    return weights
+
+
+def is_far_from_even(weights: Reals | None) -> bool:
+    """Whether `auto` iterates on the equilibrated system."""
+    return weights is not None and bool(weights.max() > _FAR_FROM_EVEN * weights.min())
+
+
+class RowScaled(Operator):
+    """D A."""
+
+    def __init__(self, A: Operator, weights: Reals) -> None:
+        self.unscaled, self.weights = A, weights
+        self.n, self.dtype, self.cost, self.has_lanes = A.n, A.dtype, A.cost, A.has_lanes
+
+    def apply(self, x: Array, out: Array) -> None:
+        self.unscaled.apply(x, out)
+        out *= self.weights
+
+    def apply_lanes(self, x: Array, out: Array) -> None:
+        self.unscaled.apply_lanes(x, out)
+        out *= self.weights.astype(out.real.dtype, copy=False)[:, None]
+
+
+class Equilibrated(Form):
+    """Its residual is D r, so its norm is not the user's. `System` makes up for that."""
+
+    A: RowScaled
+
+    def __init__(self, A: Operator, weights: Reals) -> None:
+        super().__init__(RowScaled(A, weights))
+
+    def reduce(self, r: Array) -> Array:
+        scaled: Array = r * self.A.weights
+        return scaled
+
+
+def form_of(A: Operator, *, equilibrated: bool) -> Form:
+    """The form to iterate on."""
+    weights = A.row_weights if equilibrated else None
+    return A.form if weights is None else Equilibrated(A, weights)

@@ -1,0 +1,39 @@
+"""The preconditioner `lu`: a complete factorisation."""
+
+import numpy as np
+
+from ritz_solvers.arrays import Array, Scratch, double_type
+from ritz_solvers.direct import Factorisation
+from ritz_solvers.preconditioners.base import Preconditioner
+
+
+class Complete(Preconditioner):
+    """A^-1 but for rounding and replaced pivots. Its adjoint shares its factors."""
+
+    def __init__(self, factors: Factorisation, *, adjoint: bool = False) -> None:
+        self.factors, self._is_adjoint = factors, adjoint
+        self.coarse: tuple[Array, Array, Array] | None = None
+        """What `lockstep.refinement` has found to correct the smoothest modes with."""
+
+    def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
+        """Here x may be `out`."""
+        if x.dtype == double_type(x.dtype):
+            self.factors.solve(x, out, scratch, adjoint=self._is_adjoint)
+        else:
+            self.apply(wide := x.astype(double_type(x.dtype)), wide, scratch)
+            np.copyto(out, wide, casting="same_kind")
+
+    @property
+    def entries(self) -> int:
+        return 2 * len(self.factors.L)
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        return self.factors.arrays
+
+    @property
+    def nbytes(self) -> int:
+        return self.factors.nbytes + sum(array.nbytes for array in self.coarse or ())
+
+    def _adjoint(self) -> "Complete":
+        return Complete(self.factors, adjoint=not self._is_adjoint)
