@@ -49,6 +49,9 @@ class _AdjointMemory(Memory):
     def making_room(self, nbytes: int) -> AbstractContextManager[object]:
         return self._owner.making_room(nbytes)
 
+    def is_free(self, nbytes: int) -> bool:
+        return self._owner.is_free(nbytes)
+
     def space(self, key: SpaceKey) -> Eigenspace | None:
         return self._owner.space(owners) if (owners := _of_owner(key)) else super().space(key)
 
@@ -62,10 +65,11 @@ class _AdjointMemory(Memory):
         M = self._owner.kept_preconditioner(name)
         return super().kept_preconditioner(name) or (M.adjoint if M else None)
 
-    def preconditioner(self, name: str, A: Operator) -> Preconditioner | None:
-        if not super().kept_preconditioner(name):
-            self._owner.preconditioner(name, self._A.form.A)
-        return self.kept_preconditioner(name)
+    def original(self, A: Operator) -> tuple[Operator, Memory]:
+        return self._A, self._owner
+
+    def drop_preconditioner(self, name: str) -> None:
+        self._owner.drop_preconditioner(name)
 
     def relative(self, what: str, *, guess: bool) -> Memory | None:
         """A's plan says which preconditioner to try first."""
@@ -82,6 +86,9 @@ class _AdjointMemory(Memory):
 
     def _changed(self, what: str) -> None:
         self._owner._changed(ADJOINT_PREFIX + what)
+
+    def _dropped(self, what: str) -> None:
+        self._owner._dropped(ADJOINT_PREFIX + what)
 
 
 def _of_owner(key: SpaceKey) -> SpaceKey | None:

@@ -3,27 +3,31 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ritz_solvers.arrays import random_vectors
-from ritz_solvers.control import Control
+from ritz_solvers.control import Control, Progress
 from ritz_solvers.job import Group, Job
 from ritz_solvers.kernels.cores import share_core
 from ritz_solvers.line import Line
-from ritz_solvers.lockstep.engine import Exit, Lockstep
+from ritz_solvers.lockstep import Exit, engine_for
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
 from ritz_solvers.options import Options
-from ritz_solvers.planner import auto, climb
+from ritz_solvers.planner import auto, climb, costs
 from ritz_solvers.planner.plan import Plan, build_or_wait
 from ritz_solvers.planner.tuning import tune
-from ritz_solvers.recipes import DIRECT, Findings
+from ritz_solvers.recipes import Findings
 from ritz_solvers.results import Status
 from ritz_solvers.system import System
 
 # Products a digit. With no space yet, a solve that is slower than this goes on to build one.
 _EASY_PACE = 5.0
+
+# The columns that `prepare` chooses the first preconditioner for.
+_PREPARED_FOR = 100
 
 
 class Driver:
@@ -32,6 +36,7 @@ class Driver:
     def __init__(self, line: Line, A: Operator, memory: Memory, asked: str) -> None:
         self._line, self._A, self._memory, self._asked = line, A, memory, asked
         self._in_lanes: dict[System, tuple[Group, Plan]] = {}
+        self._progress = Progress(lambda *news: line.tell(news[-1]))
 
     def run(self) -> None:
         """Until the line is empty."""
@@ -53,15 +58,21 @@ class Driver:
         with line.troubled() as group:
             if group:
                 self._alone(group, climb.climb)
-        if not group and not self._tune():
+        if group or self._tune():
+            return
+        name = found.recipe.preconditioner
+        if name == "none" or self._memory.kept_preconditioner(name):
             self._in_lock_step(found)
+        else:  # its record was lost, and a column's own solve sets it up again
+            for group in line.take(0, 1):
+                self._alone(group, climb.climb)
 
     def _find_a_recipe(self) -> None:
         line, memory, what = self._line, self._memory, f"plan-{self._asked}"
         with memory.turn_to_build(what) as mine:
             for group in line.take(0, 1) if mine and self._asked not in memory.findings else ():
-                line.first_job = group.job
-                self._alone(group, climb.climb)
+                line.first_job, waiting = group.job, max(line.backlog, group.job.unfinished)
+                self._alone(group, partial(climb.climb, waiting=waiting))
                 line.first_job = None
         if mine:
             return
@@ -69,7 +80,10 @@ class Driver:
         line.wind_up_interrupted()
         if self._asked in memory.findings:
             return
-        if racer := line.take(0, 1, lambda g: not g.raced and g.job is not line.first_job):
+        if memory.activity:  # a set-up has better use for the core
+            if self._progress.due:
+                self._progress.send(0, 1.0, memory.activity)
+        elif racer := line.take(0, 1, lambda g: not g.raced and g.job is not line.first_job):
             racer[0].raced = True
             self._alone(racer[0], climb.race_the_builder)
 
@@ -108,28 +122,35 @@ class Driver:
             self._line.give_back(group)
 
     def _tune(self) -> bool:
-        """Take a tuning step now, ahead of any that is idling along, if the backlog pays for it."""
+        """Take a tuning step now, ahead of any that is idling along, if the demand pays for it."""
+        A, memory, control = self._A, self._memory, _WhileWanted(self._line)
 
         def pays(step: auto.Step, found: Findings) -> bool:
-            if not auto.pays_now(step, found, self._line.backlog):
+            if not (waiting := self._line.backlog):
                 return False
-            if self._memory.stop_idle_tuning():
-                self._memory.wait_for_builder(f"tuning-{self._asked}")
+            each = auto.column_seconds(A, memory, found, waiting)
+            seconds = auto.allowance(step, found, memory.demand, waiting, each)
+            needed = step.forecast.nbytes if step.forecast and not memory.original(A)[1].paused else 0
+            if not seconds or (step.seconds and not memory.is_free(needed)):
+                return False
+            if memory.stop_idle_tuning():
+                memory.wait_for_builder(f"tuning-{self._asked}")
+            control.allow(seconds)
             return True
 
-        return tune(self._A, self._memory, self._asked, _WhileWanted(self._line), pays)
+        return tune(A, memory, self._asked, control, pays, self._progress)
 
     def _in_lock_step(self, found: Findings) -> None:
         """Until the lanes are empty, a column needs other help, or the recipe changes."""
-        memory, recipe, A = self._memory, found.recipe, self._A.form.A
-        M = memory.preconditioner(recipe.preconditioner, A)
-        space = None if recipe.method == DIRECT else memory.right_space(recipe.preconditioner)
+        memory, recipe, A = self._memory, found.recipe, self._A
+        M = memory.kept_preconditioner(recipe.preconditioner)
+        space = memory.right_space(recipe.space_name) if recipe.deflates else None
         # A stored space must never make a solve slower than GMRES-DR from nothing.
         slowest = 3 * found.matvecs / 8 if found.matvecs else space.pace if space else _EASY_PACE
-        engine = Lockstep(A, M, space, recipe, slowest)
+        engine = engine_for(A, M, space, recipe, slowest if recipe.deflates else 0.0)
         method = recipe.method_as_run(has_space=bool(space))
         while True:
-            start, joining = time.perf_counter(), []
+            joining = []
             for group in self._line.take(len(engine), recipe.lanes, lambda g: not g.troubled):
                 if plan := self._plan_of(group):
                     plan.note(method)
@@ -137,13 +158,15 @@ class Driver:
                     self._in_lanes[plan.system] = group, plan
                     joining.append(plan.system)
             engine.admit(joining)
-            left = engine.cycle()
+            lanes, left = len(self._in_lanes), engine.cycle()
             current = memory.findings[self._asked].recipe is recipe
             if not current or any(reason is not Exit.DONE for _, reason in left):
                 left += engine.recall()
             for system, reason in left:
+                if reason is Exit.DONE:
+                    each = costs.product_seconds(A, M, recipe, space.k if space else 0, lanes)
+                    memory.demand.add(lanes, system.matvecs * each + costs.column_seconds(A))
                 self._leave(system, reason, found)
-            memory.used += time.perf_counter() - start
             if not len(engine) and (not left or not self._can_go_on(found, left)):
                 return
             share_core()
@@ -173,6 +196,10 @@ class _WhileWanted(Control):
         super().__init__()
         self._line = line
 
+    def allow(self, seconds: float) -> None:
+        """It also ends after so long."""
+        self.deadline = time.monotonic() + seconds
+
     def interruption(self) -> Status | None:
         self._line.wind_up_interrupted()
         self.cancelled |= not self._line.backlog
@@ -189,7 +216,7 @@ def prepare(A: Operator, memory: Memory, asked: str, control: Control) -> None:
         plan = Group(job, A, memory, b, None, 0, lambda _: None).plan()
         assert plan
         with np.errstate(all="ignore"):
-            climb.climb(plan)
+            climb.climb(plan, _PREPARED_FOR)
 
     def lacks_recipe() -> bool:
         return asked not in memory.findings and not control.interruption()

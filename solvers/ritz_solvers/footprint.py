@@ -1,7 +1,7 @@
 """The memory that work takes, in bytes, beyond what is stored. docs/performance.md sums it up."""
 
 from ritz_solvers.operators import Operator
-from ritz_solvers.recipes import Recipe
+from ritz_solvers.recipes import DIRECT, LANES, Recipe
 
 # In vectors, for a guess before a recipe is known: a column's own, a lane of `auto` with those,
 # and the first GMRES-DR with the space that it gives.
@@ -10,8 +10,10 @@ COLUMN, LANE, FIRST_SOLVE = 8, 20, 80
 
 def solving(A: Operator, recipe: Recipe) -> int:
     """Full lanes: the basis and four more vectors, and each column's own in double precision."""
+    if recipe.method == DIRECT:
+        return refining(A, recipe.lanes)
     inner = A.form.A.n * A.dtype.itemsize // (2 if recipe.single else 1)
-    basis = recipe.m + 1 if "gmres" in recipe.method else 4
+    basis = recipe.m + 1 if "gmres" in recipe.method else 6
     return recipe.lanes * ((basis + 4) * inner + COLUMN * A.n * A.dtype.itemsize)
 
 
@@ -25,6 +27,11 @@ def growth_size(k: int) -> int:
     return k + max(20, k // 2)
 
 
-def lu_entry(A: Operator) -> int:
-    """At its peak, a factorisation holds each entry about four times."""
-    return 4 * (A.dtype.itemsize + 4)
+def refining(A: Operator, lanes: int) -> int:
+    """A direct solve's b, x, residual and work space, and its x as it is handed over."""
+    return 5 * lanes * A.n * A.dtype.itemsize
+
+
+def in_transit(A: Operator) -> int:
+    """A stream's right-hand sides and answers on their way, for one core."""
+    return 2 * LANES * A.n * A.dtype.itemsize

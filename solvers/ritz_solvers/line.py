@@ -78,6 +78,13 @@ class Line:
             found[0].run()
             self.give_back(None)
 
+    def tell(self, activity: str) -> None:
+        """Say what they are waiting for, to the first waiting column of each request."""
+        with self._lock:
+            firsts = {group.job: group for group in reversed(self._waiting)}
+        for group in firsts.values():
+            group.tell(activity)
+
     @property
     def backlog(self) -> int:
         """The columns that are here or still to come, of the requests that are waiting."""

@@ -1,18 +1,57 @@
 """What a solver remembers of one matrix."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
 
 from ritz_solvers.arrays import Array
 from ritz_solvers.control import Control
+from ritz_solvers.direct import Analysis, Ordering, ScaledMatrix
+from ritz_solvers.errors import MemoryLimitError
 from ritz_solvers.kernels.cores import core_released
 from ritz_solvers.operators import Operator
-from ritz_solvers.preconditioners import Preconditioner, set_up
-from ritz_solvers.recipes import Findings
+from ritz_solvers.preconditioners import Preconditioner
+from ritz_solvers.recipes import Choice, Findings, Forecast, space_name
 from ritz_solvers.spaces import Eigenspace, PastSolutions, ShiftNotes, SpaceKey
+from ritz_solvers.stepwise import Stepwise
+
+T = TypeVar("T")
 
 POLL_SECONDS = 0.05
+ANALYSIS = "analysis"
+
+SetUp: TypeAlias = Stepwise[tuple[Preconditioner, list[Choice]]]
+"""The work of setting a preconditioner up, which also says what that has cost."""
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What is known of a factorisation before it is made."""
+
+    scaled: ScaledMatrix
+    layout: Ordering | Analysis
+    origin: str = ""
+    seconds: float = 0.0
+
+    @property
+    def nbytes(self) -> int:
+        return self.scaled.nbytes + self.layout.nbytes
+
+
+@dataclass
+class Demand:
+    """The columns that this process has solved by a plan, alone or in batches, and their cost."""
+
+    lone: int = 0
+    batched: int = 0
+    seconds: float = 0.0
+
+    def add(self, lanes: int, seconds: float) -> None:
+        """Count a column that was solved with so many lanes at work."""
+        self.lone, self.batched = self.lone + (lanes == 1), self.batched + (lanes > 1)
+        self.seconds += seconds
 
 
 class Memory:
@@ -29,8 +68,14 @@ class Memory:
         self.past = PastSolutions()
         self.tuning: tuple[str, Control] | None = None
         """What is being tried now, and the means to stop it."""
-        self.used = 0.0
-        """Seconds that columns have spent in lock step."""
+        self.activity = ""
+        """What is being set up now, and how far that has got."""
+        self.paused: dict[str, SetUp] = {}
+        """Set-ups that are under way, by preconditioner, for whoever has the turn to go on with."""
+        self.analysis: Analysis | None = None
+        self.survey: Survey | None = None
+        self.forecast: Forecast | None = None
+        self.demand = Demand()
         self.adjoint: Memory | None = None
         """What is kept for solves with A^H, once there have been any."""
         self.shift_notes: ShiftNotes | None = None
@@ -42,7 +87,7 @@ class Memory:
     @property
     def nbytes(self) -> int:
         kept: list[object] = [*self.spaces.values(), *self.preconditioners.values(), self.past]
-        kept += [self.adjoint, self.shift_notes]
+        kept += [self.adjoint, self.shift_notes, self.analysis, self.survey]
         return sum(getattr(thing, "nbytes", 0) for thing in kept)
 
     @property
@@ -54,14 +99,50 @@ class Memory:
         """For a block that takes so much of `room`. The cache evicts other matrices for it."""
         return nullcontext()
 
+    def is_free(self, nbytes: int) -> bool:
+        """Whether so much of `room` can be had now, with no wait for work on other matrices."""
+        return nbytes <= self.room
+
+    def check_room(self, nbytes: int, name: str) -> None:
+        if nbytes > (room := self.room):
+            raise MemoryLimitError(
+                f"{name} needs {nbytes:,} bytes or more for this matrix, and the memory budget "
+                f"leaves {room:,}: raise --memory, or leave the preconditioner at auto"
+            )
+
+    def claimed(self, nbytes: int, name: str, work: Stepwise[T]) -> Stepwise[T]:
+        """A preconditioner's set-up, which first claims its memory and waits until that is free."""
+        self.check_room(nbytes, name)
+        with self._claiming(nbytes) as is_granted:
+            while not is_granted():
+                with core_released():
+                    threading.Event().wait(POLL_SECONDS)
+                yield 0.0
+            return (yield from work)
+
+    def _claiming(self, nbytes: int) -> AbstractContextManager[Callable[[], bool]]:
+        return nullcontext(lambda: True)
+
+    def abandon_set_ups(self) -> None:
+        """Free what paused work holds."""
+        for name in list(self.paused):
+            if work := self.paused.pop(name, None):
+                work.close()
+
+    def original(self, A: Operator) -> "tuple[Operator, Memory]":
+        """The matrix and the memory that preconditioners are built for."""
+        return A, self
+
     def has(self, what: str) -> bool:
-        """Whether a space or a plan of this name is here."""
-        return what in (*map(str, self.spaces), *(f"plan-{asked}" for asked in self.findings))
+        """Whether a space, a plan or the analysis of this name is here."""
+        plans = (f"plan-{asked}" for asked in self.findings)
+        return what in (*map(str, self.spaces), *plans, *[ANALYSIS] * bool(self.analysis))
 
     def inherit_from(self, other: "Memory") -> None:
-        """Only its spaces and plans are held, or a long series would all stay in memory."""
+        """Only its spaces, plans and analysis are held, or a long series would all stay in memory."""
         self._like = Memory()
         self._like.spaces, self._like.findings = other.spaces, other.findings
+        self._like.analysis = other.analysis
 
     def relative(self, what: str, *, guess: bool) -> "Memory | None":
         """That of a similar matrix, if it `has` something. A `guess` is one that no user named."""
@@ -76,34 +157,53 @@ class Memory:
     def kept_preconditioner(self, name: str) -> Preconditioner | None:
         return self.preconditioners.get(name)
 
-    def preconditioner(self, name: str, A: Operator) -> Preconditioner | None:
-        """The kept one, set up now if need be. None for "none"."""
-        while name != "none" and name not in self.preconditioners:
-            with self.turn_to_build(f"preconditioner-{name}") as mine:
-                if mine and name not in self.preconditioners:
-                    self.keep_preconditioner(name, set_up(name, A))
-            if not mine:
-                self.wait_for_builder(f"preconditioner-{name}")
-        return self.preconditioners.get(name)
-
     def keep(self, key: SpaceKey, space: Eigenspace) -> None:
         with self.lock:
             old, self.spaces = self.spaces.get(key), self.spaces | {key: space}
             self._changed(str(key))
             for asked, found in self.findings.items():
-                tuned_for = SpaceKey(found.recipe.preconditioner, "right")
+                tuned_for = SpaceKey(found.recipe.space_name, "right")
                 if key == tuned_for and old and space.k < old.k - 2:
                     self.note(asked, found.after_losing_its_space())
 
     def keep_preconditioner(self, name: str, M: Preconditioner) -> None:
         with self.lock:
+            if name in self.preconditioners:
+                self._drop_spaces(name)
             self.preconditioners = self.preconditioners | {name: M}
             self._changed(f"preconditioner-{name}")
 
-    def note(self, asked: str, found: Findings) -> None:
+    def drop_preconditioner(self, name: str) -> None:
+        """Free it with its spaces, unless a plan uses it."""
         with self.lock:
-            self.findings = self.findings | {asked: found}
+            plans = [*self.findings.values(), *(self.adjoint.findings.values() if self.adjoint else ())]
+            used = any(found.recipe.preconditioner == name for found in plans)
+            if name in self.preconditioners and not used:
+                self._drop_spaces(name)
+                self.preconditioners = {n: M for n, M in self.preconditioners.items() if n != name}
+                self._dropped(f"preconditioner-{name}")
+
+    def keep_analysis(self, analysis: Analysis) -> None:
+        with self.lock:
+            self.analysis = analysis
+            self._changed(ANALYSIS)
+
+    def note(self, asked: str, found: Findings) -> None:
+        """Take a new plan. A preconditioner that only the old one has needed is freed."""
+        with self.lock:
+            old, self.findings = self.findings.get(asked), self.findings | {asked: found}
             self._changed(f"plan-{asked}")
+            if old and old.owns_preconditioner:
+                self.drop_preconditioner(old.recipe.preconditioner)
+
+    def _drop_spaces(self, preconditioner: str) -> None:
+        names = [space_name(preconditioner, equilibrated=each) for each in (False, True)]
+        dropped = [key for key in self.spaces if key.preconditioner in names]
+        self.spaces = {key: space for key, space in self.spaces.items() if key not in dropped}
+        for key in dropped:
+            self._dropped(str(key))
+        if self.adjoint:
+            self.adjoint._drop_spaces(preconditioner)
 
     def stop_idle_tuning(self) -> bool:
         """Make way for tuning that someone is waiting for. Says whether there was any to stop."""
@@ -146,3 +246,6 @@ class Memory:
 
     def _changed(self, what: str) -> None:
         """Called, with the lock held, with the name of what has changed."""
+
+    def _dropped(self, what: str) -> None:
+        """Likewise, with the name of what is no longer kept."""

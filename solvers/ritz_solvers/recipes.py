@@ -1,9 +1,16 @@
 """What `auto` has settled on for a matrix, and why."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 DIRECT = "direct"
 BLOCK = "block-gmres-proj"
+CG = "cg"
+
+LANES = 16
+"""The most columns that are solved together on one core."""
+
+_MOST_CHOICES = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,27 +19,90 @@ class Recipe:
 
     preconditioner: str
     method: str = "gmres-proj"
-    """Or bicgstab-proj, BLOCK, or DIRECT: the preconditioner alone, with iterative refinement."""
+    """Or bicgstab-proj, BLOCK, CG, or DIRECT: the preconditioner alone, with iterative refinement."""
     m: int = 20
     """Products between projections."""
     single: bool = False
-    lanes: int = 16
+    lanes: int = LANES
+    equilibrated: bool = False
+    """Whether the method iterates on the system with its rows equilibrated."""
+
+    @property
+    def deflates(self) -> bool:
+        return self.method not in (DIRECT, CG)
+
+    @property
+    def space_name(self) -> str:
+        return space_name(self.preconditioner, equilibrated=self.equilibrated)
+
+    def is_like(self, other: "Recipe") -> bool:
+        """Whether the two differ only in what tuning changes."""
+        return (self.space_name, self.deflates) == (other.space_name, other.deflates)
 
     def method_as_run(self, *, has_space: bool) -> str:
         return self.method if has_space else self.method.removesuffix("-proj")
 
 
+def space_name(preconditioner: str, *, equilibrated: bool) -> str:
+    """What a space is stored under. Equilibration changes the eigenvectors."""
+    return preconditioner + "-equilibrated" * equilibrated
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """Something that `auto` has weighed. A cost that was not predicted or measured is 0."""
+
+    name: str
+    """A preconditioner, "analysis", or a change that tuning has tried."""
+    outcome: str = "taken"
+    """Or "dropped" after a trial, or "passed over" on its prediction alone."""
+    detail: str = ""
+    predicted_seconds: float = 0.0
+    measured_seconds: float = field(default=0.0, compare=False)
+    """To set it up."""
+    predicted_column_seconds: float = 0.0
+    measured_column_seconds: float = field(default=0.0, compare=False)
+    """To solve for one column alone."""
+    predicted_bytes: int = 0
+    """The peak of its set-up and of full batches on one core, with the matrix."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast:
+    """What a factorisation would cost. Before nested dissection has run, its effect is guessed."""
+
+    single: bool
+    analysis_seconds: float
+    """Of the analysis that is still to do."""
+    numeric_seconds: float
+    lone_seconds: float
+    batched_seconds: float
+    """For a column on its own, and for each column of a batch."""
+    nbytes: int
+    """Of the factors, with the work of making them."""
+
+    @property
+    def seconds(self) -> float:
+        return self.analysis_seconds + self.numeric_seconds
+
+    def column_seconds(self, columns: int) -> float:
+        """For each of so many columns that come together."""
+        return max(self.lone_seconds / max(columns, 1), self.batched_seconds)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Findings:
+    """A matrix's plan. Its seconds are predicted from counts, never timed."""
+
     recipe: Recipe
     reasons: tuple[str, ...] = ()
     """Each decision so far, in words."""
     tried: tuple[str, ...] = ()
     """The tuning steps that are done, and the preconditioners that have failed."""
     first_seconds: float = 0.0
-    """Of the first solve."""
+    """Of the first solve, with its set-up."""
     seconds: float = 0.0
-    """For each column of a batch, as last measured."""
+    """For each column of a batch."""
     matvecs: int = 0
     """For a random column to 1e-8, if the recipe has been put to a trial."""
     invested: float = 0.0
@@ -41,15 +111,28 @@ class Findings:
     """Seconds that the space's last enlargement took."""
     settled: bool = False
     """Whether nothing is left to try."""
+    choices: tuple[Choice, ...] = ()
+    owns_preconditioner: bool = False
+    """Whether `auto` has set it up for itself, and may free it."""
+
+    def owns(self, name: str) -> bool:
+        return self.owns_preconditioner and self.recipe.preconditioner == name
+
+    def with_choices(self, new: Iterable[Choice]) -> "Findings":
+        """A choice that was passed over gives way to a later one of its name."""
+        choices = [*self.choices, *new]
+        last = {choice.name: i for i, choice in enumerate(choices)}
+        kept = [c for i, c in enumerate(choices) if c.outcome != "passed over" or last[c.name] == i]
+        return replace(self, choices=tuple(kept[-_MOST_CHOICES:]))
 
     def following(self, model: "Findings | None") -> "Findings":
         """After a first solve that a related matrix's space has served, its plan is taken too."""
         found = replace(self, reasons=(*self.reasons, "it started from a related matrix's space"))
-        if model is None or model.recipe.preconditioner != self.recipe.preconditioner:
+        if model is None or not model.recipe.is_like(self.recipe):
             return found
         single = model.recipe.single and self.recipe.single
         lanes = min(model.recipe.lanes, self.recipe.lanes)
-        tried = tuple(step for step in model.tried if step != "growth")
+        tried = tuple(step for step in model.tried if step not in ("growth", "lu"))
         return replace(found, recipe=replace(model.recipe, single=single, lanes=lanes), tried=tried)
 
     def after_losing_its_space(self) -> "Findings":

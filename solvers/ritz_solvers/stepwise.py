@@ -1,5 +1,6 @@
 """Long set-up work as a generator, so that its caller can pause it, stop it, or report on it."""
 
+import time
 from collections.abc import Generator
 from contextlib import closing
 from typing import TypeAlias, TypeVar
@@ -30,3 +31,17 @@ def spanning(work: Stepwise[T], low: float, high: float) -> Stepwise[T]:
                 result: T = end.value
                 return result
             yield low + (high - low) * done
+
+
+def timed(work: Stepwise[T]) -> Stepwise[tuple[T, float]]:
+    """The same work, with the seconds that it has taken, not counting its pauses."""
+    seconds = 0.0
+    with closing(work):
+        while True:
+            start = time.perf_counter()
+            try:
+                done = next(work)
+            except StopIteration as end:
+                return end.value, seconds + time.perf_counter() - start
+            seconds += time.perf_counter() - start
+            yield done

@@ -31,6 +31,10 @@ class Ordering:
     below: Array
     """For each place, the rows of the factor below it."""
 
+    @property
+    def nbytes(self) -> int:
+        return self.graph.indices.nbytes + self.graph.node_of.nbytes + 28 * self.graph.nodes
+
     @cached_property
     def entries(self) -> int:
         """Of one triangular factor."""

@@ -41,6 +41,8 @@ class Factorisation:
     column_scale: Array
     coupling: Any
     replaced_pivots: int
+    on_diagonal: bool
+    """Whether the matrix's own diagonal was trusted, with no matching."""
     singular: bool
     """Whether elimination left an exact zero as one of the last pivots."""
 
@@ -97,7 +99,8 @@ class Factorisation:
         """All of it. The large arrays are not copied."""
         E = self.coupling
         integers = [getattr(self, name) for name in _INTEGERS] + [E.indptr, E.indices]
-        facts = [int(self.symmetry), self.replaced_pivots, int(self.singular), E.nnz, len(self.D)]
+        flags = self.singular + 2 * self.on_diagonal
+        facts = [int(self.symmetry), self.replaced_pivots, flags, E.nnz, len(self.D)]
         return {
             "layout": np.vstack([self.panels, facts]),
             "integers": np.concatenate(integers, dtype=np.int32, casting="same_kind"),
@@ -107,7 +110,7 @@ class Factorisation:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
-        symmetry, replaced, singular, coupled, n = arrays["layout"][-1].tolist()
+        symmetry, replaced, flags, coupled, n = arrays["layout"][-1].tolist()
         count = len(arrays["integers"]) - 4 * n - 1 - coupled
         *integers, indptr, indices = np.split(arrays["integers"], np.cumsum([count, n, n, n, n + 1]))
         D, row_scale, column_scale, values = np.split(arrays["scalars"], [n, 2 * n, 3 * n])
@@ -121,7 +124,8 @@ class Factorisation:
             column_scale=column_scale,
             coupling=sp.csr_array((values, indices, indptr), (n, n)),
             replaced_pivots=replaced,
-            singular=bool(singular),
+            singular=bool(flags & 1),
+            on_diagonal=bool(flags & 2),
             **dict(zip(_INTEGERS, integers, strict=True)),
         )
 

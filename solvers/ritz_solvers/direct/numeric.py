@@ -69,6 +69,7 @@ def factorise(scaled: ScaledMatrix, analysis: Analysis, *, single: bool) -> Step
         column_scale=column_scale[columns],
         coupling=scaled.coupling,
         replaced_pivots=small,
+        on_diagonal=not scaled.is_matched,
         singular=bool(zero),
     )
 

@@ -47,6 +47,7 @@ class ScaledMatrix:
     """For an unknown with no usable diagonal, such as a pressure, one to eliminate first; or -1."""
     coupling: Any
     """Holds the columns of unknowns that a row fixes alone, as a Dirichlet condition does."""
+    is_matched: bool = False
 
     @property
     def n(self) -> int:
@@ -150,7 +151,7 @@ def _by_matching(plain: ScaledMatrix) -> Stepwise[ScaledMatrix]:
     if not (matching := (yield from heaviest_matching(plain.matrix))):
         raise SingularError
     rows = np.argsort(matching.columns).astype(np.int32)
-    scaled = replace(plain, rows=rows)
+    scaled = replace(plain, rows=rows, is_matched=True)
     if scaled.is_permuted:
         B = plain.matrix[rows]
         scaled = replace(scaled, matrix=B, transposed=sp.csr_array(B.T))

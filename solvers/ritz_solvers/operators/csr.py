@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array, Reals, double_type
+from ritz_solvers.arrays import Array, Reals, double_type, random_vectors
 from ritz_solvers.errors import MatrixError
 from ritz_solvers.kernels.cores import GRAIN
 from ritz_solvers.kernels.sparse import csr_product, largest_in_rows
@@ -59,6 +59,16 @@ class CsrOperator(Operator):
     @cached_property
     def row_weights(self) -> Reals | None:
         return equilibrating(self._row_sizes)
+
+    @cached_property
+    def may_be_definite(self) -> bool:
+        """Whether its diagonal has one sign, and two random vectors find it Hermitian."""
+        diagonal = self.to_scipy().diagonal().real
+        if not (diagonal.min() > 0 or diagonal.max() < 0):
+            return False
+        U = random_vectors(2, self.n, self.dtype) / np.sqrt(abs(diagonal))
+        self.apply(U, AU := np.empty_like(U))
+        return bool(abs(np.vdot(U[0], AU[1]) - np.vdot(AU[0], U[1])) < 1e-10 * np.sqrt(self.n))
 
     @cached_property
     def _row_sizes(self) -> Reals:

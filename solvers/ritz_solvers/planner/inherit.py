@@ -6,7 +6,7 @@ from ritz_solvers import methods
 from ritz_solvers.options import Method
 from ritz_solvers.pace import Pace
 from ritz_solvers.planner.plan import Plan
-from ritz_solvers.spaces import Eigenspace, SpaceKey
+from ritz_solvers.spaces import Eigenspace
 from ritz_solvers.steps.repair import drift, repaired
 from ritz_solvers.steps.truncate import truncated
 
@@ -41,7 +41,7 @@ def start_from_relative(plan: Plan) -> None:
 
 
 def _relatives_space(plan: Plan) -> Eigenspace | None:
-    system, key = plan.system, SpaceKey(plan.preconditioner, "right")
+    system, key = plan.system, plan.space_key
     if plan.space or system.p > 1 or system.status:
         return None
     relative = plan.memory.relative(str(key), guess=plan.options.method == Method.AUTO)

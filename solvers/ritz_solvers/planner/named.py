@@ -7,6 +7,7 @@ from ritz_solvers.arrays import random_vectors
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
 from ritz_solvers.options import Method, Options
+from ritz_solvers.planner.builder import Interrupted
 from ritz_solvers.planner.inherit import start_from_relative
 from ritz_solvers.planner.plan import Plan, build_or_wait
 from ritz_solvers.results import Status
@@ -40,7 +41,10 @@ def builds(A: Operator, memory: Memory, options: Options) -> bool:
 
 def run(plan: Plan) -> None:
     system, options, method = plan.system, plan.options, Method(plan.options.method)
-    plan.precondition(_preconditioner(options))
+    try:
+        plan.precondition(_preconditioner(options))
+    except Interrupted:  # the system's status says so
+        return
     if method in _WITH_RIGHT:
         if right := _right_space(plan):
             plan.note(method, right)

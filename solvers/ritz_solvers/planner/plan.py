@@ -7,7 +7,10 @@ from ritz_solvers.kernels import dense
 from ritz_solvers.memory import Memory
 from ritz_solvers.options import Method, Options
 from ritz_solvers.pace import Pace
-from ritz_solvers.preconditioners import polynomial, preconditioned
+from ritz_solvers.operators.equilibrated import form_of
+from ritz_solvers.planner.builder import Builder
+from ritz_solvers.preconditioners import Complete, Preconditioner, SetupError, polynomial, preconditioned
+from ritz_solvers.recipes import DIRECT, space_name
 from ritz_solvers.results import Status
 from ritz_solvers.spaces import Eigenspace, SpaceKey
 from ritz_solvers.steps.projections import solution_projection
@@ -17,40 +20,58 @@ from ritz_solvers.system import System
 class Plan:
     def __init__(self, system: System, memory: Memory, options: Options) -> None:
         self.system, self.memory, self.options = system, memory, options
-        self.preconditioner = "none"
+        self.builder = Builder(system.checked.A, memory, system.control, system.progress)
+        self.preconditioner, self._equilibrated = "none", False
+        self.M: Preconditioner | None = None
         self.used_stored = self.used_past = self.built_anew = self.inherited = False
 
     @property
     def space(self) -> Eigenspace | None:
-        return self.memory.right_space(self.preconditioner)
+        return self.memory.space(self.space_key)
+
+    @property
+    def space_key(self) -> SpaceKey:
+        return SpaceKey(space_name(self.preconditioner, equilibrated=self._equilibrated), "right")
 
     def use_past_solutions(self) -> None:
         """If asked to, or if `auto` sees the residual point along a recent right-hand side."""
         pairs, checked, wanted = self.memory.past.pairs, self.system.checked, self.options.related
-        if wanted is None and self.options.method == Method.AUTO:
-            bound = 0.5 * checked.norms[0]
-            wanted = any(
-                abs(dense.dot(Ax, checked.r[0])) > bound * dense.norm(Ax) for _, Ax in pairs[:3]
-            )
+        found = self.memory.findings.get(self.options.preconditioner)
+        is_direct = found and found.recipe.method == DIRECT  # and so quicker than the projection
+        if wanted is None and pairs and self.options.method == Method.AUTO and not is_direct:
+            r = checked.weighted(checked.r[0])
+            bound, recent = 0.5 * dense.norm(r), (checked.weighted(Ax) for _, Ax in pairs[:3])
+            wanted = any(abs(dense.dot(Ax, r)) > bound * dense.norm(Ax) for Ax in recent)
         if wanted and pairs and not self.system.status:
             solution_projection(self.system, self.memory.past)
             self.used_past = True
 
-    def precondition(self, name: str) -> None:
-        """Go on with this preconditioner, which is set up unless it is stored."""
+    def precondition(self, name: str, *, candidate: bool = False, equilibrated: bool = False) -> None:
+        """Go on with this preconditioner, which is set up unless it is stored.
+
+        A `candidate` of `auto` is not kept yet, unless it is a factorisation.
+        """
         system, stored = self.system, bool(self.memory.kept_preconditioner(name))
-        form = system.checked.A.form
         if name == "polynomial" and not stored:
             if system.remaining <= polynomial.DEGREE:
                 name = "none"
             else:
-                system.matvecs += min(polynomial.DEGREE, form.A.n)
-        M = self.memory.preconditioner(name, form.A)
+                system.matvecs += min(polynomial.DEGREE, system.checked.A.form.A.n)
+        exact = self.options.method != Method.AUTO
+        M = self.builder.obtain(name, exact=exact, keep=not candidate or name == "lu")
+        if isinstance(M, Complete) and M.factors.singular and not candidate:
+            raise SetupError("lu finds the matrix singular")
         self.used_stored |= stored
         self.built_anew |= M is not None and not stored
-        if name != self.preconditioner:
-            self.preconditioner = name
-            system.use(preconditioned(form, M))
+        self.preconditioner, self._equilibrated = name, equilibrated
+        if M or equilibrated or type(system.form) is not type(system.checked.A.form):
+            self.use(M)
+        self.M = M
+
+    def use(self, M: Preconditioner | None) -> None:
+        """Put the system into the form that has this preconditioner."""
+        self.M, form = M, form_of(self.system.checked.A, equilibrated=self._equilibrated)
+        self.system.use(preconditioned(form, M))
 
     def note(self, method: str, space: Eigenspace | None = None) -> None:
         """Record that a method is about to run, and with which stored space."""
@@ -77,7 +98,7 @@ class Plan:
                 digits=max(before.digits, pace.digits),
                 pace=max(before.pace, pace.overall),
             )
-            self.memory.keep(SpaceKey(self.preconditioner, "right"), space)
+            self.memory.keep(self.space_key, space)
             self.built_anew |= start is None
 
 

@@ -13,6 +13,7 @@ from ritz_solvers.harmonic import harmonic_ritz_pairs
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
 from ritz_solvers.options import RefineOptions
+from ritz_solvers.planner.builder import Builder, Interrupted
 from ritz_solvers.planner.plan import build_or_wait
 from ritz_solvers.preconditioners import preconditioned
 from ritz_solvers.spaces import Eigenspace, SpaceKey
@@ -27,8 +28,11 @@ def refine(
 
     With a sign symmetry the left vectors come from the right ones, so it is those that improve.
     """
-    with np.errstate(all="ignore"):
-        M = memory.preconditioner(options.preconditioner, A.form.A)
+    try:
+        with np.errstate(all="ignore"):
+            M = Builder(A, memory, control, progress).obtain(options.preconditioner)
+    except Interrupted:
+        return
     operator = preconditioned(A.form, M).A
     key = SpaceKey(options.preconditioner, options.side if operator.signs is None else "right")
     operator = operator.adjoint() if key.side == "left" else operator

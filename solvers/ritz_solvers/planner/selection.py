@@ -1,0 +1,132 @@
+"""Chooses the preconditioner for a matrix's first solve, by what each is predicted to cost."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ritz_solvers.arrays import random_vectors
+from ritz_solvers.kernels import dense
+from ritz_solvers.memory import Memory
+from ritz_solvers.operators import CsrOperator, Operator
+from ritz_solvers.pace import Pace
+from ritz_solvers.planner import costs, factoriser
+from ritz_solvers.planner.builder import Builder
+from ritz_solvers.planner.factoriser import Forecast
+from ritz_solvers.preconditioners import multigrid
+from ritz_solvers.recipes import LANES, Choice, Recipe
+
+# Seconds: a factorisation under the first is always taken, and one over the second never.
+_TRIVIAL, _ENDLESS = 0.1, 3600.0
+
+# The products that a solve is expected to take, if it goes well.
+_EXPECTED_MATVECS = {"amg": 15, "ilu0": 100}
+
+# ILU(0) often fails. It is tried only where it would be this much quicker than a factorisation.
+_LEAST_ODDS = 10.0
+
+# A candidate is dropped if it will take over this share of a factorisation's time, which also serves
+# all later columns. It is first given the smaller share, as GMRES-DR often starts slowly.
+_LOSING_SHARE, _PATIENT_SHARE = 0.7, 0.03
+
+
+class Selection:
+    """Each candidate is thought of only once those before it have been dropped."""
+
+    def __init__(self, A: Operator, memory: Memory, builder: Builder, waiting: int) -> None:
+        """`waiting` counts the columns that have been asked for."""
+        self._A, self._memory, self._builder, self._waiting = A, memory, builder, max(waiting, 1)
+        self.passed_over: list[Choice] = []
+        self.lu_has_failed = False
+
+    def candidates(self, hint: str = "") -> Iterator[str]:
+        """`hint` is the preconditioner that serves a related matrix, or the adjoint."""
+        A = self._A
+        if hint == "polynomial" or (isinstance(A, CsrOperator) and hint in ("jacobi", "ilu0")):
+            yield hint
+        if not isinstance(A, CsrOperator):
+            yield "none"
+            return
+        quick = costs.survey_seconds(A) < _TRIVIAL / 4
+        if self._memory.kept_preconditioner("lu") or (quick and self._lu_seconds() < _TRIVIAL):
+            yield "lu"
+        if hint == "lu" and self._lu_seconds() < _ENDLESS:
+            yield "lu"
+        if multigrid.suits_multigrid(A.to_scipy()):
+            if self._is_worth_trying("amg", _EXPECTED_MATVECS["amg"], odds=1.0):
+                yield "amg"
+        elif (matvecs := _jacobi_matvecs(A)) < _EXPECTED_MATVECS["ilu0"] / 2:
+            if self._is_worth_trying("ilu0", matvecs / 2, odds=1.0):
+                yield "ilu0"
+        if self._is_worth_trying("ilu0", _EXPECTED_MATVECS["ilu0"], _LEAST_ODDS):
+            yield "ilu0"
+        if self._lu_seconds() < _ENDLESS:
+            yield "lu"
+        yield from ("ilu0", "ilut", "none")
+
+    def is_losing(self, pace: Pace, product_seconds: float) -> bool:
+        """Whether a candidate's rate shows that a factorisation would be the better buy."""
+        spent, left = pace.matvecs * product_seconds, pace.matvecs_left() * product_seconds
+        if not isinstance(self._A, CsrOperator) or spent + left < 4 * costs.survey_seconds(self._A):
+            return False
+        lu = self._lu_seconds()
+        return lu < _ENDLESS and spent > _PATIENT_SHARE * lu and left > _LOSING_SHARE * lu
+
+    def lu_passed_over(self) -> list[Choice]:
+        """Its prediction, if one has been made."""
+        expected, A = self._builder.owner.forecast, self._A
+        if not expected:
+            return []
+        fits = factoriser.fits(A, expected, self._memory.room)
+        why = "it does not pay yet" if fits else "it does not fit in memory"
+        return [factoriser.passed_over(A, expected, why)]
+
+    def _is_worth_trying(self, name: str, matvecs: float, odds: float) -> bool:
+        """Whether, if it goes well, it serves the waiting columns `odds` times as fast as `lu`."""
+        A, lanes = self._A, min(self._waiting, LANES)
+        recipe = Recipe(preconditioner=name, single=lanes > 1, lanes=lanes)
+        column = 2 * matvecs * costs.product_seconds(A, None, recipe)  # half is the preconditioner
+        seconds = costs.set_up_seconds(A, name) + self._waiting * column
+        if odds * seconds < 4 * costs.survey_seconds(A):  # less than any factorisation
+            return True
+        expected = self._usable_forecast()
+        solves = self._waiting * expected.column_seconds(self._waiting) if expected else 0
+        if not expected or odds * seconds < expected.seconds + solves:
+            return True
+        choice = Choice(
+            name=name,
+            outcome="passed over",
+            detail="lu is the better buy",
+            predicted_seconds=costs.set_up_seconds(A, name),
+            predicted_column_seconds=column,
+        )
+        self.passed_over.append(choice)
+        return False
+
+    def _lu_seconds(self) -> float:
+        expected = self._usable_forecast()
+        return expected.seconds + expected.lone_seconds if expected else math.inf
+
+    def _usable_forecast(self) -> Forecast | None:
+        expected = None if self.lu_has_failed else self._builder.forecast()
+        fits = expected and factoriser.fits(self._A, expected, self._memory.room)
+        return expected if fits else None
+
+
+def _jacobi_matvecs(A: CsrOperator) -> float:
+    """The products for eight digits, at the rate of a few minimal-residual steps with Jacobi.
+
+    They soon slow down, unless the matrix is well conditioned, as a mass matrix is.
+    """
+    if not (diagonal := A.to_scipy().diagonal()).all():
+        return math.inf
+    scale, r = 1 / np.sqrt(abs(diagonal)), random_vectors(1, A.n, A.dtype)[0]
+    inner, product, rate = 1 / (diagonal * scale), np.empty_like(r), 0.0
+    for _ in range(8):
+        A.apply(r * inner, product)
+        product *= scale
+        before = dense.norm(r)
+        rate = dense.add_multiple(r, -dense.dot(product, r) / dense.dot(product, product), product)
+        if not 1e-10 < (rate := rate / before) < 0.8:
+            break
+    return 8 / -math.log10(rate + 1e-10) if rate < 0.8 else math.inf
