@@ -19,8 +19,12 @@ lint: $(VENV)/dev proto-check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/dev $(VENV)/kernels
-	$(BIN)/python -m benchmarks $(ARGS)
+# The packages that assemble the applications' systems, and MKL, have an environment of their own.
+PEERS := $(if $(RITZ_BENCH_PYTHON),,$(if $(filter applications,$(or $(ARGS),applications)),$(VENV)/peers/ready))
+
+bench: $(VENV)/dev $(VENV)/kernels $(PEERS)
+	RITZ_BENCH_PYTHON="$(or $(RITZ_BENCH_PYTHON),$(abspath $(VENV))/peers/bin/python)" \
+		$(BIN)/python -m benchmarks $(ARGS)
 
 paper: $(VENV)/dev $(VENV)/kernels
 	$(BIN)/python -m benchmarks.paper
@@ -52,6 +56,11 @@ $(VENV)/run: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
 $(VENV)/dev: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@ $(VENV)/run
+
+$(VENV)/peers/ready: benchmarks/applications/requirements.txt | $(VENV)/pyvenv.cfg
+	$(PYTHON) -m venv $(VENV)/peers
+	$(VENV)/peers/bin/pip install --quiet --requirement $<
+	touch $@
 
 # Numba does not notice when a kernel that another file's kernel calls has changed.
 $(VENV)/kernels: $(wildcard $(KERNELS)/*.py) | $(VENV)/pyvenv.cfg

@@ -1,14 +1,20 @@
-"""`make bench` runs every benchmark, and `make bench ARGS="latency"` only those named."""
+"""`make bench` runs every benchmark, and `make bench ARGS="latency"` only those named.
+
+Options are for `applications`: `make bench ARGS="applications --help"` lists them.
+"""
 
 import importlib
 import sys
+from itertools import takewhile
 
+from benchmarks.applications import run
 from benchmarks.common import machine
 
 NAMES = [
     "products",
     "latency",
     "stencil",
+    "applications",
     "speed",
     "public",
     "memory",
@@ -19,9 +25,13 @@ NAMES = [
 ]
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or NAMES
-    if set(chosen) - set(NAMES):
-        sys.exit(f"Choose from: {', '.join(NAMES)}")
+    named = list(takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
+    chosen, options = named or NAMES, sys.argv[1 + len(named) :]
+    if set(chosen) - set(NAMES) or (options and "applications" not in named):
+        sys.exit(f"Choose from: {', '.join(NAMES)}. Only applications takes options.")
     print(machine())
     for name in chosen:
-        importlib.import_module(f"benchmarks.{name}").main()
+        if name == "applications":
+            run.main(options)
+        else:
+            importlib.import_module(f"benchmarks.{name}").main()

@@ -1,0 +1,79 @@
+"""Runs each measurement in a process of its own, pinned to its cores."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from benchmarks.common import on_cores
+
+from . import catalogue
+
+Figures = dict[str, Any]
+
+_ROOT = Path(__file__).parents[2]
+_PACKAGE_FOLDERS = ("cache", "client", "proto", "server", "solvers")
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "MKL", "OMP")}
+
+# MPI listens on every interface, so PETSc gets a network of its own, with only loopback in it.
+_OFFLINE = ["unshare", "-n", *(["-r"] if os.geteuid() else [])]
+_OFFLINE += ["sh", "-c", 'ip link set lo up 2>/dev/null; exec "$@"', "sh"]
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Starts workers. `python` has the builders and MKL; `timeout` is for each process."""
+
+    python: str
+    timeout: float
+
+    def build(self, stem: Path) -> None:
+        """Assemble a system, unless its files are there."""
+        if not catalogue.exists(stem):
+            print(f"building {stem}", file=sys.stderr, flush=True)
+            command = [self.python, "-m", f"{__package__}.build", stem.parent, stem.name]
+            if subprocess.run(command, cwd=_ROOT).returncode:
+                sys.exit(f"{stem.name} could not be built: does {self.python} have the builders?")
+
+    def direct(self, stem: Path, solver: str) -> Figures:
+        """Measure "mumps" or "pardiso"."""
+        return self._run([self.python], "direct_worker", [stem, solver])
+
+    def hypre(self, stem: Path, limit: float) -> Figures:
+        """Measure PETSc with hypre, which gives up a solve of more than `limit` seconds."""
+        return self._run([*_OFFLINE, "/usr/bin/python3"], "hypre_worker", [stem, limit])
+
+    def ritz(self, *arguments: object, cores: int = 1, checkout: Path = _ROOT) -> Figures:
+        """Run a job of ritz_worker.py, with the client and the server of a checkout."""
+        path = os.pathsep.join(str(checkout / folder) for folder in _PACKAGE_FOLDERS)
+        return self._run([sys.executable], "ritz_worker", [*arguments], cores, PYTHONPATH=path)
+
+    def _run(
+        self, python: list[str], module: str, arguments: list[Any], cores: int = 1, **variables: str
+    ) -> Figures:
+        """Return all that a worker has reported, with a `failure` if it did not finish."""
+        words, figures = [str(argument) for argument in arguments], {}
+        with on_cores(cores):
+            worker = subprocess.Popen(
+                [*python, "-m", f"{__package__}.{module}", *words],
+                cwd=_ROOT,
+                env=os.environ | _ONE_THREAD | variables,
+                stdout=subprocess.PIPE,
+                text=True,
+            )
+        try:
+            output = worker.communicate(timeout=self.timeout)[0]
+            failure = "failed" if worker.returncode else ""
+        except subprocess.TimeoutExpired:
+            # An interrupted client stops its server, and waits for it.
+            worker.send_signal(signal.SIGINT if module == "ritz_worker" else signal.SIGKILL)
+            output, failure = worker.communicate()[0], f"over {self.timeout:g} s"
+        for line in output.splitlines():
+            figures |= json.loads(line) if line.startswith("{") else {}
+        figures |= {"failure": failure} if failure else {}
+        print(module, *words, json.dumps(figures), file=sys.stderr, flush=True)
+        return figures
