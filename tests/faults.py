@@ -10,7 +10,9 @@ from zarr.storage import LocalStore
 from ritz_cache import upkeep, writer
 from ritz_cache.cache import Cache
 from ritz_cache.index import Index
-from ritz_server import calls, limits, uploads
+from ritz_proto.arrays import dtype_of
+from ritz_server import calls, limits, scheduler, uploads
+from ritz_server.service import Service
 from ritz_solvers import system
 
 _MOMENTS = {
@@ -66,3 +68,16 @@ def _around(owner, name, before=lambda: None, after=lambda *_: None):
         return outcome
 
     setattr(owner, name, wrapped)
+
+
+def no_sparse_batches(advertised):
+    """Be a release without sparse batches. If they are `advertised`, it is an older replica."""
+    capabilities = Service.GetCapabilities
+
+    async def older(*arguments):
+        reply = await capabilities(*arguments)
+        reply.sparse_batches = advertised
+        return reply
+
+    Service.GetCapabilities = older
+    scheduler.dtype_in = lambda batch: dtype_of(batch.scalar)

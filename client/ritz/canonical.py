@@ -19,13 +19,13 @@ def canonical(A: Any, *, copy: bool) -> Csr:
             # Widened first, so that duplicates are summed in double precision.
             coo = A.tocoo()
             A = sp.csr_array((coo.data.astype(dtype), coo.coords), A.shape)
-        matrix = _wire_form(A, dtype, copy=copy)
+            copy = False
+        matrix = _wire_form(A, dtype)
         if matrix.flaw():
-            A = sp.csr_array((matrix.values, matrix.indices, matrix.indptr), A.shape, copy=True)
-            A.sum_duplicates()
-            A.eliminate_zeros()
-            A.data += 0.0  # -0.0 + 0.0 is 0.0
-            matrix = _wire_form(A, dtype, copy=False)
+            matrix = _repaired(matrix)
+        elif copy:
+            indices, values = _unshared(matrix.indices, A.indices), _unshared(matrix.values, A.data)
+            matrix = Csr(matrix.indptr, indices, values)
         matrix.check_finite()
         return matrix
 
@@ -46,6 +46,19 @@ def numbers(values: Any, name: str, reason: str) -> Array:
     return array
 
 
+def check_sparse_structure(A: Any) -> None:
+    """Refuse a sparse array whose indices would send SciPy's compiled conversions out of bounds."""
+    if A.format in ("csr", "csc", "bsr"):
+        rows, columns = (1, *A.shape)[-2:][:: -1 if A.format == "csc" else 1]
+        height, width = A.blocksize if A.format == "bsr" else (1, 1)
+        if len(A.indptr) != rows // height + 1:
+            raise InvalidInputError("the row pointer has the wrong length", "INVALID_MATRIX")
+        check_structure(A.indptr, A.indices, len(A.data), columns // width)
+    elif A.format == "coo":
+        for indices, length in zip(A.coords, A.shape, strict=True):
+            check_structure(np.array([0, len(indices)]), indices, len(A.data), length)
+
+
 def _as_sparse(A: Any) -> Any:
     """A square sparse matrix that is safe to hand to SciPy's compiled conversions."""
     if hasattr(A, "matvec"):
@@ -56,19 +69,26 @@ def _as_sparse(A: Any) -> Any:
         check_shape(dense.shape)
         return sp.csr_array(dense.astype(dtype_of(scalar_of(dense.dtype)), copy=False))
     check_shape(A.shape)
-    if A.format in ("csr", "csc", "bsr"):
-        rows = A.shape[0] // (A.blocksize[0] if A.format == "bsr" else 1)
-        if len(A.indptr) != rows + 1:
-            raise InvalidInputError("the row pointer has the wrong length", "INVALID_MATRIX")
-        columns = A.shape[1] // (A.blocksize[1] if A.format == "bsr" else 1)
-        check_structure(A.indptr, A.indices, len(A.data), columns)
-    elif A.format == "coo":
-        for indices in A.coords:
-            check_structure(np.array([0, len(indices)]), indices, len(A.data), A.shape[0])
+    check_sparse_structure(A)
     return A
 
 
-def _wire_form(A: Any, dtype: np.dtype[Any], *, copy: bool) -> Csr:
+def _wire_form(A: Any, dtype: np.dtype[Any]) -> Csr:
     with np.errstate(over="ignore"):  # a long double that overflows is refused as infinite
-        values = A.data.astype(dtype, order="C", copy=copy)
-    return Csr(A.indptr.astype("<i8"), A.indices.astype("<i4", order="C", copy=copy), values)
+        values = A.data.astype(dtype, order="C", copy=False)
+    return Csr(A.indptr.astype("<i8"), A.indices.astype("<i4", order="C", copy=False), values)
+
+
+def _unshared(array: Array, source: Array) -> Array:
+    return array.copy() if np.may_share_memory(array, source) else array
+
+
+def _repaired(matrix: Csr) -> Csr:
+    """A copy with sorted rows, and without duplicates, zeros or negative zeros."""
+    # With a 64-bit row pointer, SciPy would widen the indices too.
+    indptr = matrix.indptr.astype(np.int32 if len(matrix.values) < 2**31 else np.int64)
+    values: Array = matrix.values + 0.0  # -0.0 + 0.0 is 0.0, and no sum of the rest is -0.0
+    A = sp.csr_array((values, matrix.indices.copy(), indptr), (matrix.n, matrix.n))
+    A.sum_duplicates()
+    A.eliminate_zeros()
+    return _wire_form(A, matrix.dtype)

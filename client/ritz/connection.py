@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
@@ -13,8 +13,9 @@ from ritz.credentials import Credentials
 from ritz.errors import AuthenticationError, RitzError, UnavailableError, translated
 from ritz.request import Request
 from ritz.stream import SolveStream
+from ritz.stub import Stub
+from ritz_proto.errors import reason_of
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_proto.v1.ritz_pb2_grpc import RitzStub
 
 T = TypeVar("T")
 
@@ -53,11 +54,11 @@ class Connection:
         self._idle: dict[str, SolveStream] = {}  # by fingerprint, the latest last
         self._lock = threading.Lock()
         self._closed = False
+        self._sparse_batches: bool | None = None  # whether the server takes them, once known
         try:
             self._wait_until_ready()
             if credentials.token:  # a wrong one is best heard of at once
-                question = pb.GetCapabilitiesRequest()
-                self.call(lambda stub: stub.GetCapabilities(question, metadata=self.metadata()))
+                self.call(self._takes_sparse_batches)
         except BaseException:
             self.close()
             raise
@@ -68,7 +69,7 @@ class Connection:
         pairs = [("authorization", f"Bearer {token}")] if token else []
         return (*pairs, ("ritz-fingerprint", fingerprint[:64])) if named else tuple(pairs)
 
-    def call(self, action: Callable[[RitzStub], T], gained: Callable[[], int] = int) -> T:
+    def call(self, action: Callable[[Stub], T], gained: Callable[[], int] = int) -> T:
         """Do something that is safe to repeat. `gained` changes whenever it has got further."""
         breaks, before = 0, gained()
         while True:
@@ -85,27 +86,44 @@ class Connection:
                     complaint = f"the server at {self.address} keeps breaking off: {error}"
                     raise UnavailableError(complaint, error.reason) from None
             time.sleep(0.3 * (breaks - 1) ** 2)  # for a load balancer to notice
+            self._sparse_batches = None  # another release may answer next
             self._wait_until_ready()
 
     def solve(self, request: Request) -> None:
         """Get all the request's answers. The stream is kept, as a new one doubles a small call."""
 
-        def attempt(stub: RitzStub) -> None:
-            with self._lock:
-                stream = self._idle.pop(request.fingerprint, None)
-            stream = stream or SolveStream(stub, self.metadata(request.fingerprint))
-            try:
-                stream.serve(request)
-            except BaseException:
-                stream.close()
-                raise
-            self._keep(request.fingerprint, stream)
+        def attempt(stub: Stub) -> None:
+            if request.has_sparse_columns and self._takes_sparse_batches(stub):
+                try:
+                    return self._serve(stub, request, sparse=True)
+                except grpc.RpcError as error:
+                    if reason_of(cast(grpc.Call, error)) != "MALFORMED_STREAM":
+                        raise
+                    self._sparse_batches = False  # an older replica, behind the same address
+            return self._serve(stub, request, sparse=False)
 
         self.call(attempt, gained=lambda: request.unanswered)
 
     def close(self) -> None:
         self._closed = True
         self._drop_channel()
+
+    def _takes_sparse_batches(self, stub: Stub) -> bool:
+        if (known := self._sparse_batches) is None:
+            reply = stub.GetCapabilities(pb.GetCapabilitiesRequest(), metadata=self.metadata())
+            known = self._sparse_batches = reply.sparse_batches
+        return known
+
+    def _serve(self, stub: Stub, request: Request, *, sparse: bool) -> None:
+        with self._lock:
+            stream = self._idle.pop(request.fingerprint, None)
+        stream = stream or SolveStream(stub, self.metadata(request.fingerprint))
+        try:
+            stream.serve(request, sparse=sparse)
+        except BaseException:
+            stream.close()
+            raise
+        self._keep(request.fingerprint, stream)
 
     def _keep(self, fingerprint: str, stream: SolveStream) -> None:
         with self._lock:
@@ -145,7 +163,7 @@ class Connection:
             if address != self.address or self._channel is None:
                 stale, self.address = self._channel, address
                 self._channel = self._credentials.channel(address, _CHANNEL_OPTIONS)
-                self._stub = RitzStub(self._channel)
+                self._stub = Stub(self._channel)
             health: Any = health_pb2_grpc.HealthStub(self._channel)
         if stale:
             stale.close()

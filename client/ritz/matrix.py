@@ -20,6 +20,7 @@ from ritz.request import Request
 from ritz.results import Progress, Result, explain_failure
 from ritz_proto.arrays import Array, Assembler, messages
 from ritz_proto.csr import Csr
+from ritz_proto.framing import serialised
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_proto.v1.ritz_pb2_grpc import RitzStub
 from ritz_proto.wilson import Wilson
@@ -214,10 +215,9 @@ class Matrix:
         return action()
 
     def _upload(self, data: Csr | Wilson) -> None:
+        first = pb.UploadMatrixRequest(header=data.header)
         self._connection.call(
-            lambda stub: stub.UploadMatrix(
-                messages(pb.UploadMatrixRequest, data.header, data.payload), metadata=self._metadata
-            )
+            lambda stub: stub.upload(serialised(first, data.payload), metadata=self._metadata)
         )
         if self._signs is not None:
             self._send_signs(self._signs)

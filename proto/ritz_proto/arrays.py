@@ -46,19 +46,24 @@ def has_negative_zero(values: Array) -> bool:
     return bool((values.view("<u8") == 1 << 63).any())
 
 
-def chunks(arrays: Iterable[Array]) -> Iterator[bytes]:
-    """The bytes of contiguous arrays, end to end, in pieces of CHUNK_BYTES and a last one."""
-    pieces: list[memoryview] = []
+def chunk_views(arrays: Iterable[Array]) -> Iterator[list[memoryview]]:
+    """The bytes of contiguous arrays, end to end, as views that add up to CHUNK_BYTES at a time."""
+    views: list[memoryview] = []
     room = CHUNK_BYTES
     for array in arrays:
         rest = raw(array)
         while len(rest) >= room:
-            yield b"".join([*pieces, rest[:room]])
-            pieces, rest, room = [], rest[room:], CHUNK_BYTES
-        pieces.append(rest)
+            yield [*views, rest[:room]]
+            views, rest, room = [], rest[room:], CHUNK_BYTES
+        views.append(rest)
         room -= len(rest)
     if room < CHUNK_BYTES:
-        yield b"".join(pieces)
+        yield views
+
+
+def chunks(arrays: Iterable[Array]) -> Iterator[bytes]:
+    """The bytes of contiguous arrays, end to end, in pieces of CHUNK_BYTES and a last one."""
+    return map(b"".join, chunk_views(arrays))
 
 
 def messages(

@@ -81,7 +81,7 @@ class Csr:
             return "a row's column indices are unsorted or repeated"
         if not self.values.all():
             return "it stores a zero"
-        if has_negative_zero(self.values):
+        if self.dtype.kind == "c" and has_negative_zero(self.values):
             return "it holds a negative zero"
         return None
 

@@ -12,6 +12,7 @@ import grpc
 
 from ritz_cache.names import FINGERPRINT, Key
 from ritz_proto.errors import Refusal
+from ritz_proto.framing import Frame
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.access.tokens import Tokens
 from ritz_server.admission import Claim
@@ -65,12 +66,13 @@ class Call:
     def claim(self, key: Key, *, matrix: int = 0, work: int = 0) -> Claim:
         return Claim(user=self.party, key=key, matrix=matrix, work=work, nudge=self._end_if_stalled)
 
-    async def read(self) -> Any:
+    async def read(self) -> Frame | None:
         """The next message, or None at the end of the stream."""
-        message = await self._context.read()
+        message: Any = await self._context.read()
         return None if message is grpc.aio.EOF else message
 
     async def write(self, message: Any) -> None:
+        """Send a message, or the bytes of a serialised one."""
         with self.waiting_for_client():
             await self._context.write(message)
 

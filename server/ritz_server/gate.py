@@ -14,6 +14,7 @@ from google.protobuf.message import DecodeError
 from grpc_health.v1 import health
 
 from ritz_proto.errors import Refusal
+from ritz_proto.framing import parsed
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.access.tokens import Tokens
 from ritz_server.calls import REQUEST_ID, Call
@@ -135,11 +136,13 @@ class _Passage:
     def _decode(self, data: bytes) -> Any:
         self._gate.count_bytes("in", self._call, len(data))
         try:
+            if self._ours and self._inner.request_streaming:
+                return parsed(self._inner.request_deserializer, data)
             return self._inner.request_deserializer(data)
         except DecodeError as error:
             raise Refusal(pb.MALFORMED_STREAM, f"a message cannot be decoded: {error}") from None
 
     def _encode(self, message: Any) -> bytes:
-        data: bytes = self._inner.response_serializer(message)
+        data = message if isinstance(message, bytes) else self._inner.response_serializer(message)
         self._gate.count_bytes("out", self._call, len(data))
         return data

@@ -4,7 +4,7 @@ import asyncio
 import threading
 from contextlib import suppress
 
-from ritz_proto.arrays import messages
+from ritz_proto.framing import serialised
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.calls import Call
 from ritz_server.messages import answer
@@ -70,7 +70,8 @@ class Outbox:
             for start in range(0, len(each), _ANSWERS_A_HEADER):
                 some = each[start : start + _ANSWERS_A_HEADER]
                 payload = (array for *_, column in some for array in (column.x, column.history))
-                for message in messages(pb.SolveResponse, [answer(*a) for a in some], payload):
+                first = pb.SolveResponse(header=[answer(*a) for a in some])
+                for message in serialised(first, payload):
                     await self._call.write(message)
             self.answered += len(answers)
             self._written.set()

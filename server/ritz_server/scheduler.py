@@ -5,10 +5,7 @@ import logging
 import time
 from dataclasses import dataclass
 
-import numpy as np
-
 from ritz_cache.summary import Outline
-from ritz_proto.arrays import dtype_of
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.admission import Admission, Claim
@@ -18,7 +15,7 @@ from ritz_server.limits import Limits
 from ritz_server.messages import fields_of
 from ritz_server.monitoring.metrics import Metrics
 from ritz_server.outbox import Outbox
-from ritz_server.payloads import PayloadReader
+from ritz_server.payloads import PayloadReader, dtype_in
 from ritz_server.residence import Residence
 from ritz_solvers import Column, Options
 from ritz_solvers.job import Job
@@ -75,12 +72,12 @@ class SolveStream:
             await self._outbox.wait_for(self._started)
             raise Refusal(pb.TRY_AGAIN, "the server is stopping")
         call.authenticate()
-        options, dtype = Options(**fields_of(batch.options)), dtype_of(batch.scalar)
+        options, dtype = Options(**fields_of(batch.options)), dtype_in(batch)
         A = await shared.residence.outline(key := call.key(batch.fingerprint))
         _check(batch, A, options, shared.limits)
-        job, shape = Job(options, batch.columns, call.party), (1 + batch.has_x0, batch.rows)
+        job = Job(options, batch.columns, call.party)
         answers = max(2 * len(options.shifts), 1)  # a shift may make them complex
-        each = (shape[0] + answers) * batch.rows * max(dtype.itemsize, A.dtype.itemsize)
+        each = (1 + batch.has_x0 + answers) * batch.rows * max(dtype.itemsize, A.dtype.itemsize)
         at_once = options.width
         if (
             job.is_auto and not options.related
@@ -101,8 +98,8 @@ class SolveStream:
                 await self._pass_over(batch, range(first, first + count), A, options, wanted)
                 continue
             self._claims.add(claim)
-            waited, vectors = time.monotonic() - wanted, np.empty((count, *shape), dtype)
-            await self._reader.fill([vectors])
+            waited = time.monotonic() - wanted
+            vectors = await self._reader.vectors(batch, first, count)
             self._started += count
             listener = self._listener(batch, time.monotonic() - waited)
             tasks.create_task(self._solve(Piece(key, job, first, vectors), listener, claim))
@@ -120,9 +117,8 @@ class SolveStream:
         self, batch: pb.Batch, columns: range, A: Outline, options: Options, since: float
     ) -> None:
         """Answer columns whose time has run out, one at a time as there is no room for more."""
-        vectors = np.empty((1 + batch.has_x0, batch.rows), dtype_of(batch.scalar))
         for column in columns:
-            await self._reader.fill([vectors])
+            (vectors,) = await self._reader.vectors(batch, column, 1)
             self._started += 1
             self._listener(batch, since).answered(column, [timed_out(vectors[0], A.dtype, options)])
             await self._outbox.flushed()

@@ -47,6 +47,7 @@ class Service:
             limits=self._limits.published,
             user=call.user,
             tenant=call.tenant,
+            sparse_batches=True,
         )
 
     async def UploadMatrix(self, _: object, call: Call) -> pb.MatrixInfo:

@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from google.protobuf.message import DecodeError
 from hypothesis import given
 from hypothesis import strategies as st
 
 from ritz.canonical import canonical
-from ritz_proto import arrays
+from ritz_proto import arrays, framing
+from ritz_proto.v1 import ritz_pb2 as pb
 from support import T
 
 
@@ -64,6 +66,13 @@ def test_the_users_matrix_is_not_changed():
     assert (A.data.tolist(), A.indices.tolist()) == (before[0].tolist(), before[1].tolist())
 
 
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_array, sp.coo_array])
+def test_a_copy_shares_nothing_with_the_users_matrix(kind):
+    A = kind(T.astype(float))
+    theirs = [A.data, *(A.coords if A.format == "coo" else (A.indices, A.indptr))]
+    assert not any(np.shares_memory(a, b) for a in canonical(A, copy=True).payload for b in theirs)
+
+
 def test_duplicates_are_summed_in_double_precision():
     A = sp.coo_array((np.int8([100, 100]), ([0, 0], [0, 0])))
     assert fingerprint(A) == fingerprint([[200]])
@@ -90,3 +99,26 @@ def test_arrays_survive_any_chunking(sizes, chunk):
             assert not assembler.feed(piece)
     assert not assembler.missing
     assert all(map(np.array_equal, sent, received))
+
+
+@pytest.mark.parametrize("size", [0, 1, 127, 128, 16384, arrays.CHUNK_BYTES + 1])
+def test_framed_messages_are_those_of_protobuf(size):
+    payload, header = np.arange(size).astype(np.uint8), pb.Batch(rows=size, columns=1)
+    expected = list(arrays.messages(pb.SolveRequest, header, [payload]))
+    wire = list(framing.serialised(pb.SolveRequest(header=header), [payload]))
+    assert list(map(pb.SolveRequest.FromString, wire)) == expected
+    for ours, theirs in zip(wire, expected, strict=True):
+        for sent in (ours, theirs.SerializeToString()):
+            message, data = framing.parsed(pb.SolveRequest.FromString, sent)
+            assert (message.header, data) == (theirs.header, theirs.data)
+
+
+@pytest.mark.parametrize("wire", [b"\x12", b"\x12\x80", b"\x12\x05abc", b"\x12\x01a\xff"])
+def test_a_damaged_frame_is_refused(wire):
+    with pytest.raises(DecodeError):
+        framing.parsed(pb.SolveRequest.FromString, wire)
+
+
+def test_every_payload_is_field_two():
+    kinds = pb.DESCRIPTOR.message_types_by_name.values()
+    assert {k.fields_by_name["data"].number for k in kinds if "data" in k.fields_by_name} == {2}

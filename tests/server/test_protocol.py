@@ -48,6 +48,15 @@ def batch(b=B_STAR, options=None, **fields):
     return pb.SolveRequest(header=header, data=np.array(b, float).tobytes())
 
 
+def sparse_batch(*vectors, cut=0, **fields):
+    """Each vector is its count, its indices and its values."""
+    request = batch(**{"scalar": 0, "sparse_scalar": pb.SCALAR_FLOAT64} | fields)
+    parts = (zip(vector, ("<i8", "<i4", "<f8"), strict=True) for vector in vectors)
+    data = b"".join(np.array(*part).tobytes() for each in parts for part in each)
+    request.data = data[: len(data) - cut]
+    return request
+
+
 def assert_refused(call, reason, words):
     with pytest.raises(grpc.RpcError) as caught:
         call()
@@ -83,6 +92,18 @@ def test_batches_may_be_pipelined_and_cut_anywhere(stub):
     assert not len(numbers)
     for factor, key in enumerate([(7, 0), (7, 1), (8, 0)], 1):
         assert_allclose(answers[key], factor * X_STAR, rtol=1e-7)
+
+
+def test_a_sparse_batch_may_mix_sparse_empty_and_full_vectors_and_be_cut_anywhere(stub):
+    assert stub.GetCapabilities(pb.GetCapabilitiesRequest()).sparse_batches
+    stub.UploadMatrix(iter(upload()))
+    whole = sparse_batch((2, [0, 2], [7, -1]), (0, [], []), (3, [], B_STAR), columns=3)
+    crumbs = [pb.SolveRequest(data=whole.data[i : i + 5]) for i in range(0, len(whole.data), 5)]
+    responses = list(stub.Solve(iter([pb.SolveRequest(header=whole.header), *crumbs])))
+    numbers, X = np.frombuffer(b"".join(r.data for r in responses)), np.full((3, 3), np.nan)
+    for answer in (answer for r in responses for answer in r.header):
+        X[answer.column], numbers = numbers[:3], numbers[4 + answer.matvecs :]
+    assert_allclose(X @ T.T, [[7, 0, -1], [0, 0, 0], B_STAR], atol=1e-6)
 
 
 def upload_links(links=1.0, kappa=0.1, extents=(1, 1, 1, 2)):
@@ -150,6 +171,19 @@ BAD_BATCHES = [
     ([batch(columns=2**62)], "TRUNCATED_PAYLOAD", "missing"),
     ([batch([1, 2, 3, 4])], "MALFORMED_STREAM", "no header has declared"),
     ([batch(scalar=0)], "MALFORMED_STREAM", "scalar"),
+    ([sparse_batch((0, [], []), scalar=1)], "MALFORMED_STREAM", "not both"),
+    ([sparse_batch((0, [], []), sparse_scalar=9)], "MALFORMED_STREAM", "scalar"),
+    ([sparse_batch((-1, [], []))], "INVALID_VECTOR", "-1 entries"),
+    ([sparse_batch((2**62, [], []))], "INVALID_VECTOR", "entries in 3 rows"),
+    ([sparse_batch((2, [2, 0], [1, 1]))], "INVALID_VECTOR", "unsorted or repeated"),
+    ([sparse_batch((2, [1, 1], [1, 1]))], "INVALID_VECTOR", "unsorted or repeated"),
+    ([sparse_batch((2, [-1, 1], [1, 1]))], "INVALID_VECTOR", "index -1 of column 0 of b"),
+    ([sparse_batch((0, [], []), (1, [3], [1]), has_x0=True)], "INVALID_VECTOR", "0 of x0"),
+    ([sparse_batch((1, [2], [np.nan]))], "INVALID_VECTOR", "row 2, column 0"),
+    ([sparse_batch((1, [2], [1]), cut=3)], "TRUNCATED_PAYLOAD", "3 bytes"),
+    ([sparse_batch((1, [2], [1]), cut=16)], "TRUNCATED_PAYLOAD", "4 bytes"),
+    ([sparse_batch((1, [2], [1]), columns=2)], "TRUNCATED_PAYLOAD", "8 bytes"),
+    ([sparse_batch((1, [2], [1, 1]))], "MALFORMED_STREAM", "no header has declared"),
 ] + [
     ([batch(options=options)], "INVALID_OPTION", words)
     for options, words in [

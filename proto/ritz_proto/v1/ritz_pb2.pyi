@@ -132,11 +132,14 @@ class Capabilities(_message.Message):
     LIMITS_FIELD_NUMBER: _builtins.int
     USER_FIELD_NUMBER: _builtins.int
     TENANT_FIELD_NUMBER: _builtins.int
+    SPARSE_BATCHES_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     threads: _builtins.int
     user: _builtins.str
     """Whom the call's token stands for."""
     tenant: _builtins.str
+    sparse_batches: _builtins.bool
+    """Whether a batch may set `sparse_scalar`."""
     @_builtins.property
     def methods(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -153,10 +156,11 @@ class Capabilities(_message.Message):
         limits: Global___Limits | None = ...,
         user: _builtins.str = ...,
         tenant: _builtins.str = ...,
+        sparse_batches: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "methods", b"methods", "preconditioners", b"preconditioners", "tenant", b"tenant", "threads", b"threads", "user", b"user", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "methods", b"methods", "preconditioners", b"preconditioners", "sparse_batches", b"sparse_batches", "tenant", b"tenant", "threads", b"threads", "user", b"user", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -690,6 +694,7 @@ class Batch(_message.Message):
     SCALAR_FIELD_NUMBER: _builtins.int
     HAS_X0_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
+    SPARSE_SCALAR_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Chosen by the client, and repeated in the answers."""
     fingerprint: _builtins.str
@@ -697,6 +702,11 @@ class Batch(_message.Message):
     columns: _builtins.int
     scalar: Global___Scalar.ValueType
     has_x0: _builtins.bool
+    sparse_scalar: Global___Scalar.ValueType
+    """Set in place of `scalar`, which makes a server without `sparse_batches` refuse the batch. Each
+    b and x0 is then: int64 count, int32 increasing row indices [count], values [count]. The indices
+    are left out if count = rows.
+    """
     @_builtins.property
     def options(self) -> Global___Options: ...
     def __init__(
@@ -709,10 +719,11 @@ class Batch(_message.Message):
         scalar: Global___Scalar.ValueType = ...,
         has_x0: _builtins.bool = ...,
         options: Global___Options | None = ...,
+        sparse_scalar: Global___Scalar.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "fingerprint", b"fingerprint", "has_x0", b"has_x0", "id", b"id", "options", b"options", "rows", b"rows", "scalar", b"scalar"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "fingerprint", b"fingerprint", "has_x0", b"has_x0", "id", b"id", "options", b"options", "rows", b"rows", "scalar", b"scalar", "sparse_scalar", b"sparse_scalar"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
