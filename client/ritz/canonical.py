@@ -87,8 +87,9 @@ def _repaired(matrix: Csr) -> Csr:
     """A copy with sorted rows, and without duplicates, zeros or negative zeros."""
     # With a 64-bit row pointer, SciPy would widen the indices too.
     indptr = matrix.indptr.astype(np.int32 if len(matrix.values) < 2**31 else np.int64)
-    values: Array = matrix.values + 0.0  # -0.0 + 0.0 is 0.0, and no sum of the rest is -0.0
-    A = sp.csr_array((values, matrix.indices.copy(), indptr), (matrix.n, matrix.n))
+    values = matrix.values + 0.0  # -0.0 + 0.0 is 0.0, and no sum of the rest is -0.0
+    arrays: Any = values, matrix.indices.copy(), indptr
+    A = sp.csr_array(arrays, (matrix.n, matrix.n))
     A.sum_duplicates()
     A.eliminate_zeros()
     return _wire_form(A, matrix.dtype)
