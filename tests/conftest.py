@@ -1,3 +1,4 @@
+import json
 import os
 from contextlib import ExitStack
 
@@ -6,6 +7,8 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from ritz_cache.embedded import embedded_redis
+from ritz_server.machine_rates import rates_file
+from ritz_solvers.rates import Rates
 from servers import Server
 
 settings.register_profile("ritz", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -19,6 +22,8 @@ def isolated(tmp_path_factory):
         for name in [name for name in os.environ if name.startswith(("RITZ_", "AWS_"))]:
             patch.delenv(name)
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        rates_file().parent.mkdir()  # so that no plan depends on this machine's speed
+        rates_file().write_text(json.dumps(vars(Rates())))
         yield
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections import Counter
-from collections.abc import Set
+from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -55,7 +55,7 @@ class Cache:
             archive.index.close()
             raise
         self._writer, self._leases = Writer(), Leases(archive.index, lease_seconds)
-        self._tier = MemoryTier(budget, Entry.save_if_unsaved)
+        self._tier = MemoryTier(budget, Entry.leave_memory)
         self._quota = Quota(archive, self._leases, self._tier, storage)
         self._backing = Backing(archive, self._leases, self._writer, self._tier, self._quota)
         self._upkeep = Upkeep(self._backing, shared=shared)
@@ -68,7 +68,7 @@ class Cache:
         with suppress(RedisError):
             self._archive.index.life()  # it may be back
         for entry in self._tier.entries():
-            entry.save_if_unsaved()
+            entry.leave_memory()
         self._writer.close()
         self._leases.close()
         self._archive.index.close()
@@ -96,8 +96,11 @@ class Cache:
         """Before any matrix is opened."""
         self._tier.budget = budget
 
-    def make_way(self, busy: Set[Key], claimed: int) -> None:
-        self._tier.make_way(busy, claimed)
+    def make_way(self, claims: Mapping[Key, int]) -> None:
+        self._tier.make_way(claims)
+
+    def beyond_claims(self) -> int:
+        return self._tier.beyond_claims()
 
     def held(self, key: Key) -> Entry | None:
         """The matrix, if it is in memory."""

@@ -1,18 +1,17 @@
 """The solvers' data types as the arrays and attributes of a record."""
 
-import json
-from dataclasses import asdict
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ritz_cache.names import SOLUTIONS, SYMMETRY, space_in
+from ritz_cache.plans import decode_plan, encode_plan
 from ritz_solvers.adjoint import ADJOINT_PREFIX, memory_of_adjoint
 from ritz_solvers.arrays import Array
-from ritz_solvers.memory import Memory
+from ritz_solvers.direct import Analysis
+from ritz_solvers.memory import ANALYSIS, Memory
 from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
 from ritz_solvers.preconditioners import restored
-from ritz_solvers.recipes import Findings, Recipe
 from ritz_solvers.spaces import Eigenspace, PastSolutions
 
 Arrays: TypeAlias = dict[str, Array]
@@ -49,7 +48,10 @@ def encode_work(memory: Memory, A: Operator, slot: str) -> tuple[Arrays, Attribu
     if kind == "preconditioner":
         return memory.preconditioners[name].arrays, {}
     if kind == "plan":
-        return {}, {"findings": json.loads(json.dumps(asdict(memory.findings[name])))}
+        return {}, {"findings": encode_plan(memory.findings[name])}
+    if slot == ANALYSIS and (analysis := memory.analysis):
+        arrays = {"order": analysis.order, "panels": analysis.panels, "rows": analysis.rows}
+        return arrays, {"pattern": analysis.pattern_key, "ordering": analysis.ordering}
     if slot == SYMMETRY and A.signs is not None:
         return {"signs": A.signs}, {}
     X, AX = (np.array(vectors) for vectors in zip(*memory.past.pairs, strict=True))
@@ -71,10 +73,10 @@ def restore(memory: Memory, A: Operator, slot: str, arrays: Arrays, attributes: 
     elif kind == "preconditioner":
         memory.preconditioners = memory.preconditioners | {name: restored(name, A.form.A, arrays)}
     elif kind == "plan":
-        fields = attributes["findings"]
-        lists = {name: tuple(fields[name]) for name in ("reasons", "tried")}
-        found = Findings(**fields | lists | {"recipe": Recipe(**fields["recipe"])})
-        memory.findings = memory.findings | {name: found}
+        memory.findings = memory.findings | {name: decode_plan(attributes["findings"])}
+    elif slot == ANALYSIS:
+        layout = arrays["order"], arrays["panels"], arrays["rows"]
+        memory.analysis = Analysis(attributes["pattern"], attributes["ordering"], *layout)
     elif slot == SYMMETRY:
         A.signs = arrays["signs"]
     elif slot == SOLUTIONS:

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 
@@ -53,6 +53,7 @@ class Entry(Memory):
         self._tier, self._quota = backing.tier, backing.quota
         self._records: dict[str, Record] = {}  # those that memory has taken, or has written
         self._unsaved: set[str] = set()
+        self._withdrawn: set[str] = set()  # the slots whose records are yet to be removed
         self._taken_during: dict[int, set[str]] = {}  # by the thread that builds
         self._homeless: set[str] = set()  # the unsaved slots for which the quota had no room
         self._build_leases: list[Lease] = []
@@ -92,6 +93,18 @@ class Entry(Memory):
 
     def making_room(self, nbytes: int) -> AbstractContextManager[object]:
         return self._tier.reserving(nbytes)
+
+    def is_free(self, nbytes: int) -> bool:
+        return self._tier.has_room(self.key, nbytes)
+
+    def _claiming(self, nbytes: int) -> AbstractContextManager[Callable[[], bool]]:
+        return self._tier.claiming(self.key, nbytes)
+
+    def leave_memory(self) -> None:
+        """Give up paused work, and have the writer save the rest at once."""
+        self.abandon_set_ups()
+        if self._unsaved or self._withdrawn or self._new_usage.solves:
+            self._writer.now(self)
 
     @contextmanager
     def _turn_to_build(self, what: str) -> Iterator[bool]:
@@ -160,22 +173,24 @@ class Entry(Memory):
                     self._unsaved.copy(), key=lambda s: (s == SOLUTIONS, is_plan(s))
                 ):
                     self._save_slot(slot)
+                self._withdraw()  # after the plan that has needed them is replaced
             finally:
                 for lease in leases:
                     self._leases.release(lease)
             if self._unsaved - self._homeless and self.resident:
                 self._writer.soon(self)
 
-    def save_if_unsaved(self) -> None:
-        """By the writer, at once."""
-        if self._unsaved or self._new_usage.solves:
-            self._writer.now(self)
-
     def _changed(self, what: str) -> None:
         self._unsaved.add(what)
+        self._withdrawn.discard(what)
         self._writer.soon(self)
         if what in self._taken_during.get(threading.get_ident(), ()):
             self._records.pop(what, None)  # this builder was overtaken, so load the other's again
+
+    def _dropped(self, what: str) -> None:
+        self._unsaved.discard(what)
+        self._withdrawn.add(what)
+        self._writer.soon(self)
 
     @contextmanager
     def _watching(self) -> Iterator[None]:
@@ -190,6 +205,14 @@ class Entry(Memory):
                 with self.lock:
                     del self._taken_during[thread]
 
+    def _withdraw(self) -> None:
+        for slot in self._withdrawn.copy():
+            if record := self._records.get(slot):
+                self._archive.withdraw(self.key, slot, record)
+            with self.lock:
+                self._withdrawn.discard(slot)
+                self._records.pop(slot, None)
+
     def _save_slot(self, slot: str) -> None:
         """It stays unsaved if another server holds the lease, or the index refuses the record."""
         if (lease := self._leases.acquire(self.key, slot)) is None:
@@ -198,7 +221,11 @@ class Entry(Memory):
             self._unsaved.discard(slot)
         settled = False
         try:
-            arrays, attributes = codec.encode_work(self, self.A, slot)
+            try:
+                arrays, attributes = codec.encode_work(self, self.A, slot)
+            except KeyError:  # it has been dropped meanwhile
+                settled = True
+                return
             with self.lock:
                 old = self._records.get(slot)
             replacing = old.version if old else ""

@@ -80,8 +80,10 @@ class Outline:
     @classmethod
     def of_records(cls, records: dict[str, Record]) -> Self:
         matrix, has_plan = records[MATRIX].attributes, any(map(is_plan, records))
-        # In memory, most of it has a copy in single precision.
-        return cls(matrix["order"], np.dtype(matrix["dtype"]), size_of(records) * 5 // 4, has_plan)
+        # In memory, most of it has a copy in single precision, but a factorisation has none.
+        copied = size_of({slot: r for slot, r in records.items() if slot != "preconditioner-lu"})
+        nbytes = size_of(records) + copied // 4
+        return cls(matrix["order"], np.dtype(matrix["dtype"]), nbytes, has_plan)
 
     @classmethod
     def of_entry(cls, entry: Entry) -> Self:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Set
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
@@ -14,6 +15,13 @@ from ritz_cache.names import Key
 
 if TYPE_CHECKING:
     from ritz_cache.entry import Entry
+
+
+@dataclass(eq=False)
+class _SetUp:
+    key: Key
+    nbytes: int
+    granted: bool = False
 
 
 class MemoryTier:
@@ -31,9 +39,10 @@ class MemoryTier:
         self._sizes: dict[
             Key, int
         ] = {}  # as at the last `trim`, which is too slow for each request
-        self._busy: Set[Key] = frozenset()
-        self._total = self._claimed = self._reserved = 0
-        self._lock = threading.Lock()
+        self._busy: Mapping[Key, int] = {}  # what the requests on each have claimed
+        self._set_ups: list[_SetUp] = []
+        self._total = self._reserved = 0
+        self._lock = threading.RLock()
 
     def peek(self, key: Key) -> Entry | None:
         """The entry, if it is in memory. This does not count as a use."""
@@ -60,11 +69,49 @@ class MemoryTier:
         with self._lock:
             return list(self._recent.values())
 
-    def make_way(self, busy: Set[Key], claimed: int) -> None:
+    def make_way(self, claims: Mapping[Key, int]) -> None:
         """These matrices are being worked on, and take so many bytes with that work."""
-        self._busy, self._claimed = busy, claimed
+        self._busy = claims
         if self._excess() > 0:
             self.trim()
+
+    def beyond_claims(self) -> int:
+        """What the busy matrices and their set-ups take, or wait for, beyond their claims."""
+        return sum(self._taken(key, waiting=True) - claim for key, claim in self._busy.items())
+
+    def has_room(self, key: Key, nbytes: int) -> bool:
+        """Whether a matrix may grow by so much, beside all others that cannot be evicted.
+
+        A matrix whose set-up is waiting too does not use its claim yet, or two would wait for ever.
+        """
+        waiting = {set_up.key for set_up in self._set_ups if not set_up.granted} | {key}
+        taken = sum(self._taken(k, claimed=k not in waiting) for k in {*self._busy, key})
+        return taken + nbytes <= self.budget
+
+    @contextmanager
+    def claiming(self, key: Key, nbytes: int) -> Iterator[Callable[[], bool]]:
+        """Bytes for a set-up. The function given says whether they are granted, by now."""
+        set_up = _SetUp(key, nbytes)
+
+        def is_granted() -> bool:
+            self.trim()
+            with self._lock:
+                alone = all(s.key == key or not s.granted for s in self._set_ups)
+                others = self._busy.keys() - {s.key for s in self._set_ups}
+                set_up.granted = self.has_room(key, nbytes) or (alone and not others)
+            if set_up.granted:
+                self.trim()
+            return set_up.granted
+
+        with self._lock:
+            self._set_ups = [*self._set_ups, set_up]
+        try:
+            yield is_granted
+        finally:
+            with self._lock:
+                self._set_ups = [other for other in self._set_ups if other is not set_up]
+                self._sizes[key] = self._sizes.get(key, 0) + nbytes  # until it is counted again
+                self._total += nbytes
 
     @contextmanager
     def reserving(self, nbytes: int) -> Iterator[None]:
@@ -94,6 +141,12 @@ class MemoryTier:
         for entry in evicted:
             self._on_eviction(entry)
 
+    def _taken(self, key: Key, *, claimed: bool = True, waiting: bool = False) -> int:
+        """By a matrix and its set-ups, or by the requests on it if they have claimed more."""
+        set_ups = sum(s.nbytes for s in self._set_ups if s.key == key and (s.granted or waiting))
+        return max(self._sizes.get(key, 0) + set_ups, self._busy.get(key, 0) * claimed)
+
     def _excess(self) -> int:
-        busy = sum(self._sizes.get(key, 0) for key in self._busy)
-        return self._total + max(self._claimed - busy, 0) + self._reserved - self.budget
+        at_work = {*self._busy, *(set_up.key for set_up in self._set_ups)}
+        more = sum(self._taken(key) - self._sizes.get(key, 0) for key in at_work)
+        return self._total + more + self._reserved - self.budget

@@ -14,12 +14,13 @@ from ritz.errors import (
     UnavailableError,
 )
 from ritz.files import read_gauge, read_matrix, read_vectors
-from ritz.info import MatrixInfo, PlanInfo, SpaceInfo
+from ritz.info import Choice, MatrixInfo, PlanInfo, SpaceInfo
 from ritz.matrix import Matrix
 from ritz.results import Column, Progress, Result, Status
 
 __all__ = [
     "AuthenticationError",
+    "Choice",
     "Client",
     "Column",
     "ConvergenceWarning",

@@ -28,6 +28,25 @@ class SpaceInfo:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Choice:
+    """Something that `auto` has weighed. A cost that was not predicted or measured is 0."""
+
+    name: str
+    """A preconditioner, "analysis", or a change that tuning has tried."""
+    outcome: str
+    """It was "taken", "dropped" after a trial, or "passed over" on its prediction alone."""
+    detail: str
+    predicted_seconds: float
+    measured_seconds: float = field(compare=False)
+    """To set it up."""
+    predicted_column_seconds: float
+    measured_column_seconds: float = field(compare=False)
+    """To solve for one column alone."""
+    predicted_bytes: int
+    """The peak of its set-up and of full batches on one core, with the matrix."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class PlanInfo:
     """What `auto` does with a matrix, and why."""
 
@@ -44,6 +63,7 @@ class PlanInfo:
     """Whether nothing is left to try."""
     activity: str
     """What is being tried now, if anything."""
+    choices: tuple[Choice, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,6 +112,10 @@ def matrix_info(message: pb.MatrixInfo) -> MatrixInfo:
 def _plan_info(message: pb.PlanInfo) -> PlanInfo:
     values: dict[str, Any] = {name: getattr(message, name) for name in PlanInfo.__annotations__}
     values["reasons"] = tuple(message.reasons)
+    values["choices"] = tuple(
+        Choice(**{name: getattr(choice, name) for name in Choice.__annotations__})
+        for choice in message.choices
+    )
     return PlanInfo(**values)
 
 

@@ -17,9 +17,10 @@ from ritz.errors import ConvergenceWarning, InvalidInputError, NotFoundError, Ri
 from ritz.info import MatrixInfo, SpaceInfo, matrix_info, space_info
 from ritz.options import Options, filled
 from ritz.request import Request
-from ritz.results import Progress, Result, explain_failure
+from ritz.results import Progress, Result, complaint_about
 from ritz_proto.arrays import Array, Assembler, messages
 from ritz_proto.csr import Csr
+from ritz_proto.framing import serialised
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_proto.v1.ritz_pb2_grpc import RitzStub
 from ritz_proto.wilson import Wilson
@@ -214,10 +215,9 @@ class Matrix:
         return action()
 
     def _upload(self, data: Csr | Wilson) -> None:
+        first = pb.UploadMatrixRequest(header=data.header)
         self._connection.call(
-            lambda stub: stub.UploadMatrix(
-                messages(pb.UploadMatrixRequest, data.header, data.payload), metadata=self._metadata
-            )
+            lambda stub: stub.upload(serialised(first, data.payload), metadata=self._metadata)
         )
         if self._signs is not None:
             self._send_signs(self._signs)
@@ -241,6 +241,6 @@ class Matrix:
 
 
 def _warned(result: Result) -> Result:
-    if not result.converged:
-        warnings.warn(explain_failure(result), ConvergenceWarning, stacklevel=4)
+    if complaint := complaint_about(result):
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=4)
     return result

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from rich.filesize import decimal
 
 if TYPE_CHECKING:
-    from ritz.info import MatrixInfo, PlanInfo
+    from ritz.info import Choice, MatrixInfo, PlanInfo
     from ritz.results import Result
 
 _MOST_ROWS = 12
@@ -55,7 +55,9 @@ def facts(info: MatrixInfo) -> list[tuple[str, str]]:
     rows += [
         ("space", f"{s.k} {s.side} vectors, preconditioner {s.preconditioner}") for s in info.spaces
     ]
-    return rows + [("plan", _plan(plan)) for plan in info.plans]
+    for plan in info.plans:
+        rows += [("plan", _plan(plan)), *(("choice", _choice(choice)) for choice in plan.choices)]
+    return rows
 
 
 def as_text(rows: Iterable[tuple[str, object]]) -> str:
@@ -73,8 +75,25 @@ def local_time(moment: datetime) -> str:
 def _plan(plan: PlanInfo) -> str:
     precision = "single" if plan.single_precision else "double"
     state = plan.activity or ("prepared" if plan.prepared else "may still improve")
-    sizes = f"m = {plan.m}, k = {plan.k}, {precision} precision, {plan.lanes} lanes"
+    sizes = f"m = {plan.m}, k = {plan.k}, " * (plan.method != "direct")
+    sizes += f"{precision} precision, {plan.lanes} lanes"
     return f"for {plan.asked}: {plan.method} with {plan.preconditioner}, {sizes} ({state})"
+
+
+def _choice(choice: Choice) -> str:
+    costs = [
+        ("set-up", choice.predicted_seconds, choice.measured_seconds),
+        ("a column", choice.predicted_column_seconds, choice.measured_column_seconds),
+    ]
+    parts = [f"{choice.name} {choice.outcome}" + f" ({choice.detail})" * bool(choice.detail)]
+    parts += [
+        f"{what} {predicted:.2g} s predicted" + f", {measured:.2g} s measured" * bool(measured)
+        for what, predicted, measured in costs
+        if predicted
+    ]
+    return "; ".join(
+        parts + [f"peak {decimal(choice.predicted_bytes)}"] * bool(choice.predicted_bytes)
+    )
 
 
 def _table(head: Iterable[Sequence[object]], body: Iterable[Sequence[object]]) -> str:

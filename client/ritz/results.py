@@ -34,6 +34,10 @@ class Column:
     cache_hit: bool
     history: Array = field(repr=False)
     """The relative residual at the start and after each product. The last is `residual`."""
+    equilibrated_residual: float | None = None
+    """||D (b - A x)|| / ||D b||, where D equilibrates the rows, if `auto` has had to test that."""
+    rows_converged: bool = True
+    """False if that is over ten times the tolerance: x may be wrong, whatever `status` says."""
 
     @property
     def converged(self) -> bool:
@@ -90,10 +94,10 @@ class Result:
         return plots.convergence(self, ax)
 
     def __str__(self) -> str:
-        return printing.summary(self) + ("" if self.converged else f"\n{explain_failure(self)}")
+        return f"{printing.summary(self)}\n{complaint_about(self)}".rstrip()
 
     def _repr_html_(self) -> str:
-        return printing.result_html(self, "" if self.converged else explain_failure(self))
+        return printing.result_html(self, complaint_about(self))
 
     def __repr__(self) -> str:
         return (
@@ -110,9 +114,30 @@ class Progress:
     matvecs: int
     residual: float
     done: bool
+    activity: str = ""
+    """The set-up that it waits for, and how far that has got, such as "factorising, 40%"."""
 
 
-def explain_failure(result: Result, *, command_line: bool = False) -> str:
+def complaint_about(result: Result, *, command_line: bool = False) -> str:
+    """What a user should be warned of, or nothing."""
+    if result.converged:
+        return _explain_doubt(result)
+    return _explain_failure(result, command_line)
+
+
+def _explain_doubt(result: Result) -> str:
+    """Why a converged result may still be wrong, or nothing."""
+    doubtful = [c.equilibrated_residual or 0.0 for c in result.columns if not c.rows_converged]
+    return (
+        "x may be wrong: the residual meets the tolerance only as large rows hide the others. "
+        f"With the rows equilibrated it is {max(doubtful):.2e}, and could not be lowered: the "
+        "matrix may be singular, or a limit may have ended the solve"
+        if doubtful
+        else ""
+    )
+
+
+def _explain_failure(result: Result, command_line: bool) -> str:
     """Why a result is not converged, and what to try."""
     failed = [i for i, column in enumerate(result.columns) if not column.converged]
     first = result.columns[failed[0]]

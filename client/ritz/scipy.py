@@ -8,8 +8,10 @@ wants the iterates. Whatever its name, each function lets the server choose the 
 import functools
 import os
 import threading
+import warnings
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, Unpack
 
 import numpy as np
 import scipy.linalg
@@ -18,9 +20,10 @@ import scipy.sparse.linalg
 
 from ritz.canonical import is_sparse, numbers
 from ritz.client import Client, connect, local
-from ritz.errors import InvalidInputError
+from ritz.errors import ConvergenceWarning, InvalidInputError, LimitError
 from ritz.matrix import Matrix
 from ritz.options import Options
+from ritz.results import complaint_about
 from ritz_proto.arrays import Array
 
 __all__ = ["bicgstab", "factorized", "gcrotmk", "gmres", "spsolve"]
@@ -29,6 +32,9 @@ __all__ = ["bicgstab", "factorized", "gcrotmk", "gmres", "spsolve"]
 _DIRECT_RTOL, _ROUNDING = 1e-13, 1e-15
 
 _ATTEMPTS = 3
+
+# By how much the residual with the rows equilibrated may miss the tolerance.
+_SLACK = 10
 
 _lock = threading.Lock()
 
@@ -92,9 +98,15 @@ def gcrotmk(
 
 def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = True) -> Any:
     """As accurate as a direct solver. What the server cannot make so, SciPy is left to try."""
-    B = numbers(b, "b", "INVALID_VECTOR")
-    is_vector = B.shape[1:] in ((), (1,))
-    x = _to_rounding(_client().matrix(A), A, B.ravel() if is_vector else B)
+    is_vector = is_sparse(b) and b.shape[1:] in ((), (1,))
+    matrix, x = _client()._handle(A), None
+    if is_sparse(b) and not is_vector:
+        with suppress(InvalidInputError, LimitError):  # only a factorisation leaves zeros exact
+            x = _to_rounding(matrix, A, b, preconditioner="lu")
+    if x is None:
+        B = numbers(b, "b", "INVALID_VECTOR")
+        is_vector = B.shape[1:] in ((), (1,))
+        x = _to_rounding(matrix, A, B.ravel() if is_vector else B)
     if x is None:
         return scipy.sparse.linalg.spsolve(A, b, permc_spec, use_umfpack)  # type: ignore[arg-type]
     if is_vector or not is_sparse(b):
@@ -144,6 +156,8 @@ def _iterative(
     if replay:
         for norm in result.columns[0].history[1:].tolist():
             replay(norm)
+    if result.converged and (complaint := complaint_about(result)):
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
     x = _typed(result.x, A, b)
     met = result.converged and (x.dtype == result.x.dtype or _meets(A, x, b, given))
     return x, 0 if met else maxiter or max(result.matvecs, 1)
@@ -153,7 +167,10 @@ def _in_process(theirs: Any, given: dict[str, Any]) -> tuple[Array, int]:
     """SciPy may claim success by its own estimate. Here, only the true residual counts."""
     for _ in range(_ATTEMPTS):
         x, info = theirs(**given)
-        if info or _meets(given["A"], x, np.ravel(given["b"]), given):
+        if info:
+            return x, info
+        if _meets(given["A"], x, np.ravel(given["b"]), given):
+            _warn_of_hidden_rows(x, given)
             return x, info
         given = given | {"x0": x}
     return x, given["maxiter"] or _ATTEMPTS
@@ -165,18 +182,40 @@ def _meets(A: Any, x: Array, b: Array, given: dict[str, Any]) -> bool:
     return bool(scipy.linalg.norm(b - np.ravel(product), check_finite=False) <= bound)
 
 
-def _to_rounding(matrix: Matrix, A: Any, b: Array, *, adjoint: bool = False) -> Array | None:
-    result = matrix._result(b, {"rtol": _DIRECT_RTOL, "adjoint": adjoint})
-    if not result.converged:
-        x, B = result.x.reshape(len(b), -1), b.reshape(len(b), -1)
-        terms = np.linalg.norm(abs(sp.csr_array(A.T if adjoint else A)) @ abs(x), axis=0)
-        residuals = np.array([column.residual for column in result.columns])
-        bounds = np.maximum(
-            _DIRECT_RTOL, _ROUNDING * terms / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
-        )
-        if not (residuals <= np.minimum(bounds, 1e-4)).all():
-            return None
-    return _typed(result.x, A, b)
+def _warn_of_hidden_rows(x: Array, given: dict[str, Any]) -> None:
+    """Test the residual of SciPy's own solve with the rows equilibrated, as the server would."""
+    A, b = given["A"], np.ravel(given["b"])
+    if (is_sparse(A) or isinstance(A, np.ndarray)) and b.any():
+        A = sp.csr_array(A)
+        weights, norm = _row_weights(abs(A)), scipy.linalg.norm
+        tolerance = max(given["rtol"], given["atol"] / norm(b), 1e-10)
+        if (residual := norm(weights * (b - A @ x)) / norm(weights * b)) > _SLACK * tolerance:
+            complaint = (
+                f"x may be wrong: with the rows equilibrated, the residual is {residual:.2e}"
+            )
+            warnings.warn(complaint, ConvergenceWarning, stacklevel=5)
+
+
+def _to_rounding(matrix: Matrix, given: Any, b: Any, **options: Unpack[Options]) -> Array | None:
+    """x, if each row's residual is as small as rounding would leave a direct solver's."""
+    result = matrix._result(b, {"rtol": _DIRECT_RTOL, **options})
+    if complaint_about(result):
+        n, A = len(result.x), sp.csr_array(given)
+        A = sp.csr_array(A.conj().T) if options.get("adjoint") else A
+        x, B = result.x.reshape(n, -1), numbers(b, "b", "INVALID_VECTOR").reshape(n, -1)
+        blocks = B - A @ x, abs(A) @ abs(x), B
+        for weights in np.ones(n), _row_weights(abs(A)):
+            residuals, terms, sizes = (np.linalg.norm(weights[:, None] * V, axis=0) for V in blocks)
+            bounds = np.maximum(_DIRECT_RTOL * sizes, _ROUNDING * terms)
+            if not (residuals <= np.minimum(bounds, 1e-4 * sizes)).all():
+                return None
+    return _typed(result.x, given, b)
+
+
+def _row_weights(sizes: Any) -> Array:
+    largest = sizes.max(axis=1).toarray().ravel().astype(float)
+    weights: Array = 1 / np.where(largest > 0, largest, largest.max() or 1)
+    return weights
 
 
 def _vector(values: Any, name: str) -> Array:

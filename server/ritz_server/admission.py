@@ -5,7 +5,7 @@ import itertools
 import math
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Iterable, Set
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
@@ -39,9 +39,17 @@ class Admission:
     """Used from the event loop. A claim larger than the budget runs alone, but for small ones."""
 
     def __init__(
-        self, budget: int, each: int, on_change: Callable[[Set[Key], int], object] | None = None
+        self,
+        budget: int,
+        each: int,
+        on_change: Callable[[Mapping[Key, int]], object] | None = None,
+        withheld: Callable[[], int] = lambda: 0,
     ) -> None:
-        """A user holds up to `each` claims. `on_change` hears the keys and bytes of all held."""
+        """A user holds up to `each` claims. `on_change` hears the bytes held for each matrix.
+
+        `withheld` gives the bytes that are in use beyond the claims, as by a factorisation.
+        """
+        self._withheld = withheld
         self.budget, self._each, self._on_change = budget, each, on_change
         self._held: set[Claim] = set()
         self._waiting: dict[Claim, asyncio.Future[None]] = {}
@@ -86,7 +94,7 @@ class Admission:
             self._held.add(claim)
             claim._since = next(self._clock)
         if self._on_change:
-            self._on_change({claim.key for claim in self._held}, _bytes(self._held))
+            self._on_change(_bytes_by_matrix(self._held))
 
     def _next(self) -> Claim | None:
         """The oldest claim of the user who holds the fewest, of those that fit."""
@@ -97,7 +105,7 @@ class Admission:
             by_user[claim.user].append(claim)
         for claim in self._waiting:
             heads.setdefault(claim.user, claim)
-        used, barred = _bytes(self._held), False
+        used, barred, withheld = _bytes(self._held), False, self._withheld()
         for claim in sorted(heads.values(), key=lambda claim: len(by_user[claim.user])):
             own, total = by_user[claim.user], _bytes([*self._held, claim])
             if not own and self._fits_reserve(claim):
@@ -106,7 +114,9 @@ class Admission:
                 continue
             bulk = [held for held in self._held if not self._is_small(held)]
             nearly_alone = not bulk and used <= _RESERVE * self.budget and not self._is_small(claim)
-            if total <= max(self.budget, used) or nearly_alone:
+            # More of a matrix's own columns fit in what its set-up has claimed for them.
+            same = all(held.key == claim.key for held in bulk)
+            if total <= max(self.budget - (0 if same else withheld), used) or nearly_alone:
                 return claim
             # Others may pass a claim only while those that were there before it are in its way.
             earlier = [held for held in bulk if held._since < claim._since]
@@ -135,10 +145,15 @@ class Admission:
 
 
 def _bytes(claims: Iterable[Claim]) -> int:
-    total, by_key = 0, defaultdict[Key, list[Claim]](list)
+    return sum(_bytes_by_matrix(claims).values())
+
+
+def _bytes_by_matrix(claims: Iterable[Claim]) -> dict[Key, int]:
+    totals, by_key = {}, defaultdict[Key, list[Claim]](list)
     for claim in claims:
         by_key[claim.key].append(claim)
-    for same in by_key.values():
+    for key, same in by_key.items():
         in_lanes = min(sum(c.work for c in same if c.lanes), max(c.lanes for c in same))
-        total += max(c.matrix for c in same) + in_lanes + sum(c.work for c in same if not c.lanes)
-    return total
+        apart = sum(c.work for c in same if not c.lanes)
+        totals[key] = max(c.matrix for c in same) + in_lanes + apart
+    return totals

@@ -10,7 +10,7 @@ from ritz_proto.arrays import scalar_of
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_solvers import Column
 from ritz_solvers.eigenpairs import Eigenpairs, eigenpairs
-from ritz_solvers.recipes import DIRECT
+from ritz_solvers.preconditioners import Complete
 
 
 def fields_of(options: pb.Options | pb.RefineOptions) -> dict[str, Any]:
@@ -32,6 +32,8 @@ def answer(batch: int, number: int, shift: int, column: Column) -> pb.Answer:
         methods=column.methods,
         cache_hit=column.cache_hit,
         scalar=scalar_of(column.x.dtype),
+        equilibrated_residual=column.equilibrated_residual,
+        rows_unconverged=not column.rows_converged,
     )
 
 
@@ -57,19 +59,21 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
             k, matvecs = summary.spaces[key]
             info.spaces.add(**key._asdict(), k=k, matvecs=matvecs)
     for asked, found in entry.findings.items() if entry else ():
-        recipe, tuning = found.recipe, entry and entry.tuning
-        space = entry and recipe.method != DIRECT and entry.right_space(recipe.preconditioner)
+        recipe = found.recipe
+        space = entry and recipe.deflates and entry.right_space(recipe.space_name)
+        M = entry and entry.kept_preconditioner(recipe.preconditioner)
         info.plans.add(
             asked=asked,
             preconditioner=recipe.preconditioner,
             method=recipe.method_as_run(has_space=bool(space)),
             m=recipe.m,
             k=space.k if space else 0,
-            single_precision=recipe.single,
+            single_precision=M.factors.single if isinstance(M, Complete) else recipe.single,
             lanes=recipe.lanes,
             reasons=found.reasons,
             prepared=found.settled,
-            activity=tuning[0] if tuning else "",
+            activity=entry.doing() if entry else "",
+            choices=[pb.Choice(**vars(choice)) for choice in found.choices],
         )
     return info
 

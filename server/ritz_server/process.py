@@ -10,8 +10,10 @@ from ritz_server.execution import LANES
 from ritz_server.execution.warming import warm_up
 from ritz_server.limits import Budget
 from ritz_server.machine import available_cores
+from ritz_server.machine_rates import machine_rates
 from ritz_server.residence import Residence
 from ritz_server.settings import Settings, StartError
+from ritz_solvers import rates
 
 
 def open_cache(settings: Settings, redis_url: str) -> Cache:
@@ -35,6 +37,7 @@ def get_ready(cache: Cache, memory: int, cores: int) -> tuple[Budget, Residence]
     """Load the kernels, and share out the memory that is left."""
     threadpool_limits(1)  # solves share out their own cores, so BLAS starts no threads of its own
     warm_up(available_cores())
+    rates.use(machine_rates())
     heap.keep_below(memory * 4 // 5)
     budget = Budget.of_this_process(memory)
     # Enough for one user's single columns to fill every lane twice.

@@ -9,7 +9,7 @@ from ritz_cache.errors import CacheError, FormatError, QuotaError, UnknownMatrix
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.calls import Call
-from ritz_solvers.errors import MatrixError, OptionError, VectorError
+from ritz_solvers.errors import MatrixError, MemoryLimitError, OptionError, VectorError
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +18,7 @@ _USERS_MISTAKES: dict[type, pb.Reason.ValueType] = {
     VectorError: pb.INVALID_VECTOR,
     OptionError: pb.INVALID_OPTION,
     UnknownMatrixError: pb.MATRIX_NOT_FOUND,
+    MemoryLimitError: pb.LIMIT_EXCEEDED,
     QuotaError: pb.LIMIT_EXCEEDED,
 }
 _CAUSES: dict[type, str] = {FormatError: "a record is from a newer release of Ritz"}

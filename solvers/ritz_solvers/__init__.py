@@ -6,4 +6,13 @@ from ritz_solvers.results import Column, Solution, Status
 from ritz_solvers.solver import Solver
 from ritz_solvers.spaces import Eigenspace
 
-__all__ = ["AccuracyWarning", "Column", "Eigenspace", "InputError", "Options", "Solution", "Solver", "Status"]
+__all__ = [
+    "AccuracyWarning",
+    "Column",
+    "Eigenspace",
+    "InputError",
+    "Options",
+    "Solution",
+    "Solver",
+    "Status",
+]

@@ -49,6 +49,9 @@ class _AdjointMemory(Memory):
     def making_room(self, nbytes: int) -> AbstractContextManager[object]:
         return self._owner.making_room(nbytes)
 
+    def doing(self) -> str:
+        return self._owner.activity or super().doing()
+
     def is_free(self, nbytes: int) -> bool:
         return self._owner.is_free(nbytes)
 

@@ -130,7 +130,9 @@ class Driver:
                 return False
             each = auto.column_seconds(A, memory, found, waiting)
             seconds = auto.allowance(step, found, memory.demand, waiting, each)
-            needed = step.forecast.nbytes if step.forecast and not memory.original(A)[1].paused else 0
+            needed = (
+                step.forecast.nbytes if step.forecast and not memory.original(A)[1].paused else 0
+            )
             if not seconds or (step.seconds and not memory.is_free(needed)):
                 return False
             if memory.stop_idle_tuning():

@@ -137,7 +137,9 @@ class Group:
         (b,), X0 = self._vectors()
         if X0 is not None:
             raise OptionError("x0 cannot be given with shifts, whose residuals must start alike")
-        columns = [SplitColumn(b, None, False, job.options, self._weights) for _ in job.options.shifts]
+        columns = [
+            SplitColumn(b, None, False, job.options, self._weights) for _ in job.options.shifts
+        ]
         parts = [column.parts[0] for column in columns]
         solve = ShiftedSolve(
             self._A, self._memory, job.options, job.control, Progress(self._on_progress)

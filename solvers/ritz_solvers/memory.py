@@ -111,7 +111,7 @@ class Memory:
             )
 
     def claimed(self, nbytes: int, name: str, work: Stepwise[T]) -> Stepwise[T]:
-        """A preconditioner's set-up, which first claims its memory and waits until that is free."""
+        """A preconditioner's set-up, which first claims its memory and waits for that."""
         self.check_room(nbytes, name)
         with self._claiming(nbytes) as is_granted:
             while not is_granted():
@@ -122,6 +122,10 @@ class Memory:
 
     def _claiming(self, nbytes: int) -> AbstractContextManager[Callable[[], bool]]:
         return nullcontext(lambda: True)
+
+    def doing(self) -> str:
+        """What is being set up or tried now, in words."""
+        return self.activity or (tuning[0] if (tuning := self.tuning) else "")
 
     def abandon_set_ups(self) -> None:
         """Free what paused work holds."""
@@ -176,7 +180,10 @@ class Memory:
     def drop_preconditioner(self, name: str) -> None:
         """Free it with its spaces, unless a plan uses it."""
         with self.lock:
-            plans = [*self.findings.values(), *(self.adjoint.findings.values() if self.adjoint else ())]
+            plans = [
+                *self.findings.values(),
+                *(self.adjoint.findings.values() if self.adjoint else ()),
+            ]
             used = any(found.recipe.preconditioner == name for found in plans)
             if name in self.preconditioners and not used:
                 self._drop_spaces(name)

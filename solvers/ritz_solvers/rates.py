@@ -39,7 +39,9 @@ def measure() -> Rates:
     return Rates(
         flops=2 * 512**3 / _least_seconds(lambda: dense @ dense),
         bytes=long.nbytes / _least_seconds(lambda: long @ long),
-        steps=len(keys) * math.log2(len(keys)) / _least_seconds(lambda: keys.argsort(kind="stable")),
+        steps=len(keys)
+        * math.log2(len(keys))
+        / _least_seconds(lambda: keys.argsort(kind="stable")),
     )
 
 

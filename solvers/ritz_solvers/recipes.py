@@ -19,7 +19,7 @@ class Recipe:
 
     preconditioner: str
     method: str = "gmres-proj"
-    """Or bicgstab-proj, BLOCK, CG, or DIRECT: the preconditioner alone, with iterative refinement."""
+    """Or bicgstab-proj, BLOCK, CG, or DIRECT: iterative refinement with a factorisation."""
     m: int = 20
     """Products between projections."""
     single: bool = False

@@ -32,7 +32,7 @@ class Column:
     equilibrated_residual: float | None = None
     """||D (b - A x)|| / ||D b||, where D equilibrates the rows, if `auto` has had to test that."""
     rows_converged: bool = True
-    """False if that is over ten times the tolerance: x may then be wrong, whatever `status` says."""
+    """False if that is over ten times the tolerance: x may be wrong, whatever `status` says."""
     seconds: float = 0.0
     """From the start of its solve to the end."""
     shifted: tuple["Column", ...] = ()

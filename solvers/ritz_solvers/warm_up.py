@@ -1,23 +1,50 @@
 """Gets every kernel compiled, or loaded from disk, before the first real solve.
 
-`paper_kernels` and `lane_kernels` reach no kernel in common, so two processes may compile them at
+`solve_kernels` and `set_up_kernels` reach no kernel in common, so two processes may compile them at
 once. Two that wrote the same kernel's cache could mix up its signatures.
 """
 
 from itertools import product
 
 import numpy as np
+import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array
-from ritz_solvers.kernels import dense, factor, lanes
+from ritz_solvers import direct
+from ritz_solvers.arrays import Array, Scratch
+from ritz_solvers.direct import amd
+from ritz_solvers.direct.matching import heaviest_matching
+from ritz_solvers.kernels import dense, lanes
 from ritz_solvers.operators import WilsonOperator, as_operator
 from ritz_solvers.operators.rows import Rows
+from ritz_solvers.preconditioners import incomplete, multigrid, threshold
 from ritz_solvers.solver import Solver
+from ritz_solvers.stepwise import completed
 
 _DOUBLE, _SINGLE = (np.float64, np.complex128), (np.float32, np.complex64)
 
 
-def paper_kernels() -> None:
+def solve_kernels() -> None:
+    _paper_kernels()
+    _lane_kernels()
+
+
+def set_up_kernels() -> None:
+    """Those of the preconditioners' set-up, and of the factorisation's solves."""
+    multigrid.warm_up()
+    for dtype in _DOUBLE:
+        A = sp.csr_array((np.eye(81) + np.eye(81, k=1) + np.eye(81, k=-9)).astype(dtype))
+        incomplete.ilu0(A)
+        completed(threshold.ilut(A))
+        scaled = completed(direct.scale(A))
+        analysis = completed(direct.analyse(scaled, completed(direct.minimum_degree(scaled))))
+        for single, width in product((False, True), (1, 2)):
+            factors = completed(direct.factorise(scaled, analysis, single=single))
+            factors.solve(x := np.ones((81, width), dtype), x, Scratch())
+    amd.warm_up()
+    completed(heaviest_matching(sp.csr_array([[2.0, 1, 0], [2, 1, 0]])))
+
+
+def _paper_kernels() -> None:
     for double, single in zip(_DOUBLE, _SINGLE, strict=True):
         A = as_operator((np.diag(np.arange(1, 13)) + np.eye(12, k=1)).astype(double))
         B: Array = np.eye(2, 12, dtype=double) + 1
@@ -34,11 +61,7 @@ def paper_kernels() -> None:
         dense.combine(V[0], 1, 1, V[1], 1, V[1])
 
 
-def lane_kernels() -> None:
-    pattern = np.array([0, 1]), np.zeros(1, np.int32)
-    factor.cholesky_counts(*pattern, 1)
-    for dtype in _DOUBLE:
-        factor.ilu0(*pattern, np.ones(1, dtype))
+def _lane_kernels() -> None:
     wilson = WilsonOperator(np.ones((4, 1, 1, 1, 1, 3, 3)), 0.1, np.ones(4))
     for kind, width in product(_DOUBLE + _SINGLE, (1, 8)):
         V: Array = np.ones((2, 12, width), kind)
@@ -48,3 +71,4 @@ def lane_kernels() -> None:
         if width > 1:
             lanes.combine(V[1], np.ones(width), V[:1], lanes.inner_products(V[:1], V[1]))
             lanes.interleave(np.ones((1, 12), kind), np.array([0]), V[1], False)
+            lanes.weighted_norms(V[1], np.ones(12), np.ones(width))

@@ -41,7 +41,9 @@ def progress_bar(columns: int, rtol: float) -> Iterator[Callable[[Progress], Non
         share = 1 if event.done else min(gained, 1)
         text = f"column {event.column + 1}/{columns}: residual {event.residual:.1e}"
         text += f", {event.matvecs} products"
-        bar.update(task, advance=share - shares.get(event.column, 0), description=text)
+        bar.update(
+            task, advance=share - shares.get(event.column, 0), description=event.activity or text
+        )
         shares[event.column] = share
 
     with bar:

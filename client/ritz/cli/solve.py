@@ -17,7 +17,7 @@ from ritz.client import Client
 from ritz.errors import ConvergenceWarning, printable
 from ritz.files import writing
 from ritz.printing import as_text
-from ritz.results import Column, Result, explain_failure
+from ritz.results import Column, Result, complaint_about
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -95,8 +95,8 @@ def solve(
         }
         rows |= {"plot": str(plot)} if plot else {}
         click.echo(as_text((name, printable(value)) for name, value in rows.items()))
-    if not result.converged:
-        click.echo(f"Warning: {explain_failure(result, command_line=True)}", err=True)
+    if complaint := complaint_about(result, command_line=True):
+        click.echo(f"Warning: {complaint}", err=True)
     return 0 if result.converged else 1
 
 

@@ -132,11 +132,14 @@ class Capabilities(_message.Message):
     LIMITS_FIELD_NUMBER: _builtins.int
     USER_FIELD_NUMBER: _builtins.int
     TENANT_FIELD_NUMBER: _builtins.int
+    SPARSE_BATCHES_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     threads: _builtins.int
     user: _builtins.str
     """Whom the call's token stands for."""
     tenant: _builtins.str
+    sparse_batches: _builtins.bool
+    """Whether a batch may set `sparse_scalar`."""
     @_builtins.property
     def methods(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -153,10 +156,11 @@ class Capabilities(_message.Message):
         limits: Global___Limits | None = ...,
         user: _builtins.str = ...,
         tenant: _builtins.str = ...,
+        sparse_batches: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "methods", b"methods", "preconditioners", b"preconditioners", "tenant", b"tenant", "threads", b"threads", "user", b"user", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "methods", b"methods", "preconditioners", b"preconditioners", "sparse_batches", b"sparse_batches", "tenant", b"tenant", "threads", b"threads", "user", b"user", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -554,6 +558,7 @@ class PlanInfo(_message.Message):
     REASONS_FIELD_NUMBER: _builtins.int
     PREPARED_FIELD_NUMBER: _builtins.int
     ACTIVITY_FIELD_NUMBER: _builtins.int
+    CHOICES_FIELD_NUMBER: _builtins.int
     asked: _builtins.str
     """The `preconditioner` option that this is the plan for."""
     preconditioner: _builtins.str
@@ -568,6 +573,8 @@ class PlanInfo(_message.Message):
     """What is being tried now, if anything."""
     @_builtins.property
     def reasons(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def choices(self) -> _containers.RepeatedCompositeFieldContainer[Global___Choice]: ...
     def __init__(
         self,
         *,
@@ -581,14 +588,62 @@ class PlanInfo(_message.Message):
         reasons: _abc.Iterable[_builtins.str] | None = ...,
         prepared: _builtins.bool = ...,
         activity: _builtins.str = ...,
+        choices: _abc.Iterable[Global___Choice] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["activity", b"activity", "asked", b"asked", "k", b"k", "lanes", b"lanes", "m", b"m", "method", b"method", "preconditioner", b"preconditioner", "prepared", b"prepared", "reasons", b"reasons", "single_precision", b"single_precision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["activity", b"activity", "asked", b"asked", "choices", b"choices", "k", b"k", "lanes", b"lanes", "m", b"m", "method", b"method", "preconditioner", b"preconditioner", "prepared", b"prepared", "reasons", b"reasons", "single_precision", b"single_precision"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PlanInfo: _TypeAlias = PlanInfo  # noqa: Y015
+
+@_typing.final
+class Choice(_message.Message):
+    """Something that `auto` has weighed. A cost that was not predicted or measured is 0."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    DETAIL_FIELD_NUMBER: _builtins.int
+    PREDICTED_SECONDS_FIELD_NUMBER: _builtins.int
+    MEASURED_SECONDS_FIELD_NUMBER: _builtins.int
+    PREDICTED_COLUMN_SECONDS_FIELD_NUMBER: _builtins.int
+    MEASURED_COLUMN_SECONDS_FIELD_NUMBER: _builtins.int
+    PREDICTED_BYTES_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """A preconditioner, "analysis", or a change that tuning has tried."""
+    outcome: _builtins.str
+    """"taken", "dropped" or "passed over"."""
+    detail: _builtins.str
+    predicted_seconds: _builtins.float
+    """To set it up."""
+    measured_seconds: _builtins.float
+    predicted_column_seconds: _builtins.float
+    """To solve for one column alone."""
+    measured_column_seconds: _builtins.float
+    predicted_bytes: _builtins.int
+    """The peak of its set-up and of full batches on one core, with the matrix."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        outcome: _builtins.str = ...,
+        detail: _builtins.str = ...,
+        predicted_seconds: _builtins.float = ...,
+        measured_seconds: _builtins.float = ...,
+        predicted_column_seconds: _builtins.float = ...,
+        measured_column_seconds: _builtins.float = ...,
+        predicted_bytes: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "measured_column_seconds", b"measured_column_seconds", "measured_seconds", b"measured_seconds", "name", b"name", "outcome", b"outcome", "predicted_bytes", b"predicted_bytes", "predicted_column_seconds", b"predicted_column_seconds", "predicted_seconds", b"predicted_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Choice: _TypeAlias = Choice  # noqa: Y015
 
 @_typing.final
 class SpaceInfo(_message.Message):
@@ -690,6 +745,7 @@ class Batch(_message.Message):
     SCALAR_FIELD_NUMBER: _builtins.int
     HAS_X0_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
+    SPARSE_SCALAR_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Chosen by the client, and repeated in the answers."""
     fingerprint: _builtins.str
@@ -697,6 +753,11 @@ class Batch(_message.Message):
     columns: _builtins.int
     scalar: Global___Scalar.ValueType
     has_x0: _builtins.bool
+    sparse_scalar: Global___Scalar.ValueType
+    """Set in place of `scalar`, which makes a server without `sparse_batches` refuse the batch. Each
+    b and x0 is then: int64 count, int32 increasing row indices [count], values [count]. The indices
+    are left out if count = rows.
+    """
     @_builtins.property
     def options(self) -> Global___Options: ...
     def __init__(
@@ -709,10 +770,11 @@ class Batch(_message.Message):
         scalar: Global___Scalar.ValueType = ...,
         has_x0: _builtins.bool = ...,
         options: Global___Options | None = ...,
+        sparse_scalar: Global___Scalar.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "fingerprint", b"fingerprint", "has_x0", b"has_x0", "id", b"id", "options", b"options", "rows", b"rows", "scalar", b"scalar"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "fingerprint", b"fingerprint", "has_x0", b"has_x0", "id", b"id", "options", b"options", "rows", b"rows", "scalar", b"scalar", "sparse_scalar", b"sparse_scalar"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -914,6 +976,8 @@ class Answer(_message.Message):
     CACHE_HIT_FIELD_NUMBER: _builtins.int
     SCALAR_FIELD_NUMBER: _builtins.int
     SHIFT_FIELD_NUMBER: _builtins.int
+    EQUILIBRATED_RESIDUAL_FIELD_NUMBER: _builtins.int
+    ROWS_UNCONVERGED_FIELD_NUMBER: _builtins.int
     batch: _builtins.int
     column: _builtins.int
     status: Global___Status.ValueType
@@ -925,6 +989,10 @@ class Answer(_message.Message):
     """Of x: complex if the matrix, the batch or any shift is."""
     shift: _builtins.int
     """Its place in the batch's shifts, if there are any."""
+    equilibrated_residual: _builtins.float
+    """||D (b - A x)|| / ||D b||, where D equilibrates the rows, if `auto` has had to test that."""
+    rows_unconverged: _builtins.bool
+    """That is over ten times the tolerance: x may be wrong, whatever the status says."""
     @_builtins.property
     def methods(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The methods that ran, in order."""
@@ -941,12 +1009,16 @@ class Answer(_message.Message):
         cache_hit: _builtins.bool = ...,
         scalar: Global___Scalar.ValueType = ...,
         shift: _builtins.int = ...,
+        equilibrated_residual: _builtins.float | None = ...,
+        rows_unconverged: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_equilibrated_residual", b"_equilibrated_residual", "equilibrated_residual", b"equilibrated_residual"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "cache_hit", b"cache_hit", "column", b"column", "matvecs", b"matvecs", "methods", b"methods", "residual", b"residual", "scalar", b"scalar", "shift", b"shift", "status", b"status"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_equilibrated_residual", b"_equilibrated_residual", "batch", b"batch", "cache_hit", b"cache_hit", "column", b"column", "equilibrated_residual", b"equilibrated_residual", "matvecs", b"matvecs", "methods", b"methods", "residual", b"residual", "rows_unconverged", b"rows_unconverged", "scalar", b"scalar", "shift", b"shift", "status", b"status"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__equilibrated_residual: _TypeAlias = _typing.Literal["equilibrated_residual"]  # noqa: Y015
+    _WhichOneofArgType__equilibrated_residual: _TypeAlias = _typing.Literal["_equilibrated_residual", b"_equilibrated_residual"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__equilibrated_residual) -> _WhichOneofReturnType__equilibrated_residual | None: ...
 
 Global___Answer: _TypeAlias = Answer  # noqa: Y015
 
@@ -960,11 +1032,14 @@ class Progress(_message.Message):
     COLUMN_FIELD_NUMBER: _builtins.int
     MATVECS_FIELD_NUMBER: _builtins.int
     RESIDUAL_FIELD_NUMBER: _builtins.int
+    ACTIVITY_FIELD_NUMBER: _builtins.int
     batch: _builtins.int
     column: _builtins.int
     matvecs: _builtins.int
     residual: _builtins.float
     """The method's estimate of the relative residual."""
+    activity: _builtins.str
+    """The set-up that the column waits for, and how far it has got, such as "factorising, 40%"."""
     def __init__(
         self,
         *,
@@ -972,10 +1047,11 @@ class Progress(_message.Message):
         column: _builtins.int = ...,
         matvecs: _builtins.int = ...,
         residual: _builtins.float = ...,
+        activity: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "column", b"column", "matvecs", b"matvecs", "residual", b"residual"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["activity", b"activity", "batch", b"batch", "column", b"column", "matvecs", b"matvecs", "residual", b"residual"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

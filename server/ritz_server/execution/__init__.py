@@ -13,10 +13,10 @@ from ritz_solvers import Column
 from ritz_solvers.arrays import Array
 from ritz_solvers.job import Job
 from ritz_solvers.options import Options, RefineOptions
+from ritz_solvers.recipes import LANES
 from ritz_solvers.results import Status
 
-# Columns that `auto` can take in lock step on one core.
-LANES = 16
+__all__ = ["LANES", "Executor", "Listener", "News", "Piece", "timed_out"]
 
 News: TypeAlias = str | tuple[int, float]
 """What `prepare` is trying, or the products and residual that `refine` has got to."""
@@ -37,7 +37,7 @@ class Listener(Protocol):
     """Called from any thread."""
 
     def answered(self, first: int, columns: list[Column]) -> None: ...
-    def progressed(self, column: int, matvecs: int, residual: float) -> None: ...
+    def progressed(self, column: int, matvecs: int, residual: float, activity: str) -> None: ...
 
 
 class Executor(Protocol):

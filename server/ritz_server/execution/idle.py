@@ -62,7 +62,6 @@ class IdleWorker:
             self._wanted.setdefault(entry, set()).add(wish)
 
     def close(self) -> None:
-        """A factorisation cannot be interrupted, and is not waited for."""
         self._closed.set()
         self._thread.join(2)
 
@@ -93,7 +92,7 @@ class IdleWorker:
             return False
         try:
             return tune(
-                A, memory, wish.asked, control, partial(auto.pays_when_idle, used=memory.used)
+                A, memory, wish.asked, control, partial(auto.pays_when_idle, demand=memory.demand)
             )
         except Exception:
             log.exception("tuning %s failed, and is given up", entry.key)

@@ -76,15 +76,15 @@ class LocalExecutor:
                 A, memory = await _oriented(entry, options)
                 work = partial(prepare, A, memory, options.preconditioner, control)
             else:
-                progress = Progress(lambda matvecs, residual: news.append((matvecs, residual)))
+                progress = Progress(lambda matvecs, residual, _: news.append((matvecs, residual)))
                 work = partial(refine, entry.A, entry, options, control, progress)
             done = asyncio.wrap_future(self._pool.submit(self._on_a_core, work, user, control))
             try:
                 while not (await asyncio.wait([done], timeout=PROGRESS_INTERVAL))[0]:
                     if news:
                         yield news.pop()
-                    elif isinstance(options, Options) and (tuning := memory.tuning):
-                        yield tuning[0]
+                    elif isinstance(options, Options) and (activity := memory.doing()):
+                        yield activity
                 done.result()
             finally:
                 control.cancelled = True
@@ -109,8 +109,8 @@ class LocalExecutor:
         if job.is_auto:
             claim.work = count * footprint.LANE * A.vector_bytes
             claim.lanes = self.cores * LANES * footprint.LANE * A.vector_bytes
-            if not A.has_plan:  # setting multigrid up takes several copies of the matrix
-                claim.matrix += 8 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
+            if not A.has_plan:  # analysing it takes copies; a set-up claims its own memory
+                claim.matrix += 3 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
         else:
             basis = min(job.options.basis_size(count), A.n)
             claim.work = (basis + footprint.COLUMN * count) * A.vector_bytes

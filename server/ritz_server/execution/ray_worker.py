@@ -42,7 +42,7 @@ class Report:
     """What has happened to an errand since the last report."""
 
     answers: list[tuple[int, list[Column]]]
-    progress: list[tuple[int, int, float]]
+    progress: list[tuple[int, int, float, str]]
     found_stored: bool
 
 
@@ -104,22 +104,22 @@ class _Inbox:
     def __init__(self) -> None:
         self._loop, self.bell = asyncio.get_running_loop(), asyncio.Event()
         self._answers: list[tuple[int, list[Column]]] = []
-        self._progress: dict[int, tuple[int, int, float]] = {}
+        self._progress: dict[int, tuple[int, int, float, str]] = {}
 
     def answered(self, first: int, columns: list[Column]) -> None:
         if all(column.status is not Status.CANCELLED for column in columns):  # or it is sent again
             self._loop.call_soon_threadsafe(self._add, (first, columns), None)
 
-    def progressed(self, column: int, matvecs: int, residual: float) -> None:
-        self._loop.call_soon_threadsafe(self._add, None, (column, matvecs, residual))
+    def progressed(self, column: int, matvecs: int, residual: float, activity: str) -> None:
+        self._loop.call_soon_threadsafe(self._add, None, (column, matvecs, residual, activity))
 
-    def emptied(self) -> tuple[list[tuple[int, list[Column]]], list[tuple[int, int, float]]]:
+    def emptied(self) -> tuple[list[tuple[int, list[Column]]], list[tuple[int, int, float, str]]]:
         contents = self._answers, list(self._progress.values())
         self._answers, self._progress = [], {}
         return contents
 
     def _add(
-        self, answer: tuple[int, list[Column]] | None, progress: tuple[int, int, float] | None
+        self, answer: tuple[int, list[Column]] | None, progress: tuple[int, int, float, str] | None
     ) -> None:
         if answer:
             self._answers.append(answer)

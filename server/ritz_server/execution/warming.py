@@ -10,14 +10,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from ritz_solvers import kernels
-from ritz_solvers.warm_up import lane_kernels, paper_kernels
+from ritz_solvers.warm_up import set_up_kernels, solve_kernels
 
 log = logging.getLogger(__name__)
 
 # Loading from disk takes less than this, so after it the kernels are being compiled.
 _LOADING_SECONDS = 3.0
 
-_HELPER = "from ritz_solvers.warm_up import lane_kernels; lane_kernels()"
+_HELPER = "from ritz_solvers.warm_up import set_up_kernels; set_up_kernels()"
 
 
 def warm_up(cores: int) -> None:
@@ -42,7 +42,7 @@ def _load(cores: int) -> None:
     if cores > 1:
         timer.start()
     try:
-        paper_kernels()
+        solve_kernels()
         timer.cancel()
         if timer.is_alive():
             timer.join()
@@ -52,4 +52,4 @@ def _load(cores: int) -> None:
         timer.cancel()
         for helper in helpers:
             helper.kill()
-    lane_kernels()
+    set_up_kernels()

@@ -4,11 +4,13 @@ An eliminated node becomes an *element*, which lists the nodes that it has joine
 node that is still a *variable* lists its elements, and then its neighbouring variables.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ritz_solvers.arrays import Array
 from ritz_solvers.direct.graph import Graph
-from ritz_solvers.kernels.jit import inlined, kernel
+from ritz_solvers.kernels.jit import inlined, kernel, lean_kernel, signed
 from ritz_solvers.stepwise import Stepwise
 
 # The columns of the table, which has a row for each node, so that a visit costs one cache line.
@@ -27,6 +29,8 @@ _BUCKET = 11  # the first variable whose hash is this row's number
 _DONE, _END, _LEAST, _LEFT, _TAGS = range(5)
 
 _ENTRIES_A_STEP = 5_000_000
+
+_index: Any = np.uint32
 
 
 def minimum_degree_order(graph: Graph) -> Stepwise[Array]:
@@ -51,6 +55,13 @@ def minimum_degree_order(graph: Graph) -> Stepwise[Array]:
     return order
 
 
+def warm_up() -> None:
+    """Call the kernel that only large graphs reach."""
+    _compacted(
+        np.zeros((1, 12), np.int32), np.zeros(1, int), np.zeros(1, np.int32), np.zeros(5, int)
+    )
+
+
 @kernel
 def _begin(T: Array, starts: Array, pool: Array, heads: Array) -> None:
     for v in range(len(T) - 1, -1, -1):
@@ -73,7 +84,7 @@ def _compacted(T: Array, starts: Array, pool: Array, state: Array) -> Array:
     return fresh
 
 
-@kernel
+@lean_kernel
 def _eliminate(
     T: Array, starts: Array, pool: Array, heads: Array, state: Array, order: Array
 ) -> None:
@@ -82,14 +93,14 @@ def _eliminate(
     while state[_LEFT] and work < _ENTRIES_A_STEP and state[_END] + len(T) <= len(pool):
         while heads[state[_LEAST]] < 0:
             state[_LEAST] += 1
-        pivot, low = np.int64(heads[state[_LEAST]]), state[_END]
+        pivot, low = signed(heads[state[_LEAST]]), state[_END]
         _delist(T, heads, pivot)
         state[_LEFT] -= T[pivot, _WEIGHT]
         high = _form_element(T, starts, pool, heads, pivot, low)
         work += _measure_elements(T, starts, pool, pivot, low, high) + 10
         size = 0
         for at in range(low, high):
-            v = np.int64(pool[at])
+            v = signed(pool[at])
             if _prune(T, starts, pool, pivot, v):
                 size += T[v, _WEIGHT]
             else:  # it has no other neighbours than the pivot's, and goes with it
@@ -97,7 +108,7 @@ def _eliminate(
                 _absorb(T, pivot, v)
         _merge_twins(T, starts, pool, state, low, high)
         for at in range(low, high):
-            v = np.int64(pool[at])
+            v = signed(pool[at])
             if T[v, _WEIGHT]:
                 T[v, _DEGREE] = min(T[v, _DEGREE] + size, state[_LEFT]) - T[v, _WEIGHT]
                 state[_LEAST] = min(state[_LEAST], T[v, _DEGREE])
@@ -106,7 +117,7 @@ def _eliminate(
                 state[_END] += 1
         starts[pivot], T[pivot, _LENGTH], T[pivot, _DEGREE] = low, state[_END] - low, size
         while pivot >= 0:
-            order[state[_DONE]], pivot = pivot, np.int64(T[pivot, _CHAIN])
+            order[state[_DONE]], pivot = pivot, signed(T[pivot, _CHAIN])
             state[_DONE] += 1
 
 
@@ -117,7 +128,7 @@ def _form_element(T: Array, starts: Array, pool: Array, heads: Array, pivot: int
     for i in range(count + 1):
         source = pool[starts[pivot] + i] if i < count else pivot
         for at in range(starts[source] + count * (i == count), starts[source] + T[source, _LENGTH]):
-            v = np.int64(pool[at])
+            v = signed(pool[at])
             if T[v, _WEIGHT] and T[v, _STAMP] != pivot:
                 T[v, _STAMP], pool[end] = pivot, v
                 end += 1
@@ -131,10 +142,10 @@ def _measure_elements(T: Array, starts: Array, pool: Array, pivot: int, low: int
     """Find how much of each neighbouring element lies outside the pivot's. Returns the work."""
     work = 0
     for at in range(low, high):
-        v = np.uint32(pool[at])
+        v = _index(pool[at])
         work += T[v, _LENGTH] + 4
         for p in range(np.uint64(starts[v]), np.uint64(starts[v] + T[v, _ELEMENTS])):
-            e = np.uint32(pool[p])
+            e = _index(pool[p])
             outside = T[e, _OUTSIDE] if T[e, _STAMP] == pivot else T[e, _DEGREE]
             T[e, _STAMP], T[e, _OUTSIDE] = pivot, outside - T[v, _WEIGHT]
     return work
@@ -146,14 +157,14 @@ def _prune(T: Array, starts: Array, pool: Array, pivot: int, v: int) -> bool:
     start = end = starts[v]
     degree = total = 0
     for at in range(np.uint64(start), np.uint64(start + T[v, _ELEMENTS])):
-        e = np.uint32(pool[at])
+        e = _index(pool[at])
         if T[e, _LENGTH] and T[e, _OUTSIDE] > 0:
             pool[end], end, degree, total = e, end + 1, degree + T[e, _OUTSIDE], total + e
         else:
             T[e, _LENGTH] = 0
     elements = end - start
     for at in range(np.uint64(start + T[v, _ELEMENTS]), np.uint64(start + T[v, _LENGTH])):
-        u = np.uint32(pool[at])
+        u = _index(pool[at])
         if T[u, _WEIGHT] and T[u, _STAMP] != pivot:
             pool[end], end, degree, total = u, end + 1, degree + T[u, _WEIGHT], total + u
     if not degree:
@@ -173,12 +184,12 @@ def _merge_twins(T: Array, starts: Array, pool: Array, state: Array, low: int, h
         if not T[pool[at], _WEIGHT]:
             continue
         bucket = T[pool[at], _OUTSIDE]
-        v, T[bucket, _BUCKET] = np.int64(T[bucket, _BUCKET]), -1
+        v, T[bucket, _BUCKET] = signed(T[bucket, _BUCKET]), -1
         while v >= 0 and T[v, _NEXT] >= 0:
             state[_TAGS] = tag = (state[_TAGS] + 1) & 0x7FFFFFFF
             for p in range(starts[v], starts[v] + T[v, _LENGTH]):
                 T[pool[p], _TAG] = tag
-            u = np.int64(T[v, _NEXT]) if T[v, _WEIGHT] else -1
+            u = signed(T[v, _NEXT]) if T[v, _WEIGHT] else -1
             while u >= 0:
                 p = starts[u]
                 while p < starts[u] + T[u, _LENGTH] and T[pool[p], _TAG] == tag:
@@ -186,8 +197,8 @@ def _merge_twins(T: Array, starts: Array, pool: Array, state: Array, low: int, h
                 if p - starts[u] == T[u, _LENGTH] == T[v, _LENGTH]:
                     T[v, _WEIGHT] += T[u, _WEIGHT]
                     _absorb(T, v, u)
-                u = np.int64(T[u, _NEXT])
-            v = np.int64(T[v, _NEXT])
+                u = signed(T[u, _NEXT])
+            v = signed(T[v, _NEXT])
 
 
 @inlined

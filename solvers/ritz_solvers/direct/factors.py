@@ -16,14 +16,14 @@ _INTEGERS = ("indices", "pivots", "rows", "columns")
 
 
 def flush_constant(dtype: np.dtype[Any]) -> Any:
-    """Adding and subtracting this rounds to zero what would give subnormal products, which are slow."""
+    """Adding and subtracting this rounds to zero what would give slow, subnormal products."""
     size = 1e-11 if np.finfo(dtype).bits == 32 else 1e-280
     return dtype.type(complex(size, size) if dtype.kind == "c" else size)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Factorisation:
-    """diag(row_scale) B[rows][:, columns] diag(column_scale) = L D U, where A = (I + coupling) B."""
+    """diag(row_scale) B[rows][:, columns] diag(column_scale) = L D U, for A = (I + coupling) B."""
 
     symmetry: Symmetry
     panels: Array
@@ -112,7 +112,9 @@ class Factorisation:
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
         symmetry, replaced, flags, coupled, n = arrays["layout"][-1].tolist()
         count = len(arrays["integers"]) - 4 * n - 1 - coupled
-        *integers, indptr, indices = np.split(arrays["integers"], np.cumsum([count, n, n, n, n + 1]))
+        *integers, indptr, indices = np.split(
+            arrays["integers"], np.cumsum([count, n, n, n, n + 1])
+        )
         D, row_scale, column_scale, values = np.split(arrays["scalars"], [n, 2 * n, 3 * n])
         return cls(
             symmetry=Symmetry(symmetry),

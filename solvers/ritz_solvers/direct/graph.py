@@ -1,4 +1,4 @@
-"""The graph that is ordered. Its vertices are nodes: groups of unknowns with the same neighbours."""
+"""The graph that is ordered. Its nodes are groups of unknowns with the same neighbours."""
 
 from dataclasses import dataclass
 
@@ -50,7 +50,7 @@ def node_graph(scaled: ScaledMatrix) -> Stepwise[Graph]:
 
 @kernel
 def _group(indptr: Array, indices: Array, weak: Array) -> Array:
-    """Each unknown that has no node starts one, with those neighbours whose rows are like its own."""
+    """Each unknown that has no node starts one, with the neighbours whose rows are like its."""
     n, count = len(weak), 0
     node_of, marks = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
     for i in range(n):

@@ -106,12 +106,17 @@ def _augment(
             u[row_of[j]] += gain
             v[j] -= gain
             distance[j], slot[j] = np.inf, -1
-        while end >= 0:
-            i = via[end]
-            row_of[end] = i
-            column_of[i], end = end, column_of[i]
+        _flip(via, column_of, row_of, end)
         done += 1
     return done
+
+
+@inlined
+def _flip(via: Array, column_of: Array, row_of: Array, end: int) -> None:
+    """Match each column of the path that ends in a free one to the row that it was reached from."""
+    while end >= 0:
+        row_of[end] = i = via[end]
+        column_of[i], end = end, column_of[i]
 
 
 @inlined

@@ -24,8 +24,9 @@ from ritz_solvers.direct.blas import (
     at,
     call,
 )
+from ritz_solvers.kernels.jit import inlined, lean_kernel
+from ritz_solvers.kernels.jit import unsigned as _u
 from ritz_solvers.kernels.sparse import magnitude
-from ritz_solvers.kernels.jit import inlined, kernel
 
 # Why `advance` has returned.
 FINISHED, PAUSED, BLOCKED = range(3)
@@ -37,8 +38,6 @@ SMALL, ZERO = range(2)
 STRIP = 512
 
 _WORK_A_CALL = 4e8
-
-_u = np.uint64
 
 
 class Problem(NamedTuple):
@@ -69,7 +68,7 @@ class Problem(NamedTuple):
     """Adding and subtracting this rounds away entries whose products would be subnormal."""
 
 
-@kernel
+@lean_kernel
 def advance(
     p: Problem, task: Array, unfinished: Array, indices: Array, work: Array, counts: Array
 ) -> int:
@@ -88,10 +87,8 @@ def advance(
             _assemble(p, target, indices)
             task[2] = p.update_starts[target]
         while task[2] < p.update_starts[target + 1]:
-            source = p.updates[task[2], 0]
-            for i in range(len(unfinished)):
-                if unfinished[i, 0] <= source <= unfinished[i, 1]:
-                    return BLOCKED
+            if _is_among(p.updates[task[2], 0], unfinished):
+                return BLOCKED
             if spent > _WORK_A_CALL:
                 return PAUSED
             for upper in range(1 if p.symmetric else 2):
@@ -106,6 +103,14 @@ def advance(
         spent += k * k * height
         task[0], task[2] = target + 1, -1
     return FINISHED
+
+
+@inlined
+def _is_among(panel: int, ranges: Array) -> bool:
+    found = False
+    for i in range(len(ranges)):
+        found |= ranges[i, 0] <= panel <= ranges[i, 1]
+    return found
 
 
 @inlined
@@ -187,15 +192,7 @@ def _symmetric_block(p: Problem, target: int, work: Array, counts: Array) -> Non
     for i in range(k):
         D[first + i], pivots[first + i] = L[offset + i * k + i], first + i
     for j in range(k):
-        best = j
-        for i in range(j + 1, k):
-            best = i if magnitude(D[first + i]) > magnitude(D[first + best]) else best
-        if magnitude(D[first + j]) < 0.1 * magnitude(D[first + best]):
-            D[first + j], D[first + best] = D[first + best], D[first + j]
-            pivots[first + j], pivots[first + best] = pivots[first + best], pivots[first + j]
-            for i in range(j):
-                a, b = offset + j * k + i, offset + best * k + i
-                L[a], L[b] = L[b], L[a]
+        _choose_pivot(p.L, D, pivots, first, k, offset, j)
         pivot = L.dtype.type(D[first + j].real) if p.hermitian else D[first + j]
         D[first + j] = pivot = _usable(p, pivot, height == k, counts)
         for i in range(j):
@@ -212,6 +209,22 @@ def _symmetric_block(p: Problem, target: int, work: Array, counts: Array) -> Non
             value = work[scaled + i]
             L[offset + i * k + j] = entry = value * inverse + p.flush - p.flush
             D[first + i] -= entry * (np.conj(value) if p.hermitian else value)
+
+
+@inlined
+def _choose_pivot(
+    L: Array, D: Array, pivots: Array, first: int, k: int, offset: int, j: int
+) -> None:
+    """Exchange column j for the one with the largest diagonal entry, if its own is much smaller."""
+    best = j
+    for i in range(j + 1, k):
+        best = i if magnitude(D[first + i]) > magnitude(D[first + best]) else best
+    if magnitude(D[first + j]) < 0.1 * magnitude(D[first + best]):
+        D[first + j], D[first + best] = D[first + best], D[first + j]
+        pivots[first + j], pivots[first + best] = pivots[first + best], pivots[first + j]
+        for i in range(j):
+            a, b = offset + j * k + i, offset + best * k + i
+            L[a], L[b] = L[b], L[a]
 
 
 @inlined

@@ -80,7 +80,7 @@ class ScaledMatrix:
 
 
 def scale(A: Any, *, symmetric: bool = True) -> Stepwise[ScaledMatrix]:
-    """Prepare a square CSR matrix with sorted indices. `symmetric=False` forces LU with matching."""
+    """Prepare a CSR matrix with sorted indices. `symmetric=False` forces LU with matching."""
     n, (B, coupling) = A.shape[0], _without_fixed_columns(A)
     transposed = sp.csr_array(B.T)
     yield 0.3
@@ -168,5 +168,7 @@ def _by_matching(plain: ScaledMatrix) -> Stepwise[ScaledMatrix]:
 
 def _power_of_two(sizes: Reals) -> Reals:
     """The nearest, so that scaling rounds nothing."""
-    powers: Reals = np.ldexp(1.0, np.clip(np.frexp(np.minimum(sizes, 1e300) * 0.71)[1], -1000, 1000))
+    powers: Reals = np.ldexp(
+        1.0, np.clip(np.frexp(np.minimum(sizes, 1e300) * 0.71)[1], -1000, 1000)
+    )
     return powers

@@ -133,7 +133,9 @@ def _tasks(parent: Array, work: Reals) -> tuple[Array, Reals, Any]:
         level[i] = max(level[i], is_high)
         # Cheap panels of one chain, as a band matrix has, share a task too.
         chained = count > 0 and is_high and parent[i - 1] == i and level[i] <= levels[count - 1] + 1
-        chained = chained and levels[count - 1] > 0 and costs[count - 1] + work[i] < _WORK_A_TASK / 8
+        chained = (
+            chained and levels[count - 1] > 0 and costs[count - 1] + work[i] < _WORK_A_TASK / 8
+        )
         joins = count > 0 and not is_high and not levels[count - 1]
         joins = joins and (not between_subtrees or costs[count - 1] < _WORK_A_TASK / 2)
         if not (joins or chained):

@@ -10,16 +10,15 @@ import numpy as np
 
 from ritz_solvers.arrays import Array
 from ritz_solvers.direct.blas import GEMV, NO, TRANSPOSE, at, call
-from ritz_solvers.kernels.sparse import magnitude
-from ritz_solvers.kernels.jit import inlined, kernel, summing_kernel
+from ritz_solvers.kernels.jit import inlined, kernel, lean_kernel, signed, summing_kernel
+from ritz_solvers.kernels.jit import unsigned as _u
 from ritz_solvers.kernels.simd import fma, is_complex, lanes, load, splat, store, times_i, zeros
+from ritz_solvers.kernels.sparse import magnitude
 
 VECTOR_BYTES = 64
 
 # With one column, BLAS is called for a panel of at least this many entries.
 _WORTH_A_CALL = 200
-
-_u = np.uint64
 
 
 @kernel
@@ -43,7 +42,7 @@ def gather(x: Array, rows: Array, scale: Array, conjugate: bool, W: Array) -> Ar
     return sizes
 
 
-@kernel
+@lean_kernel
 def scatter(W: Array, rows: Array, scale: Array, sizes: Array, conjugate: bool, x: Array) -> None:
     """x[rows] = scale * W * sizes."""
     for i in range(_u(len(rows))):
@@ -53,7 +52,7 @@ def scatter(W: Array, rows: Array, scale: Array, sizes: Array, conjugate: bool, 
             x[row, j] = np.conj(value) if conjugate else value
 
 
-@kernel
+@lean_kernel
 def divide(W: Array, D: Array, conjugate: bool) -> None:
     """W = D^-1 W, or the conjugate of that."""
     for i in range(_u(len(D))):
@@ -84,7 +83,7 @@ def forward_one(panels: Array, rows: Array, T: Array, x: Array, work: Array, bla
                 x[_u(rows[start + k + i])] -= work[i]
 
 
-@kernel
+@lean_kernel
 def backward_one(panels: Array, rows: Array, T: Array, x: Array, work: Array, blas: Any) -> None:
     """x = T^-T x."""
     one = x.dtype.type(1)
@@ -97,7 +96,7 @@ def backward_one(panels: Array, rows: Array, T: Array, x: Array, work: Array, bl
                 work[i] = x[_u(rows[start + k + i])]
             block = k, height - k, -one, at(T, offset + k * k), k
             call(blas[GEMV], (NO, *block, at(work, 0), 1, one, at(x, first), 1))
-        for step in range(np.int64(k if by_blas else height) - 1, 0, -1):
+        for step in range(signed(k if by_blas else height) - 1, 0, -1):
             i = _u(step)
             known = x[first + i if i < k else _u(rows[start + i])]
             for j in range(min(i, k)):
@@ -134,7 +133,7 @@ def forward(panels: Array, rows: Array, T: Array, W: Array, flush: float) -> Non
             i += count
 
 
-@kernel
+@lean_kernel
 def backward(panels: Array, rows: Array, T: Array, W: Array, flush: float) -> None:
     """W = T^-T W."""
     zero = zeros(W, VECTOR_BYTES)

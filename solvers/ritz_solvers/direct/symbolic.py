@@ -46,8 +46,8 @@ def rows_below(
 ) -> Array:
     """The factor's rows below each place of a postorder (Gilbert, Ng and Peyton, 1994).
 
-    A row's weight is added where the matrix has an entry, and taken away where two such paths up the
-    tree meet, and at the row itself. A subtree's sum then counts each row once.
+    A row's weight is added where the matrix has an entry, and taken away where two such paths up
+    the tree meet, and at the row itself. A subtree's sum then counts each row once.
     """
     n = len(order)
     counts = np.zeros(n, np.int64)

@@ -47,7 +47,7 @@ def ilut_rows(
     A is scaled to entries of size 1. Each row of LU has L's part, the pivot at `middles`, and U's.
     Up to any row, LU has at most `fill` times A's entries: the threshold rises until they fit.
     """
-    (indptr, indices, values), marks, heap, kept = LU, lists[0], lists[1], lists[2]
+    (indptr, _, values), marks, heap, kept = LU, lists[0], lists[1], lists[2]
     work = 0
     while i < len(w) and work < _WORK_A_CALL:
         waiting = count = 0
@@ -71,24 +71,41 @@ def ilut_rows(
             if magnitude(w[k]) >= drop:
                 kept[count], count, high = k, count + 1, indptr[k + 1]
                 factor = -w[k] / values[middles[k]]
-        bar, room, left = drop, fill * A[0][i + 1] - indptr[i] - 1, count
-        while left > room:
-            left, bar = 0, 2 * bar
-            for at in range(count):
-                left += bar <= magnitude(w[kept[at]]) < np.inf
-        end = indptr[i]
-        for upper in range(2):
-            for at in range(count):
-                j = kept[at]
-                if (j > i) == upper and bar <= magnitude(w[j]) < np.inf:
-                    indices[end], values[end] = j, w[j] if upper else w[j] / values[middles[j]]
-                    end += 1
-            if not upper:
-                middles[i], indices[end] = end, i
-                values[end] = w[i] if magnitude(w[i]) > 1e-10 else drop
-                end += 1
-        indptr[i + 1], i = end, i + 1
+        _store_row(LU, middles, w, kept, count, drop, fill * A[0][i + 1] - indptr[i] - 1, i)
+        i += 1
     return i
+
+
+@inlined
+def _store_row(
+    LU: tuple[Array, Array, Array],
+    middles: Array,
+    w: Array,
+    kept: Array,
+    count: int,
+    drop: float,
+    room: int,
+    i: int,
+) -> None:
+    """Append the pivot, and the largest of the `kept` entries of w that there is room for."""
+    indptr, indices, values = LU
+    bar, left = drop, count
+    while left > room:
+        left, bar = 0, 2 * bar
+        for at in range(count):
+            left += bar <= magnitude(w[kept[at]]) < np.inf
+    end = indptr[i]
+    for upper in range(2):
+        for at in range(count):
+            j = kept[at]
+            if (j > i) == upper and bar <= magnitude(w[j]) < np.inf:
+                indices[end], values[end] = j, w[j] if upper else w[j] / values[middles[j]]
+                end += 1
+        if not upper:
+            middles[i], indices[end] = end, i
+            values[end] = w[i] if magnitude(w[i]) > 1e-10 else drop
+            end += 1
+    indptr[i + 1] = end
 
 
 @inlined

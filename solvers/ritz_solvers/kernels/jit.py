@@ -1,12 +1,17 @@
 """The one way in which kernels are compiled."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import overload, register_jitable
 
 F = TypeVar("F", bound=Callable[..., object])
+
+# Casts for indices in kernels. An unsigned one spares each access Numba's test for a negative one.
+signed: Any = np.int64
+unsigned: Any = np.uint64
 
 
 def kernel(function: F) -> F:
@@ -16,6 +21,11 @@ def kernel(function: F) -> F:
     any file here changes.
     """
     return _compiled(function, {"contract"})
+
+
+def lean_kernel(function: F) -> F:
+    """A kernel that allocates nothing, and so keeps no reference counts."""
+    return _compiled(function, {"contract"}, _nrt=False)
 
 
 def summing_kernel(function: F) -> F:
@@ -67,8 +77,13 @@ def compiled_as(twin: Callable[..., object]) -> Callable[[F], F]:
     return register
 
 
-def _compiled(function: F, fastmath: set[str]) -> F:
+def _compiled(function: F, fastmath: set[str], **options: bool) -> F:
     jit = numba.njit(
-        nogil=True, cache=True, fastmath=fastmath, error_model="numpy", no_cfunc_wrapper=True
+        nogil=True,
+        cache=True,
+        fastmath=fastmath,
+        error_model="numpy",
+        no_cfunc_wrapper=True,
+        **options,
     )
     return cast(F, jit(function))

@@ -27,10 +27,11 @@ class Block:
         *,
         symmetric: bool = False,
     ) -> None:
-        """A `symmetric` method applies M and the row weights itself, and its y is the correction."""
+        """A `symmetric` method applies M and the row weights itself: its y is the correction."""
         A, self.row_weights, self._symmetric = form.A, np.zeros(0), symmetric
         if symmetric and isinstance(A, RowScaled):
-            A, self.row_weights = A.unscaled, A.weights
+            self.row_weights = A.weights
+            A = A.unscaled
         elif M:
             M = fitted(form, M)
         self.A, self._M, self.space, self.dtype = A, M, space, dtype

@@ -160,16 +160,14 @@ def bicgstab_cycle(
     return norms, steps
 
 
-def cg_cycle(
-    block: Block, m: int, goals: Reals, go_on: Callable[[], bool]
-) -> tuple[Reals, Array]:
+def cg_cycle(block: Block, m: int, goals: Reals, go_on: Callable[[], bool]) -> tuple[Reals, Array]:
     """m steps of preconditioned conjugate gradients (Hestenes and Stiefel, 1952).
 
     It needs the symmetric matrix itself, so row weights only enter the norms that it reports.
     """
     r, one, weights = block.r, np.ones(block.width), block.row_weights
     z, p = block.vectors(2)
-    trace, steps, live = [], np.zeros(block.width, int), block.norms > goals
+    trace, steps, live = list[Reals](), np.zeros(block.width, int), block.norms > goals
     p[:], rho = 0, one
     if len(weights):
         r /= weights.astype(r.real.dtype)[:, None]

@@ -22,7 +22,7 @@ class Interrupted(Exception):
 
 
 class Builder:
-    """For solves with the adjoint, it builds for the matrix itself and gives the adjoint of that."""
+    """The source of one request's preconditioners. Those of A^H are the adjoints of A's."""
 
     def __init__(
         self, A: Operator, memory: Memory, control: Control, progress: Progress | None = None

@@ -95,7 +95,9 @@ class _Climb:
     def _set_up(self, name: str) -> bool:
         equilibrated = is_far_from_even(self._A.row_weights)
         try:
-            self._plan.precondition(name, candidate=self._asked == "auto", equilibrated=equilibrated)
+            self._plan.precondition(
+                name, candidate=self._asked == "auto", equilibrated=equilibrated
+            )
         except (SetupError, MemoryLimitError) as error:
             if self._asked != "auto":
                 raise
@@ -171,7 +173,10 @@ class _Climb:
         """Says, when asked after a cycle, whether the candidate will lose to a factorisation."""
         if self._asked != "auto" or recipe.preconditioner == "lu":
             return lambda: False
-        pace, seconds = Pace(self._system), costs.product_seconds(self._A, self._plan.M, recipe, 0, 1)
+        pace, seconds = (
+            Pace(self._system),
+            costs.product_seconds(self._A, self._plan.M, recipe, 0, 1),
+        )
         return lambda: self._selection.is_losing(pace, seconds)
 
     def _growing_gmres_dr(self, start: Eigenspace | None, patient: bool) -> Eigenspace | None:

@@ -1,6 +1,6 @@
 """Predicted seconds on one core, from counts of operations and the machine's `rates`.
 
-The coefficients were fitted to runs on matrices of several kinds, and hold to about a factor of 1.5.
+The coefficients were fitted to runs on matrices of several kinds, and hold within a factor of 2.
 """
 
 from ritz_solvers import rates
@@ -92,4 +92,6 @@ def _flop_seconds(A: Operator, *, single: bool) -> float:
 def _sparse_seconds(A: Operator, entries: int, item: int, lanes: int) -> float:
     """For one column's pass over sparse rows. An entry takes a step for each vector register."""
     registers = max(1, lanes * item / 64) * (1.5 if A.dtype.kind == "c" else 1)
-    return entries * ((item + 4) / rates.current.bytes + 0.1 * registers / rates.current.steps) / lanes
+    return (
+        entries * ((item + 4) / rates.current.bytes + 0.1 * registers / rates.current.steps) / lanes
+    )

@@ -5,11 +5,17 @@ from dataclasses import replace
 
 from ritz_solvers.kernels import dense
 from ritz_solvers.memory import Memory
+from ritz_solvers.operators.equilibrated import form_of
 from ritz_solvers.options import Method, Options
 from ritz_solvers.pace import Pace
-from ritz_solvers.operators.equilibrated import form_of
 from ritz_solvers.planner.builder import Builder
-from ritz_solvers.preconditioners import Complete, Preconditioner, SetupError, polynomial, preconditioned
+from ritz_solvers.preconditioners import (
+    Complete,
+    Preconditioner,
+    SetupError,
+    polynomial,
+    preconditioned,
+)
 from ritz_solvers.recipes import DIRECT, space_name
 from ritz_solvers.results import Status
 from ritz_solvers.spaces import Eigenspace, SpaceKey
@@ -46,7 +52,9 @@ class Plan:
             solution_projection(self.system, self.memory.past)
             self.used_past = True
 
-    def precondition(self, name: str, *, candidate: bool = False, equilibrated: bool = False) -> None:
+    def precondition(
+        self, name: str, *, candidate: bool = False, equilibrated: bool = False
+    ) -> None:
         """Go on with this preconditioner, which is set up unless it is stored.
 
         A `candidate` of `auto` is not kept yet, unless it is a factorisation.

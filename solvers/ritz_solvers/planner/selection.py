@@ -12,21 +12,20 @@ from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.pace import Pace
 from ritz_solvers.planner import costs, factoriser
 from ritz_solvers.planner.builder import Builder
-from ritz_solvers.planner.factoriser import Forecast
 from ritz_solvers.preconditioners import multigrid
-from ritz_solvers.recipes import LANES, Choice, Recipe
+from ritz_solvers.recipes import LANES, Choice, Forecast, Recipe
 
 # Seconds: a factorisation under the first is always taken, and one over the second never.
 _TRIVIAL, _ENDLESS = 0.1, 3600.0
 
 # The products that a solve is expected to take, if it goes well.
-_EXPECTED_MATVECS = {"amg": 15, "ilu0": 100}
+_MATVECS_WITH_AMG, _MATVECS_WITH_ILU = 15.0, 100.0
 
 # ILU(0) often fails. It is tried only where it would be this much quicker than a factorisation.
 _LEAST_ODDS = 10.0
 
-# A candidate is dropped if it will take over this share of a factorisation's time, which also serves
-# all later columns. It is first given the smaller share, as GMRES-DR often starts slowly.
+# A candidate is dropped if it will take over this share of a factorisation's time, which also
+# serves all later columns. It first gets the smaller share, as GMRES-DR often starts slowly.
 _LOSING_SHARE, _PATIENT_SHARE = 0.7, 0.03
 
 
@@ -48,17 +47,16 @@ class Selection:
             yield "none"
             return
         quick = costs.survey_seconds(A) < _TRIVIAL / 4
-        if self._memory.kept_preconditioner("lu") or (quick and self._lu_seconds() < _TRIVIAL):
-            yield "lu"
-        if hint == "lu" and self._lu_seconds() < _ENDLESS:
+        limit = _ENDLESS if hint == "lu" else _TRIVIAL if quick else 0
+        if self._memory.kept_preconditioner("lu") or (limit and self._lu_seconds() < limit):
             yield "lu"
         if multigrid.suits_multigrid(A.to_scipy()):
-            if self._is_worth_trying("amg", _EXPECTED_MATVECS["amg"], odds=1.0):
-                yield "amg"
-        elif (matvecs := _jacobi_matvecs(A)) < _EXPECTED_MATVECS["ilu0"] / 2:
-            if self._is_worth_trying("ilu0", matvecs / 2, odds=1.0):
-                yield "ilu0"
-        if self._is_worth_trying("ilu0", _EXPECTED_MATVECS["ilu0"], _LEAST_ODDS):
+            name, matvecs = "amg", _MATVECS_WITH_AMG
+        else:
+            name, matvecs = "ilu0", _jacobi_matvecs(A) / 2
+        if matvecs < _MATVECS_WITH_ILU and self._is_worth_trying(name, matvecs, odds=1.0):
+            yield name
+        if self._is_worth_trying("ilu0", _MATVECS_WITH_ILU, _LEAST_ODDS):
             yield "ilu0"
         if self._lu_seconds() < _ENDLESS:
             yield "lu"

@@ -64,4 +64,6 @@ class Trial:
 
 def _is_solved(system: System) -> bool:
     stagnated = system.status is Status.STAGNATED
-    return system.status is Status.CONVERGED or (stagnated and system.checked.is_at_rounding_level())
+    return system.status is Status.CONVERGED or (
+        stagnated and system.checked.is_at_rounding_level()
+    )

@@ -91,7 +91,9 @@ class _Tuner:
         self._before = self._found = memory.findings[asked]
         recipe, self._has_built = self._found.recipe, False
         space = memory.right_space(recipe.space_name) if recipe.deflates else None
-        self._best = Trial(A, memory.kept_preconditioner(recipe.preconditioner), space, recipe, control)
+        self._best = Trial(
+            A, memory.kept_preconditioner(recipe.preconditioner), space, recipe, control
+        )
 
     def take(self, step: auto.Step) -> None:
         """Nothing is kept of a step that was interrupted, or overtaken by another's work."""

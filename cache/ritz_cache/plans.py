@@ -1,0 +1,67 @@
+"""A plan as the attributes of a record. docs/storage.md lists the fields.
+
+The tables here are the format: each maps a stored name to the attribute that holds it, so that
+renaming an attribute changes nothing on disk. A stored field that is unknown is passed over, and
+one that is missing takes its default.
+"""
+
+from typing import Any
+
+from ritz_solvers.recipes import Choice, Findings, Recipe
+
+_RECIPE = {
+    "preconditioner": "preconditioner",
+    "method": "method",
+    "m": "m",
+    "single": "single",
+    "lanes": "lanes",
+    "equilibrated": "equilibrated",
+}
+_CHOICE = {
+    "name": "name",
+    "outcome": "outcome",
+    "detail": "detail",
+    "predicted_seconds": "predicted_seconds",
+    "measured_seconds": "measured_seconds",
+    "predicted_column_seconds": "predicted_column_seconds",
+    "measured_column_seconds": "measured_column_seconds",
+    "predicted_bytes": "predicted_bytes",
+}
+_FINDINGS = {
+    "first_seconds": "first_seconds",
+    "seconds": "seconds",
+    "matvecs": "matvecs",
+    "invested": "invested",
+    "last_growth": "last_growth",
+    "settled": "settled",
+    "owns_preconditioner": "owns_preconditioner",
+}
+
+
+def encode_plan(found: Findings) -> dict[str, Any]:
+    return _written(found, _FINDINGS) | {
+        "recipe": _written(found.recipe, _RECIPE),
+        "reasons": list(found.reasons),
+        "tried": list(found.tried),
+        "choices": [_written(choice, _CHOICE) for choice in found.choices],
+    }
+
+
+def decode_plan(stored: dict[str, Any]) -> Findings:
+    return Findings(
+        recipe=Recipe(**_read(stored["recipe"], _RECIPE)),
+        reasons=tuple(stored.get("reasons", ())),
+        tried=tuple(stored.get("tried", ())),
+        choices=tuple(Choice(**_read(choice, _CHOICE)) for choice in stored.get("choices", ())),
+        **_read(stored, _FINDINGS),
+    )
+
+
+def _written(thing: object, names: dict[str, str]) -> dict[str, Any]:
+    """NumPy's scalars become Python's, which JSON takes."""
+    values = {name: getattr(thing, attribute) for name, attribute in names.items()}
+    return {name: v.item() if hasattr(v, "item") else v for name, v in values.items()}
+
+
+def _read(stored: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {attribute: stored[name] for name, attribute in names.items() if name in stored}
