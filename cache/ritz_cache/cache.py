@@ -57,8 +57,10 @@ class Cache:
         self._writer, self._leases = Writer(), Leases(archive.index, lease_seconds)
         self._tier = MemoryTier(budget, Entry.leave_memory)
         self._quota = Quota(archive, self._leases, self._tier, storage)
-        self._backing = Backing(archive, self._leases, self._writer, self._tier, self._quota)
-        self._upkeep = Upkeep(self._backing, shared=shared)
+        self._backing = Backing(
+            archive, self._leases, self._writer, self._tier, self._quota, shared
+        )
+        self._upkeep = Upkeep(self._backing)
         self._locks: WeakValueDictionary[Key, threading.RLock] = WeakValueDictionary()
         self._lock = threading.Lock()
 

@@ -35,6 +35,8 @@ class Backing:
     writer: Writer
     tier: MemoryTier
     quota: Quota
+    shared: bool
+    """Whether other servers use the store, and may be waiting for what is built here."""
 
 
 class Entry(Memory):
@@ -51,6 +53,7 @@ class Entry(Memory):
         self.storage_lock = threading.RLock()
         self._archive, self._leases, self._writer = backing.archive, backing.leases, backing.writer
         self._tier, self._quota = backing.tier, backing.quota
+        self._shared = backing.shared
         self._records: dict[str, Record] = {}  # those that memory has taken, or has written
         self._unsaved: set[str] = set()
         self._withdrawn: set[str] = set()  # the slots whose records are yet to be removed
@@ -108,11 +111,14 @@ class Entry(Memory):
 
     @contextmanager
     def _turn_to_build(self, what: str) -> Iterator[bool]:
-        """One thread here, and one server of all, gets the turn. Without Redis, any server does."""
+        """One thread here, and one server of all, gets the turn. Without Redis, any server does.
+
+        With no other server to wait for it, what is built is written once the matrix is quiet.
+        """
         with super()._turn_to_build(what) as mine:
             lease = None
             try:
-                if mine:
+                if mine and self._shared:
                     with suppress(RedisError):
                         lease = self._leases.acquire(self.key, what)
                         mine = lease is not None

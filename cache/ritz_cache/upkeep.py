@@ -20,8 +20,8 @@ _UPLOAD_SECONDS = 3600.0
 class Upkeep:
     """Trims memory, mends the index, follows other servers' work, and sweeps the store."""
 
-    def __init__(self, backing: Backing, *, shared: bool) -> None:
-        self._backing, self._shared = backing, shared
+    def __init__(self, backing: Backing) -> None:
+        self._backing, self._shared = backing, backing.shared
         self._next_sweep = time.monotonic() + _FIRST_SWEEP_SECONDS
         self._next_count = 0.0
         self._closed = threading.Event()

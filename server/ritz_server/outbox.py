@@ -7,10 +7,14 @@ from contextlib import suppress
 from ritz_proto.framing import serialised
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.calls import Call
+from ritz_server.execution import LANES
 from ritz_server.messages import answer
 from ritz_solvers import Column
 
 _ANSWERS_A_HEADER = 1024
+
+# How long an answer waits for the others of its batch, which saves each a message of its own.
+_GATHER_SECONDS = 0.005
 
 
 class Outbox:
@@ -21,9 +25,9 @@ class Outbox:
         self._answers: list[tuple[int, int, Column]] = []
         self._progress: dict[tuple[int, int], pb.Progress] = {}
         self._lock = threading.Lock()
-        self._rung = self._closed = False
+        self._rung = self._timed = self._closed = False
         self._bell, self._written = asyncio.Event(), asyncio.Event()
-        self._put = self.answered = 0
+        self._put = self.answered = self.expected = 0
 
     def put(self, batch: int, first: int, columns: list[Column]) -> None:
         """From any thread, as is `put_progress`."""
@@ -32,7 +36,7 @@ class Outbox:
                 self._answers += [(batch, i, column) for i, column in enumerate(columns, first)]
                 self._put += len(columns)
                 self._progress.pop((batch, first), None)
-                self._ring()
+                self._ring(wait=self._put % LANES != 0 and self._put < self.expected)
 
     def put_progress(
         self, batch: int, column: int, matvecs: int, residual: float, activity: str
@@ -66,7 +70,8 @@ class Outbox:
     async def _write(self) -> None:
         with self._lock:
             answers, progress = self._answers, self._progress
-            self._answers, self._progress, self._rung = [], {}, False
+            self._answers, self._progress = [], {}
+            self._rung = self._timed = False
         for event in progress.values():
             await self._call.write(pb.SolveResponse(progress=event))
         if answers:
@@ -80,8 +85,13 @@ class Outbox:
             self.answered += len(answers)
             self._written.set()
 
-    def _ring(self) -> None:
-        if not self._rung:
-            self._rung = True
-            with suppress(RuntimeError):  # the server has stopped
+    def _ring(self, *, wait: bool = False) -> None:
+        with suppress(RuntimeError):  # the server has stopped
+            if not (self._rung or wait):
+                self._rung = True
                 self._loop.call_soon_threadsafe(self._bell.set)
+            elif not (self._rung or self._timed):
+                self._timed = True
+                self._loop.call_soon_threadsafe(
+                    self._loop.call_later, _GATHER_SECONDS, self._bell.set
+                )

@@ -47,7 +47,7 @@ class SolveStream:
         self._call, self._shared = call, scheduler
         self._reader, self._outbox = PayloadReader(call), Outbox(call)
         self._claims: set[Claim] = set()
-        self._started, self._reading = 0, False
+        self._reading = False
 
     async def run(self) -> None:
         self._call.is_idle = True
@@ -59,7 +59,7 @@ class SolveStream:
                     await self._take(batch, tasks)
                     self._reading = False
                     self._note_if_idle()
-                await self._outbox.wait_for(self._started)
+                await self._outbox.wait_for(self._outbox.expected)
                 writer.cancel()
         finally:
             self._outbox.close()
@@ -69,7 +69,7 @@ class SolveStream:
     async def _take(self, batch: pb.Batch, tasks: asyncio.TaskGroup) -> None:
         shared, call = self._shared, self._call
         if shared.stopping:
-            await self._outbox.wait_for(self._started)
+            await self._outbox.wait_for(self._outbox.expected)
             raise Refusal(pb.TRY_AGAIN, "the server is stopping")
         call.authenticate()
         options, dtype = Options(**fields_of(batch.options)), dtype_in(batch)
@@ -87,7 +87,7 @@ class SolveStream:
         for first in range(0, batch.columns, at_once):
             count = min(at_once, batch.columns - first)
             await self._outbox.wait_for(
-                self._started + count - 2 * max(shared.executor.cores, 1) * at_once
+                self._outbox.expected + count - 2 * max(shared.executor.cores, 1) * at_once
             )
             claim, wanted = call.claim(key, work=count * each), time.monotonic()
             if first:
@@ -100,7 +100,7 @@ class SolveStream:
             self._claims.add(claim)
             waited = time.monotonic() - wanted
             vectors = await self._reader.vectors(batch, first, count)
-            self._started += count
+            self._outbox.expected += count
             listener = self._listener(batch, time.monotonic() - waited)
             tasks.create_task(self._solve(Piece(key, job, first, vectors), listener, claim))
             del vectors
@@ -119,7 +119,7 @@ class SolveStream:
         """Answer columns whose time has run out, one at a time as there is no room for more."""
         for column in columns:
             (vectors,) = await self._reader.vectors(batch, column, 1)
-            self._started += 1
+            self._outbox.expected += 1
             self._listener(batch, since).answered(column, [timed_out(vectors[0], A.dtype, options)])
             await self._outbox.flushed()
 

@@ -53,3 +53,8 @@ def random_vectors(count: int, n: int, dtype: np.dtype[Any], seed: int = 0) -> A
     """Normal vectors that are the same in every run, and that no user's seed gives by chance."""
     parts = np.random.default_rng([0x52495A, seed]).standard_normal((count, n, 2))
     return (parts.view(np.complex128) if dtype.kind == "c" else parts)[..., 0].astype(dtype)
+
+
+def zeros_like(array: Array) -> Array:
+    """Zeros that cannot be changed, and take no memory."""
+    return np.broadcast_to(np.zeros((), array.dtype), array.shape)

@@ -1,11 +1,13 @@
 """Iterates whose residuals have been recomputed in double precision."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ritz_solvers.arrays import EPS, Array, Reals, random_vectors
+from ritz_solvers.arrays import EPS, Array, Reals, random_vectors, zeros_like
 from ritz_solvers.kernels import dense
 from ritz_solvers.operators import Operator
 
@@ -21,7 +23,7 @@ class RowTest:
     """Or else it applies once the plain residual has met the target."""
 
     def norm(self, r: Array) -> float:
-        return self.factor * dense.norm(r * self.weights)
+        return self.factor * dense.weighted_norm(r, self.weights)
 
 
 class Checked:
@@ -35,13 +37,13 @@ class Checked:
         self.A, self.b, self._scale, self.rows = A, b, scale, rows
         self.tests_rows = bool(rows and rows.from_start)
         self.b_norms = self._judged(b)
-        self.x, self.r, self.norms = np.zeros(b.shape, b.dtype), b, self.b_norms
+        self.x, self.r, self.norms = zeros_like(b), b, self.b_norms
         self.best_x, self.best_Ax, self.best_norms = self.x, self.x, self.b_norms
         self._accepted: tuple[float, float] | None = None
 
     def advance(self, correction: Array) -> None:
         """Add to x, and multiply it by A. No array that has been handed out is changed."""
-        x = self.x + correction
+        x = np.add(self.x, correction, order="C")
         self._round_as_returned(x)
         Ax = np.empty_like(x)
         self.A.apply(*((x[0], Ax[0]) if len(x) == 1 else (x, Ax)))
@@ -69,7 +71,7 @@ class Checked:
         """The plain norm of the best x's residual, and that of the `RowTest` or 0."""
         if self._accepted or self.rows is None:
             return self._accepted or (float(self.best_norms[column]), 0.0)
-        r = self.b[column] - self.best_Ax[column]
+        r = self.r[column] if self.x is self.best_x else self.b[column] - self.best_Ax[column]
         return dense.norm(r), self.rows.norm(r)
 
     def is_returned_exactly(self, x: Array) -> bool:
@@ -80,13 +82,22 @@ class Checked:
         """Whether the best residual is as small as rounding x allows, so that nothing can help."""
         if not (self.best_norms < 1e-2 * self.b_norms).all():  # or x is huge, as if A is singular
             return False
-        noise = np.empty_like(self.best_x)
+        noise = np.empty(self.b.shape, self.b.dtype)
         self.A.apply(self.best_x * np.sign(random_vectors(1, self.A.n, np.dtype(float))), noise)
         return bool((self.best_norms <= 4 * EPS * self._judged(noise)).all())
 
     def weighted(self, v: Array) -> Array:
         """A residual or product with its rows equilibrated, if they are being tested."""
         return v * self.rows.weights if self.rows and self.tests_rows else v
+
+    def points_along(self, vectors: list[Array]) -> bool:
+        """Whether the residual is within 60 degrees of one of these, in the norm that counts."""
+        r = self.r[0]
+        norm: Callable[[Array], float] = dense.norm
+        if self.rows and self.tests_rows:
+            norm = partial(dense.weighted_norm, weights=self.rows.weights)
+        bound, r = 0.5 * norm(r), self.weighted(self.weighted(r))
+        return any(abs(dense.dot(v, r)) > bound * norm(v) for v in vectors)
 
     def return_to_best(self) -> None:
         self.x, self.r, self.norms = self.best_x, self.b - self.best_Ax, self.best_norms

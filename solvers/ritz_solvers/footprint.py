@@ -27,6 +27,11 @@ def growth_size(k: int) -> int:
     return k + max(20, k // 2)
 
 
+def direct_lanes(A: Operator) -> int:
+    """As many as fill a 64-byte vector in single precision. More would only take more memory."""
+    return LANES * 8 // A.dtype.itemsize
+
+
 def refining(A: Operator, lanes: int) -> int:
     """A direct solve's b, x, residual and work space, and its x as it is handed over."""
     return 5 * lanes * A.n * A.dtype.itemsize

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals, double_type
+from ritz_solvers.arrays import Array, double_type
 from ritz_solvers.checked import Checked
 from ritz_solvers.control import Control, Listener, Progress
 from ritz_solvers.errors import OptionError, VectorError
 from ritz_solvers.kernels import dense
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
+from ritz_solvers.operators.base import RowWeights
 from ritz_solvers.options import Method, Options
 from ritz_solvers.parts import Part, SplitColumn
 from ritz_solvers.planner import named
@@ -169,7 +170,7 @@ class Group:
         return [SplitColumn(b, x0, real, options, self._weights) for b, x0 in pairs]
 
     @property
-    def _weights(self) -> Reals | None:
+    def _weights(self) -> RowWeights | None:
         """A named method tests the plain residual alone."""
         return self._A.row_weights if self.job.options.method == Method.AUTO else None
 

@@ -111,7 +111,7 @@ class Memory:
             )
 
     def claimed(self, nbytes: int, name: str, work: Stepwise[T]) -> Stepwise[T]:
-        """A preconditioner's set-up, which first claims its memory and waits for that."""
+        """A set-up that first claims its memory, and waits for that."""
         self.check_room(nbytes, name)
         with self._claiming(nbytes) as is_granted:
             while not is_granted():
@@ -143,7 +143,7 @@ class Memory:
         return what in (*map(str, self.spaces), *plans, *[ANALYSIS] * bool(self.analysis))
 
     def inherit_from(self, other: "Memory") -> None:
-        """Only its spaces, plans and analysis are held, or a long series would all stay in memory."""
+        """Only its spaces, plans and analysis are held, or a long series would stay in memory."""
         self._like = Memory()
         self._like.spaces, self._like.findings = other.spaces, other.findings
         self._like.analysis = other.analysis

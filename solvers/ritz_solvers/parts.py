@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.arrays import Array, Reals, zeros_like
 from ritz_solvers.checked import Checked, RowTest
 from ritz_solvers.kernels import dense
-from ritz_solvers.operators.equilibrated import EVEN, is_far_from_even
+from ritz_solvers.operators.equilibrated import EVEN, RowWeights
 from ritz_solvers.options import Options
 from ritz_solvers.results import Column, Status
 
@@ -72,15 +72,15 @@ class SplitColumn:
         x0: Array | None,
         real_matrix: bool,
         options: Options,
-        row_weights: Reals | None = None,
+        row_weights: RowWeights | None = None,
     ) -> None:
         """With `row_weights`, the equilibrated residual is tested too."""
-        reals = b.view(np.float64)
-        largest = float(max(reals.max(), -reals.min()))
-        extreme = largest and not 1e-3 < largest < 1e3
-        self._scale = math.ldexp(1, math.frexp(largest)[1] - 1) if extreme else 1.0
-        b, x0 = self._scaled(b), None if x0 is None else self._scaled(x0)
-        self._norm = dense.norm(b)
+        self._norm, self._scale = dense.norm(b), 1.0
+        if self._norm and not 1e-3 < self._norm < 1e4:
+            largest = float(np.abs(b.view(np.float64)).max())
+            self._scale = math.ldexp(1, math.frexp(largest)[1] - 1)
+            b, x0 = self._scaled(b), None if x0 is None else self._scaled(x0)
+            self._norm = dense.norm(b)
         self._target = max(options.rtol * self._norm, options.atol / self._scale, math.ulp(0))
 
         pieces = [(b, x0)]
@@ -100,7 +100,7 @@ class SplitColumn:
                 target=target,
                 scale=self._scale,
                 budget=budget,
-                x=np.zeros(piece.shape, piece.dtype),
+                x=zeros_like(piece),
                 history=np.array([self._norm if piece is b else dense.norm(piece)]),
                 rows=rows,
                 row_norm=rows.norm(piece) if rows and piece is not b else 0.0,
@@ -120,7 +120,7 @@ class SplitColumn:
         methods = dict.fromkeys(str(name) for part in self.parts for name in part.methods)
         equilibrated = math.hypot(*(part.row_norm for part in self.parts)) * self._row_scale
         return Column(
-            x=x if self._scale == 1 else x * self._scale,
+            x=np.require(x, None, ["C", "W"]) if self._scale == 1 else x * self._scale,
             equilibrated_residual=equilibrated if self._row_scale else None,
             rows_converged=equilibrated <= self._row_tolerance,
             status=Status.CONVERGED if history[-1] <= self._target else next(failures),
@@ -131,11 +131,12 @@ class SplitColumn:
             seconds=seconds,
         )
 
-    def _row_test(self, b: Array, weights: Reals, target: float, rtol: float) -> RowTest:
+    def _row_test(self, b: Array, rows: RowWeights, target: float, rtol: float) -> RowTest:
         """Nearly even rows get the slack that even ones have by going untested."""
         # An absolute tolerance is in the units of the largest rows, and says little of the others.
         tolerance = max(rtol, self._target / self._norm, 0 if rtol else _TIGHTEST_BY_ATOL)
-        from_start, size = is_far_from_even(weights), dense.norm(b * weights)
+        weights, from_start = rows
+        size = dense.weighted_norm(b, weights)
         factor = self._target / tolerance / size / (1 if from_start else EVEN)
         self._row_scale, self._row_tolerance = 1 / (factor * size), EVEN * tolerance
         return RowTest(weights, factor, target, from_start)

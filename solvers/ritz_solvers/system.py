@@ -4,6 +4,7 @@ import itertools
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -26,7 +27,6 @@ class System:
     system counts products and, when a check is due, moves `x` into the checked solution.
     """
 
-    x: Array
     r: Array
     gain: float
     """What `x` and `r` have been multiplied by, so that r's norm is the one that is tested."""
@@ -70,6 +70,11 @@ class System:
         system.run_on_to(rtol)
         return system
 
+    @cached_property
+    def x(self) -> Array:
+        """It starts from zero in each form. A direct solve never needs it."""
+        return np.zeros((self.p, self.A.n), self.A.dtype)
+
     @property
     def remaining(self) -> int:
         """Applications of `A` that are left, after what the final check takes."""
@@ -112,7 +117,7 @@ class System:
         self.finish()
         self._changed = False
         self.form, self.A, self.gain = form, form.A, 1.0
-        self.x = np.zeros((self.p, form.A.n), form.A.dtype)
+        vars(self).pop("x", None)
         self.norms, self._stale = self.checked.norms, True
         self.stopping.reset(self.norms, self.matvecs)
 

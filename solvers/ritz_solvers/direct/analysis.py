@@ -14,7 +14,7 @@ from ritz_solvers.direct.scaling import ScaledMatrix
 from ritz_solvers.stepwise import Stepwise, spanning
 
 # Supernodes are cut into panels of at most this many columns. Pivots are exchanged within one.
-PANEL_WIDTH = 192
+PANEL_WIDTH = 320
 
 # Up to this order a matrix is one dense panel, and so gets unrestricted pivoting.
 _DENSE_ORDER = 64

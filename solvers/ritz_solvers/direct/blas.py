@@ -13,16 +13,17 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-GEMM, GEMV, TRSM, GETRF = range(4)
+GEMM, GEMV, TRSM, TRMM, GETRF, TRTRI = range(6)
 
 NO, TRANSPOSE, ADJOINT, LEFT, UPPER, UNIT = map(ord, "NTCLUU")
 
 
 @cache
 def routines(dtype: np.dtype[Any]) -> tuple[int, ...]:
-    """The addresses of GEMM, GEMV, TRSM and GETRF for one type."""
+    """The addresses of the routines above, for one type."""
     letter = {"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char]
-    names = [("blas", "gemm"), ("blas", "gemv"), ("blas", "trsm"), ("lapack", "getrf")]
+    names = [("blas", name) for name in ("gemm", "gemv", "trsm", "trmm")]
+    names += [("lapack", name) for name in ("getrf", "trtri")]
     return tuple(
         get_cython_function_address(f"scipy.linalg.cython_{library}", letter + name)
         for library, name in names

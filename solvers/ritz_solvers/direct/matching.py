@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ritz_solvers.arrays import Array, Reals
-from ritz_solvers.kernels.jit import inlined, kernel
+from ritz_solvers.kernels.jit import inlined, kernel, signed
 from ritz_solvers.stepwise import Stepwise
 
 _ENTRIES_A_STEP = 4_000_000
@@ -83,7 +83,7 @@ def _augment(
         while True:
             work += 4 * (indptr[i + 1] - indptr[i])
             for at in range(indptr[i], indptr[i + 1]):
-                j = np.int64(indices[at])
+                j = signed(indices[at])
                 length = base + max(cost[at] - u[i] - v[j], 0.0)
                 if length < shortest and row_of[j] < 0:
                     end, shortest, via[j] = j, length, i

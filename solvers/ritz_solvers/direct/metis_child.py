@@ -14,7 +14,7 @@ def main() -> None:
     numbers = memoryview(sys.stdin.buffer.read()).cast("q")
     n, edges, rest = numbers[0], numbers[1], numbers[2:]
     graph = pymetis.CSRAdjacency(rest[: n + 1], rest[n + 1 : n + 1 + edges])
-    options = pymetis.Options(compress=0)
+    options = pymetis.Options(compress=0, niter=1)  # more refinement passes gain nothing
     order = pymetis.nested_dissection(graph, vweights=rest[n + 1 + edges :], options=options)[0]
     sys.stdout.buffer.write(array("q", order))  # type: ignore[call-overload]
 

@@ -18,7 +18,9 @@ from ritz_solvers.direct.blas import (
     LEFT,
     NO,
     TRANSPOSE,
+    TRMM,
     TRSM,
+    TRTRI,
     UNIT,
     UPPER,
     at,
@@ -254,6 +256,12 @@ def _below_block(p: Problem, target: int, upper: int, work: Array) -> None:
     for j in range(k):
         pivoted |= p.pivots[first + j] != first + j
         work[k + j] = one / p.D[first + j]
+    routine, triangle = p.routines[TRSM], at(other, offset)
+    if k >= 8 and height > 2 * k:  # then multiplying by the inverse is twice as fast
+        for i in range(_u(k * k)):
+            work[_u(2 * k) + i] = other[_u(offset) + i]
+        routine, triangle = p.routines[TRMM], at(work, 2 * k)
+        call(p.routines[TRTRI], (UPPER, UNIT, k, triangle, k, 0))
     for top in range(k, height, STRIP):
         m, start = min(STRIP, height - top), offset + top * k
         for row in range(start, start + m * k * (pivoted and not upper), k):
@@ -263,7 +271,7 @@ def _below_block(p: Problem, target: int, upper: int, work: Array) -> None:
                 own[row + j] = work[j]
         if k > 1:
             shape = LEFT, UPPER, ADJOINT if p.hermitian else TRANSPOSE, UNIT, k, m
-            call(p.routines[TRSM], (*shape, one, at(other, offset), k, at(own, start), k))
+            call(routine, (*shape, one, triangle, k, at(own, start), k))
         for row in range(start, start + m * k, k):
             for j in range(_u(k)):
                 own[_u(row) + j] = own[_u(row) + j] * work[_u(k) + j] + flush - flush

@@ -12,7 +12,17 @@ from ritz_solvers.arrays import Array
 from ritz_solvers.direct.blas import GEMV, NO, TRANSPOSE, at, call
 from ritz_solvers.kernels.jit import inlined, kernel, lean_kernel, signed, summing_kernel
 from ritz_solvers.kernels.jit import unsigned as _u
-from ritz_solvers.kernels.simd import fma, is_complex, lanes, load, splat, store, times_i, zeros
+from ritz_solvers.kernels.simd import (
+    fma,
+    is_complex,
+    lanes,
+    load,
+    prefetch,
+    splat,
+    store,
+    times_i,
+    zeros,
+)
 from ritz_solvers.kernels.sparse import magnitude
 
 VECTOR_BYTES = 64
@@ -20,36 +30,51 @@ VECTOR_BYTES = 64
 # With one column, BLAS is called for a panel of at least this many entries.
 _WORTH_A_CALL = 200
 
+# Rows that are fetched ahead of their use, where they come in no order.
+_AHEAD = 8
+
 
 @kernel
 def gather(x: Array, rows: Array, scale: Array, conjugate: bool, W: Array) -> Array:
-    """W = scale * x[rows], with each column divided by its largest entry, which is returned."""
-    width = _u(x.shape[1])
+    """W = scale * x[rows], with each column divided by a size, which is returned.
+
+    That is 1, unless W has less precision than x, and its range calls for the largest entry's.
+    """
+    width, n = _u(x.shape[1]), len(rows)
     sizes, inverse = np.zeros(width), np.empty(width)
-    for i in range(_u(len(rows))):
+    for i in range(n if W.itemsize < x.itemsize else 0):
+        _prefetch_row(x, rows[min(i + _AHEAD, n - 1)])
         row, size = np.uint32(rows[i]), magnitude(scale[i])
         for j in range(width):
             sizes[j] = max(sizes[j], size * magnitude(x[row, j]))
     for j in range(width):
         sizes[j] = 2.0 ** np.floor(np.log2(sizes[j])) if 1e-300 < sizes[j] < 1e300 else 1.0
         inverse[j] = 1 / sizes[j]
-    for i in range(_u(len(rows))):
-        row = np.uint32(rows[i])
+    for i in range(n):
+        _prefetch_row(x, rows[min(i + _AHEAD, n - 1)])
+        row, factor = np.uint32(rows[i]), scale[i]
         for j in range(width):
-            W[i, j] = scale[i] * (np.conj(x[row, j]) if conjugate else x[row, j]) * inverse[j]
+            W[_u(i), j] = factor * (np.conj(x[row, j]) if conjugate else x[row, j]) * inverse[j]
         for j in range(width, _u(W.shape[1])):
-            W[i, j] = 0
+            W[_u(i), j] = 0
     return sizes
 
 
 @lean_kernel
 def scatter(W: Array, rows: Array, scale: Array, sizes: Array, conjugate: bool, x: Array) -> None:
     """x[rows] = scale * W * sizes."""
-    for i in range(_u(len(rows))):
-        row = np.uint32(rows[i])
+    for i in range(len(rows)):
+        _prefetch_row(x, rows[min(i + _AHEAD, len(rows) - 1)])
+        row, factor = np.uint32(rows[i]), scale[i]
         for j in range(_u(x.shape[1])):
-            value = scale[i] * W[i, j] * sizes[j]
+            value = factor * W[_u(i), j] * sizes[j]
             x[row, j] = np.conj(value) if conjugate else value
+
+
+@inlined
+def _prefetch_row(x: Array, row: int) -> None:
+    prefetch(x, row * x.shape[1])
+    prefetch(x, (row + 1) * x.shape[1] - 1)
 
 
 @lean_kernel
@@ -178,6 +203,9 @@ def _four_sums(T: Array, starts: Any, W: Array, where: int, size: int, k: int, z
     """The products of four rows of T with k rows of W."""
     re0 = re1 = re2 = re3 = im0 = im1 = im2 = im3 = zero
     for j in range(k):
+        prefetch(
+            T, starts[0] + 8 * k + 4 * j
+        )  # four interleaved streams confuse the hardware's own
         y = load(W, where + j * size, zero)
         a, b = T[_u(starts[0] + j)], T[_u(starts[1] + j)]
         c, d = T[_u(starts[2] + j)], T[_u(starts[3] + j)]
@@ -197,6 +225,7 @@ def _add_four(T: Array, starts: Any, known: Any, W: Array, where: int, size: int
     u0, u1, u2, u3 = known
     v0, v1, v2, v3 = times_i(u0), times_i(u1), times_i(u2), times_i(u3)
     for j in range(k):
+        prefetch(T, starts[0] + 8 * k + 4 * j)
         y = load(W, where + j * size, u0)
         a, b = T[_u(starts[0] + j)], T[_u(starts[1] + j)]
         c, d = T[_u(starts[2] + j)], T[_u(starts[3] + j)]

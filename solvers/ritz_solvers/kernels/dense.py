@@ -74,6 +74,12 @@ def norm(w: Array) -> float:
     return _root(_sum_of_squares(_reals(w)), w)
 
 
+def weighted_norm(w: Array, weights: Reals) -> float:
+    """The 2-norm of weights * w, for a vector in double precision."""
+    squares = _weighted_squares(w, weights)
+    return math.sqrt(squares) if 1e-280 < squares < math.inf else norm(w * weights)
+
+
 def norms(W: Array) -> Reals:
     """The 2-norm of each row."""
     return np.array([norm(w) for w in W])
@@ -101,7 +107,8 @@ def recombine(V: Array, P: Array) -> None:
 
 
 def warm_up(V: Array) -> None:
-    """Call the kernel that only large problems reach from Python."""
+    """Call the kernels that only large or unevenly scaled problems reach."""
+    weighted_norm(V[0], np.ones(V.shape[1]))
     _normalise(V[0].copy(), V[0], 1.0)
 
 
@@ -165,6 +172,14 @@ def _sum_of_squares(u: Array) -> float:
     for i in range(len(u)):
         squares += u[i] * u[i]
     return float(squares)
+
+
+@summing_kernel
+def _weighted_squares(w: Array, weights: Reals) -> float:
+    squares = 0.0
+    for i in range(len(w)):
+        squares += (w[i].real * weights[i]) ** 2 + (w[i].imag * weights[i]) ** 2
+    return squares
 
 
 @summing_kernel

@@ -95,6 +95,21 @@ def store(_: Any, array: Any, index: Any, v: Any) -> Any:
 
 
 @_instruction
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading an entry, counted in the array's own type. It may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        entry = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [entry, word(0), word(3), word(1)])
+
+    return types.void(array, index), generate
+
+
+@_instruction
 def splat(_: Any, value: Any, like: Any) -> Any:
     """A real value in every lane."""
 

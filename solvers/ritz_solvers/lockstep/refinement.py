@@ -99,7 +99,7 @@ class Refinement:
         if (weights := self._A.row_weights) is not None:
             tests = [system.checked.rows for system in systems]
             norms[1, : len(tests)] = [test.factor if test else 0 for test in tests]
-            norms[1] = lanes.weighted_norms(r, weights, norms[1])
+            norms[1] = lanes.weighted_norms(r, weights.values, norms[1])
         return norms
 
     def _consider_coarse_correction(self, histories: list[list[float]]) -> None:

@@ -1,12 +1,21 @@
 """What a method needs of a matrix."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ritz_solvers.arrays import Array, Reals
 from ritz_solvers.errors import MatrixError
+
+
+class RowWeights(NamedTuple):
+    """What equilibrates a matrix's rows."""
+
+    values: Reals
+    """Inversely as the rows' sizes, and centred on 1."""
+    far_from_even: bool
+    """Then `auto` iterates on the equilibrated system."""
 
 
 class Operator(ABC):
@@ -29,7 +38,7 @@ class Operator(ABC):
         return 10 * self.n
 
     @property
-    def row_weights(self) -> Reals | None:
+    def row_weights(self) -> RowWeights | None:
         """What equilibrates the rows, if their sizes are known and are uneven."""
         return None
 

@@ -10,7 +10,7 @@ from ritz_solvers.arrays import Array, Reals, double_type, random_vectors
 from ritz_solvers.errors import MatrixError
 from ritz_solvers.kernels.cores import GRAIN
 from ritz_solvers.kernels.sparse import csr_product, largest_in_rows
-from ritz_solvers.operators.base import Operator, order_of
+from ritz_solvers.operators.base import Operator, RowWeights, order_of
 from ritz_solvers.operators.equilibrated import equilibrating
 from ritz_solvers.operators.rows import PRODUCT, Rows
 
@@ -57,7 +57,7 @@ class CsrOperator(Operator):
         return bool(1e-8 < self._row_sizes.max() < 1e8)
 
     @cached_property
-    def row_weights(self) -> Reals | None:
+    def row_weights(self) -> RowWeights | None:
         return equilibrating(self._row_sizes)
 
     @cached_property

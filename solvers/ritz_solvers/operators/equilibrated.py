@@ -7,7 +7,7 @@ values, it is small as soon as those are right, whatever x is elsewhere.
 import numpy as np
 
 from ritz_solvers.arrays import Array, Reals
-from ritz_solvers.operators.base import Form, Operator
+from ritz_solvers.operators.base import Form, Operator, RowWeights
 
 # Rows whose sizes lie within this factor count as even.
 EVEN = 10.0
@@ -16,20 +16,19 @@ EVEN = 10.0
 _FAR_FROM_EVEN = 1e6
 
 
-def equilibrating(row_sizes: Reals) -> Reals | None:
-    """The diagonal of D, centred on 1, or None if the rows are even. A zero row counts as large."""
+def equilibrating(row_sizes: Reals) -> RowWeights | None:
+    """D, or None if the rows are even. A zero row counts as large."""
     largest = row_sizes.max()
     sizes = np.where(row_sizes > 0, row_sizes, largest)
     if largest / EVEN <= sizes.min():
         return None
     with np.errstate(over="ignore"):
         weights: Reals = np.clip(np.sqrt(largest) * np.sqrt(sizes.min()) / sizes, 1e-150, 1e150)
-    return weights
+    return RowWeights(weights, bool(largest / _FAR_FROM_EVEN > sizes.min()))
 
 
-def is_far_from_even(weights: Reals | None) -> bool:
-    """Whether `auto` iterates on the equilibrated system."""
-    return weights is not None and bool(weights.max() > _FAR_FROM_EVEN * weights.min())
+def is_far_from_even(A: Operator) -> bool:
+    return A.row_weights is not None and A.row_weights.far_from_even
 
 
 class RowScaled(Operator):
@@ -63,5 +62,4 @@ class Equilibrated(Form):
 
 def form_of(A: Operator, *, equilibrated: bool) -> Form:
     """The form to iterate on."""
-    weights = A.row_weights if equilibrated else None
-    return A.form if weights is None else Equilibrated(A, weights)
+    return Equilibrated(A, A.row_weights.values) if equilibrated and A.row_weights else A.form

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
-from ritz_solvers.operators.base import Operator
+from ritz_solvers.arrays import Array
+from ritz_solvers.operators.base import Operator, RowWeights
 
 
 class Shifted(Operator):
@@ -16,7 +16,7 @@ class Shifted(Operator):
         self.n, self.dtype, self.cost = A.n, dtype, A.cost * (1 + (dtype != A.dtype))
 
     @property
-    def row_weights(self) -> Reals | None:
+    def row_weights(self) -> RowWeights | None:
         return self._A.row_weights
 
     def apply(self, x: Array, out: Array) -> None:

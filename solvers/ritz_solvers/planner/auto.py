@@ -41,9 +41,9 @@ def first_recipe(
         method=method or "gmres-proj",
         m=int(np.clip(space.pace, 5, 20)) if space and space.digits > 3 and method != CG else 20,
         single=A.fits_single and preconditioner != "lu",
-        equilibrated=is_far_from_even(A.row_weights),
+        equilibrated=is_far_from_even(A),
     )
-    lanes = LANES if A.has_lanes else 1
+    lanes = footprint.direct_lanes(A) if method == DIRECT else LANES if A.has_lanes else 1
     while lanes > 1 and footprint.solving(A, replace(recipe, lanes=lanes)) > memory.room / 2:
         lanes //= 2
     return replace(recipe, lanes=lanes)

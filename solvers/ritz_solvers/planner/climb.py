@@ -93,7 +93,7 @@ class _Climb:
                 yield name, False, last  # a stored space must never stand in the way of an answer
 
     def _set_up(self, name: str) -> bool:
-        equilibrated = is_far_from_even(self._A.row_weights)
+        equilibrated = is_far_from_even(self._A)
         try:
             self._plan.precondition(
                 name, candidate=self._asked == "auto", equilibrated=equilibrated

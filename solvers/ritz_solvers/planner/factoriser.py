@@ -8,7 +8,7 @@ from ritz_solvers.memory import ANALYSIS, Memory, SetUp, Survey
 from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.planner import costs
 from ritz_solvers.preconditioners import Complete, SetupError
-from ritz_solvers.recipes import LANES, Choice, Forecast
+from ritz_solvers.recipes import Choice, Forecast
 from ritz_solvers.stepwise import Stepwise, spanning, timed
 
 # What nested dissection is expected to leave of minimum degree's multiplications and entries.
@@ -99,7 +99,12 @@ def passed_over(A: Operator, expected: Forecast, why: str) -> Choice:
 
 def _peak_bytes(A: Operator, expected: Forecast) -> int:
     """With the matrix, and with full batches on one core."""
-    return A.nbytes + expected.nbytes + footprint.refining(A, LANES) + footprint.in_transit(A)
+    return (
+        A.nbytes
+        + expected.nbytes
+        + footprint.refining(A, footprint.direct_lanes(A))
+        + footprint.in_transit(A)
+    )
 
 
 def _survey(A: CsrOperator, memory: Memory, symmetric: bool) -> Stepwise[Survey]:
@@ -174,7 +179,7 @@ def _forecast(A: CsrOperator, survey: Survey, *, single: bool) -> Forecast:
         costs.refinement_seconds(A, 2 * entries, single=single, lanes=lanes)
         * (_STEPS_IN_SINGLE if single else 1)
         + costs.column_seconds(A)
-        for lanes in (1, LANES)
+        for lanes in (1, footprint.direct_lanes(A))
     )
     values = triangles * entries * A.dtype.itemsize // (2 if single else 1)
     indices = 3 * layout.nbytes if isinstance(layout, Analysis) else 100 * A.n

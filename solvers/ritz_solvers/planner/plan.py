@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from ritz_solvers.kernels import dense
 from ritz_solvers.memory import Memory
 from ritz_solvers.operators.equilibrated import form_of
 from ritz_solvers.options import Method, Options
@@ -45,9 +44,7 @@ class Plan:
         found = self.memory.findings.get(self.options.preconditioner)
         is_direct = found and found.recipe.method == DIRECT  # and so quicker than the projection
         if wanted is None and pairs and self.options.method == Method.AUTO and not is_direct:
-            r = checked.weighted(checked.r[0])
-            bound, recent = 0.5 * dense.norm(r), (checked.weighted(Ax) for _, Ax in pairs[:3])
-            wanted = any(abs(dense.dot(Ax, r)) > bound * dense.norm(Ax) for Ax in recent)
+            wanted = checked.points_along([Ax for _, Ax in pairs[:3]])
         if wanted and pairs and not self.system.status:
             solution_projection(self.system, self.memory.past)
             self.used_past = True

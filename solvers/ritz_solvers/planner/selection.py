@@ -46,7 +46,7 @@ class Selection:
         if not isinstance(A, CsrOperator):
             yield "none"
             return
-        quick = costs.survey_seconds(A) < _TRIVIAL / 4
+        quick = costs.survey_seconds(A) < _TRIVIAL / 2
         limit = _ENDLESS if hint == "lu" else _TRIVIAL if quick else 0
         if self._memory.kept_preconditioner("lu") or (limit and self._lu_seconds() < limit):
             yield "lu"

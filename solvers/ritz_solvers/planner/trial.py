@@ -52,7 +52,7 @@ class Trial:
         A, systems = self.A, []
         weights = A.row_weights if self.recipe.equilibrated else None
         for b in random_vectors(count, A.n, A.dtype, seed=1):
-            b = b if weights is None else b / weights
+            b = b if weights is None else b / weights.values
             (part,) = SplitColumn(b, None, False, Options(), weights).parts
             checked = Checked(A, part.b[None], np.ones(1), part.rows)
             target, control = np.array([part.target]), self.control
