@@ -75,8 +75,13 @@ class Checked:
         return dense.norm(r), self.rows.norm(r)
 
     def is_returned_exactly(self, x: Array) -> bool:
-        """Whether undoing the scaling surely rounds nothing that matters."""
-        return bool(1e-30 < self._scale[0] < 1e30 and 1e-100 < dense.norm(x) < 1e100)
+        """Whether undoing the scaling leaves x finite, and rounds nothing."""
+        if not math.isfinite(dense.norm(x)):
+            return False
+        if self._scale[0] == 1:
+            return True
+        self._round_as_returned(rounded := x[None].copy())
+        return np.array_equal(rounded[0], x)
 
     def is_at_rounding_level(self) -> bool:
         """Whether the best residual is as small as rounding x allows, so that nothing can help."""

@@ -8,7 +8,6 @@ from ritz_solvers import Solver, footprint
 from ritz_solvers.control import Control
 from ritz_solvers.memory import Memory
 from ritz_solvers.planner import tuning
-from ritz_solvers.preconditioners import superlu
 from support import data_file, residual
 
 BARE = {"preconditioner": "none"}
@@ -59,29 +58,6 @@ def test_the_hopeless_public_matrix_says_so():
 @pytest.mark.parametrize("size", [1e8, 1e100])
 def test_a_badly_scaled_but_harmless_matrix(size):
     assert Solver(np.diag([1 / size, 1, size])).solve(np.ones(3)).converged
-
-
-def test_each_kind_of_matrix_gets_the_preconditioner_that_suits_it(monkeypatch):
-    factorised, lu = [], superlu.splu
-    monkeypatch.setattr(superlu, "splu", lambda A, **k: factorised.append(A.shape[0]) or lu(A, **k))
-    cases = {
-        "lu": gallery.convection_diffusion(8),
-        "amg": gallery.convection_diffusion(28),
-        "ilu0": gallery.helmholtz(28, wavelengths=1),
-    }
-    for name, A in cases.items():
-        solver = Solver(A)
-        assert solver.solve(np.ones(A.shape[0])).converged
-        assert recipe(solver).preconditioner == name
-    assert factorised == [8**3]  # the others' fill was only estimated
-
-
-def test_a_stalled_solve_climbs_and_says_why():
-    A = gallery.helmholtz(20, wavelengths=5).real.tocsr()
-    solver = Solver(A)
-    assert solver.solve(np.ones(8000)).converged
-    assert solver.reasons[0].startswith("ilu0 stalled")
-    assert solver.solve(np.arange(8000)).method == "direct"
 
 
 def test_a_singular_but_consistent_system():

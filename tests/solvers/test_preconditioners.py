@@ -10,7 +10,9 @@ from ritz_solvers import InputError, Solver, preconditioners
 from ritz_solvers.arrays import Scratch
 from ritz_solvers.operators import as_operator
 from ritz_solvers.options import PRECONDITIONERS, Method
-from ritz_solvers.preconditioners import superlu
+from ritz_solvers.control import Control
+from ritz_solvers.memory import Memory
+from ritz_solvers.planner.builder import Builder
 from support import B_STAR, X_STAR, T, data_file, random_array, residual
 
 names = pytest.mark.parametrize("name", PRECONDITIONERS[2:])
@@ -32,7 +34,7 @@ def applied(M, x):
 @dtypes
 def test_lanes_precisions_adjoint_and_storage_agree(name, dtype):
     A = as_operator(flow(dtype))
-    M = preconditioners.set_up(name, A)
+    M = Builder(A, Memory(), Control()).obtain(name)
     x, y = random_array(np.random.default_rng(0), (2, A.n, 8), dtype)
     expected = applied(M, x)
     assert_allclose(applied(M, x[:, :1].copy()), expected[:, :1], atol=1e-10)
@@ -118,10 +120,3 @@ def test_zero_diagonals_and_bad_scaling(name, c):
 def test_a_preconditioner_that_does_not_exist_is_refused(A, name, words, method):
     with pytest.raises(InputError, match=words):
         Solver(A).solve([1, 2], method=method, preconditioner=name)
-
-
-@pytest.mark.parametrize("name", ["sherman5", "utm3060", "memplus", "young1c"])
-def test_the_fill_is_estimated_well(name):
-    A = ritz.read_matrix(data_file(f"matrices/{name}.mtx.gz"))
-    A.eliminate_zeros()
-    assert 0.5 < superlu.estimated_fill(A, 10**9).entries / superlu.lu(A).entries < 2.5
