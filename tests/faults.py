@@ -14,6 +14,7 @@ from ritz_proto.arrays import dtype_of
 from ritz_server import calls, limits, scheduler, uploads
 from ritz_server.service import Service
 from ritz_solvers import system
+from ritz_solvers.direct.schedule import Schedule
 
 _MOMENTS = {
     "upload": [(calls.Call, "read"), (uploads, "_operator")],
@@ -50,6 +51,18 @@ def slow_to_unwind():
                 raise
 
     scheduler.SolveStream.run = lingering
+
+
+def endless_factorisation():
+    """One that is not tiny never gets past its first round, and keeps its core busy."""
+    run_round = Schedule.run_round
+
+    def spin(schedule, worker):
+        if len(schedule.updates) < 100:
+            return run_round(schedule, worker)
+        return sum(range(100_000))
+
+    Schedule.run_round = spin
 
 
 def signalled_at(moment, count, number=signal.SIGKILL, ledger=os.devnull):

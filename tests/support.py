@@ -46,6 +46,21 @@ def random_matrix(n, dtype=float, seed=0):
     return (sp.diags_array(np.geomspace(0.1, 100, n)) + 0.01 * noise).tocsr()
 
 
+def laplacian(m, dimensions):
+    """On m^dimensions points, with 2 * dimensions on the diagonal."""
+    A = line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(m, m))
+    for _ in range(dimensions - 1):
+        A = sp.kronsum(A, line)
+    return sp.csr_array(A)
+
+
+def plate():
+    """A flow in two dimensions. Multigrid starts well, but a factorisation's solves are quicker."""
+    return sp.csr_array(
+        laplacian(260, 2) + 0.3 * (sp.eye_array(260**2, k=1) - sp.eye_array(260**2, k=-1))
+    )
+
+
 def data_file(name):
     if not _DATA:
         pytest.skip("needs the public test data: set RITZ_DATA to its folder")

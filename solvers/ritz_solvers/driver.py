@@ -135,7 +135,7 @@ class Driver:
             )
             if not seconds or (step.seconds and not memory.is_free(needed)):
                 return False
-            if memory.stop_idle_tuning():
+            while memory.stop_idle_tuning() and not control.interruption():
                 memory.wait_for_builder(f"tuning-{self._asked}")
             control.allow(seconds)
             return True
@@ -148,7 +148,8 @@ class Driver:
         M = memory.kept_preconditioner(recipe.preconditioner)
         space = memory.right_space(recipe.space_name) if recipe.deflates else None
         # A stored space must never make a solve slower than GMRES-DR from nothing.
-        slowest = 3 * found.matvecs / 8 if found.matvecs else space.pace if space else _EASY_PACE
+        pace = space.pace if space and not space.is_poor_for(Options().rtol) else _EASY_PACE
+        slowest = 3 * found.matvecs / 8 if found.matvecs else pace
         engine = engine_for(A, M, space, recipe, slowest if recipe.deflates else 0.0)
         method = recipe.method_as_run(has_space=bool(space))
         while True:

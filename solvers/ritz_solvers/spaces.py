@@ -58,6 +58,10 @@ class Eigenspace:
         single = self.V.nbytes // 2 if "_single" in vars(self) else 0
         return self.V.nbytes + self.H.nbytes + single
 
+    def is_poor_for(self, rtol: float) -> bool:
+        """Whether it comes from a solve that stopped much sooner than one to `rtol` will."""
+        return self.digits < 3 and rtol < 10 ** -(self.digits + 2)
+
     def vectors_in(self, dtype: np.dtype[Any]) -> Array:
         return self.V if dtype == self.V.dtype else self._single
 

@@ -59,9 +59,9 @@ def test_it_returns_what_scipy_does_from_the_server(client, name, arguments):
 
 @iterative
 def test_tolerances_and_a_positive_info(name):
-    solve, hard = getattr(ours, name), gallery.helmholtz(24)
+    solve = getattr(ours, name)
     assert np.linalg.norm(b - A @ solve(A, b, rtol=0, atol=1e-9)[0]) <= 1e-9
-    assert solve(hard, np.ones(hard.shape[0]), rtol=1e-10, maxiter=1)[1] == 1
+    assert solve(A, b, rtol=1e-19, maxiter=1)[1] == 1
     assert solve(np.ones((2, 2)), [1, 0])[1] > 0
     with pytest.raises(ValueError, match="shape"):
         solve(A, np.ones((1000, 2)))

@@ -41,7 +41,7 @@ async def test_one_user_leaves_room_for_the_next():
 @on_a_loop
 async def test_claims_on_one_matrix_share_it_and_its_lanes():
     seen = []
-    admission = Admission(100, each=99, on_change=lambda keys, nbytes: seen.append(nbytes))
+    admission = Admission(100, each=99, on_change=lambda held: seen.append(sum(held.values())))
     for _ in range(4):
         await ask(admission, "a", matrix=50, work=10, lanes=20)
     assert seen == [60, 70, 70, 70]
@@ -84,7 +84,7 @@ async def test_a_wait_that_times_out_leaves_nothing_behind():
 @on_a_loop
 async def test_under_random_load_all_get_in_and_the_budget_holds():
     rng, seen = np.random.default_rng(0), []
-    admission = Admission(100, each=4, on_change=lambda keys, nbytes: seen.append(nbytes))
+    admission = Admission(100, each=4, on_change=lambda held: seen.append(sum(held.values())))
 
     async def use(user, key, work, turns):
         async with admission.admitted(Claim(user=str(user), key=KEYS[key], matrix=30, work=work)):

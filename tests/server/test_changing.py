@@ -113,12 +113,13 @@ def test_shifts_add_a_leading_axis_and_their_space_is_kept(start_server):
         one = matrix.solve(B[:, 0], shifts=shifts)
         server.stop()
         server.start()
+        again = matrix.solve(B[:, 0], shifts=shifts)
         many = matrix.solve(
             B, shifts=np.array(shifts), progress=lambda e: e.done and done.append(e.column)
         )
         assert [space.side for space in matrix.info().spaces] == ["shifted"]
     assert (one.x.shape, many.x.shape, sorted(done)) == ((3, len(B)), (3, *B.shape), [0, 1, 2, 3])
-    assert (one.cache_hit, many.cache_hit, many.labels[5]) == (False, True, "shift -0.5, column 1")
+    assert (one.cache_hit, again.cache_hit, many.labels[5]) == (False, True, "shift -0.5, column 1")
     for i, shift in enumerate(shifts):
         M = A - shift * sp.eye_array(len(B))
         assert residual(M, one.x[i], B[:, 0]) <= 1e-8

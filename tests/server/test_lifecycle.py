@@ -121,23 +121,23 @@ def test_a_start_that_cannot_work_says_why(shared_server, tmp_path):
 def conf5():
     D = ritz.read_matrix(data_file("matrices/conf5.0-00l4x4-1000.mtx.gz"))
     matrix = sp.eye_array(D.shape[0]) - 0.2 * D
-    return matrix, gallery.right_hand_sides(matrix, 1, seed=9)[:, 0], 0.95
+    return matrix, gallery.right_hand_sides(matrix, 1, seed=9)[:, 0], 0.95, "ilu0"
 
 
 def sherman5():
     matrix = ritz.read_matrix(data_file("matrices/sherman5.mtx.gz"))
-    return matrix, ritz.read_vectors(data_file("rhs/sherman5_b.mtx.gz")), 1.1
+    return matrix, ritz.read_vectors(data_file("rhs/sherman5_b.mtx.gz")), 1.1, "auto"
 
 
 @pytest.mark.parametrize("problem", [conf5, sherman5])
 def test_public_matrices_are_warm_for_other_clients_and_after_a_restart(start_server, problem):
-    matrix, first, most = problem()
+    matrix, first, most, preconditioner = problem()
     new = gallery.right_hand_sides(matrix, 2).T
     server = start_server("--no-idle-work")
 
     def solve(b):
         with server.connect() as client:
-            result = client.solve(matrix, b)
+            result = client.solve(matrix, b, preconditioner=preconditioner)
         assert residual(matrix, result.x, b) <= 1e-8
         return result
 

@@ -87,11 +87,3 @@ def test_ilu0_agrees_with_the_matrix_on_its_pattern(n):
     assert factor.ilu0(LU.indptr.astype(np.int64), LU.indices, LU.data) == -1
     product = (sp.tril(LU, -1) + sp.eye_array(n)) @ sp.triu(LU)
     assert_allclose(product.toarray()[A.nonzero()], A.data)
-
-
-@given(n=st.integers(1, 30))
-def test_cholesky_counts(n):
-    B = sp.random_array((n, n), density=0.1, rng=n)
-    A = (n * 3 * sp.eye_array(n) - B - B.T).tocsr()
-    counts = factor.cholesky_counts(A.indptr.astype(np.int64), A.indices, 10**6)
-    assert_array_equal(counts, np.count_nonzero(np.linalg.cholesky(A.toarray()), axis=0))

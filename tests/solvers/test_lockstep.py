@@ -64,7 +64,7 @@ def test_a_cycle_of_bicgstab_does_not_end_on_a_peak():
     A, m = gallery.convection_diffusion(10), 20
     B = np.ascontiguousarray(gallery.right_hand_sides(A, 64).T)
     B /= np.linalg.norm(B, axis=1, keepdims=True)
-    block = Block(as_operator(A), None, None, B.dtype)
+    block = Block(as_operator(A).form, None, None, B.dtype)
     block.rearrange([], len(B))
     block.load({i: (b, 1.0) for i, b in enumerate(B)})
     trace, _ = bicgstab_cycle(block, m, np.zeros(len(B)), lambda: True)

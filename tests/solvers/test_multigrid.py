@@ -19,6 +19,7 @@ from ritz_solvers.operators.rows import BACKWARD, FORWARD, Rows
 from ritz_solvers.preconditioners import multigrid
 from ritz_solvers.preconditioners.multigrid import pieces
 from ritz_solvers.preconditioners.passes import Factors
+from ritz_solvers.stepwise import completed
 from support import random_array
 
 
@@ -99,7 +100,7 @@ GENERAL = {
 
 
 def set_up(A):
-    return preconditioners.set_up("amg", as_operator(A))
+    return completed(preconditioners.set_up("amg", as_operator(A)))
 
 
 def applied(M, x):

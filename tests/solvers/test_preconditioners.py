@@ -4,16 +4,15 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy.testing import assert_allclose, assert_array_equal
 
-import ritz
 from ritz import gallery
 from ritz_solvers import InputError, Solver, preconditioners
 from ritz_solvers.arrays import Scratch
-from ritz_solvers.operators import as_operator
-from ritz_solvers.options import PRECONDITIONERS, Method
 from ritz_solvers.control import Control
 from ritz_solvers.memory import Memory
+from ritz_solvers.operators import as_operator
+from ritz_solvers.options import PRECONDITIONERS, Method
 from ritz_solvers.planner.builder import Builder
-from support import B_STAR, X_STAR, T, data_file, random_array, residual
+from support import B_STAR, X_STAR, T, random_array, residual
 
 names = pytest.mark.parametrize("name", PRECONDITIONERS[2:])
 dtypes = pytest.mark.parametrize("dtype", [float, complex])

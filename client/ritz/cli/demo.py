@@ -9,14 +9,16 @@ import numpy as np
 from ritz import gallery
 from ritz.cli.display import print_table, progress_bar, waiting
 from ritz.client import connect, local
+from ritz.dirac import WilsonDirac
 
-_RTOL = 1e-8
+_LATTICE, _KAPPA, _RTOL = (4, 4, 4, 8), 0.16, 1e-8
 
 
 @click.command()
 def demo() -> int:
     """Solve a gallery problem cold, then warm from a second client. Nothing is kept."""
-    A = gallery.wilson((4, 4, 4, 8), kappa=0.16)
+    A = gallery.wilson(_LATTICE, _KAPPA)  # assembled, only to check the answers with
+    stencil = WilsonDirac(gallery.gauge_field(_LATTICE), _KAPPA)
     B = gallery.right_hand_sides(A, 3)
     click.echo(f"Lattice QCD: {A.shape[0]} complex unknowns, solved to {_RTOL:g}.")
     click.echo("Each solve has a new, random right-hand side.\n")
@@ -28,7 +30,7 @@ def demo() -> int:
         with first, connect(first.address) as second:
             names = ["cold, first client", "warm, second client", "prepared, second client"]
             for name, client, b in zip(names, [first, second, second], B.T, strict=True):
-                matrix = client.matrix(A)
+                matrix = client.matrix(stencil)
                 if name.startswith("prepared"):
                     with waiting("Doing now what the server would do when idle"):
                         matrix.prepare()

@@ -5,17 +5,15 @@ import logging
 import os
 import subprocess
 import sys
-import threading
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
+
+from numba.core import event
 
 from ritz_solvers import kernels
 from ritz_solvers.warm_up import set_up_kernels, solve_kernels
 
 log = logging.getLogger(__name__)
-
-# Loading from disk takes less than this, so after it the kernels are being compiled.
-_LOADING_SECONDS = 3.0
 
 _HELPER = "from ritz_solvers.warm_up import set_up_kernels; set_up_kernels()"
 
@@ -35,21 +33,26 @@ def warm_up(cores: int) -> None:
         os.close(folder)
 
 
+class _Helper(event.Listener):  # type: ignore[misc]
+    """Starts a second process on the other half of the kernels, once any has to be compiled."""
+
+    process: subprocess.Popen[bytes] | None = None
+
+    def on_start(self, _: object) -> None:
+        self.process = self.process or subprocess.Popen([sys.executable, "-P", "-c", _HELPER])
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
 def _load(cores: int) -> None:
-    helpers: list[subprocess.Popen[bytes]] = []
-    command = [sys.executable, "-P", "-c", _HELPER]
-    timer = threading.Timer(_LOADING_SECONDS, lambda: helpers.append(subprocess.Popen(command)))
-    if cores > 1:
-        timer.start()
+    helper = _Helper()
     try:
-        solve_kernels()
-        timer.cancel()
-        if timer.is_alive():
-            timer.join()
-        for helper in helpers:
-            helper.wait()
+        with event.install_listener("numba:compile", helper) if cores > 1 else nullcontext():
+            solve_kernels()
+        if helper.process:
+            helper.process.wait()
     finally:
-        timer.cancel()
-        for helper in helpers:
-            helper.kill()
+        if helper.process:
+            helper.process.kill()
     set_up_kernels()

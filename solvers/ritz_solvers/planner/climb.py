@@ -64,6 +64,7 @@ class _Climb:
             if not self._set_up(name):
                 continue
             before, started = system.matvecs, time.perf_counter()
+            warm = warm and not (plan.space and plan.space.is_poor_for(plan.options.rtol))
             self._solve(plan.space if warm else None, patient=last)
             matvecs, solved = system.matvecs - before, self._is_over()
             self._note_outcome(name, matvecs, time.perf_counter() - started, taken=solved)

@@ -86,13 +86,8 @@ def _lacks(memory: Memory, preconditioner: str, side: str, options: Options) -> 
     return (
         space is None
         or space.k < min(options.k or 0, space.V.shape[1] - 1)
-        or _is_poor(space, options)
+        or space.is_poor_for(options.rtol)
     )
-
-
-def _is_poor(space: Eigenspace, options: Options) -> bool:
-    """Whether it comes from a solve that stopped much sooner than this one will."""
-    return space.digits < 3 and options.rtol < 10 ** -(space.digits + 2)
 
 
 def _cut(space: Eigenspace | None, options: Options) -> Eigenspace | None:
@@ -107,7 +102,7 @@ def _right_space(plan: Plan) -> Eigenspace | None:
         start_from_relative(plan)
         if system.status:
             return
-        start = plan.space if plan.space and not _is_poor(plan.space, options) else None
+        start = plan.space if plan.space and not plan.space.is_poor_for(options.rtol) else None
         sizes = options.dr_sizes(system.p)
         method = Method.BLOCK_GMRES_DR if options.width > 1 else Method.GMRES_DR
         plan.learn(method, start, lambda: methods.gmres_dr(system, *sizes, start))

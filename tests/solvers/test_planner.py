@@ -1,0 +1,191 @@
+"""What `auto` chooses, and when. In this process it plans by fixed rates, so nothing here is timed."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from ritz import gallery
+from ritz_solvers import InputError, Solver, direct, rates
+from ritz_solvers.memory import Memory
+from ritz_solvers.planner import auto
+from support import laplacian, plate, residual
+
+
+def plan(solver, asked="auto"):
+    recipe = solver._memory.findings[asked].recipe
+    return recipe.preconditioner, recipe.method
+
+
+def outcomes(solver):
+    return {choice.name: choice.outcome for choice in solver.choices}
+
+
+def solved(solver, A, count, seed=0, **options):
+    B = gallery.right_hand_sides(A, count, seed)
+    result = solver.solve(B, **options)
+    assert residual(A, result.x, B) <= 1e-8
+    return result
+
+
+@pytest.fixture
+def factorised(monkeypatch):
+    """The precision of each numeric factorisation that is begun."""
+    seen, factorise = [], direct.factorise
+    monkeypatch.setattr(direct, "factorise", lambda *a, **k: seen.append(k) or factorise(*a, **k))
+    return seen
+
+
+@pytest.fixture
+def slow_at_dense_work(monkeypatch):
+    """A machine on which a small matrix's factorisation is as dear as a large one's."""
+    monkeypatch.setattr(rates, "current", rates.Rates(flops=1e8))
+
+
+def mass_matrix(m):
+    line = sp.diags_array([1.0, 10, 1], offsets=[-1, 0, 1], shape=(m, m))
+    return sp.kron(sp.kron(line, line), line, format="csr")
+
+
+@pytest.mark.parametrize(
+    ("build", "expected"),
+    [
+        (lambda: gallery.convection_diffusion(8), ("lu", "direct")),
+        (lambda: gallery.convection_diffusion(32), ("amg", "gmres-proj")),
+        (lambda: laplacian(36, 3), ("amg", "cg")),
+        (lambda: mass_matrix(30), ("ilu0", "gmres-proj")),
+        (lambda: gallery.helmholtz(24), ("lu", "direct")),
+    ],
+    ids=["small", "convection", "diffusion", "mass", "waves"],
+)
+def test_one_column_gets_what_is_predicted_to_be_cheapest(build, expected, factorised):
+    solver = Solver(A := build())
+    solved(solver, A, 1)
+    assert plan(solver) == expected
+    assert len(factorised) == (expected[0] == "lu")
+    assert "dropped" not in outcomes(solver).values()
+    assert solved(solver, A, 3, seed=1).cache_hit
+
+
+def test_a_candidate_whose_rate_is_poor_is_dropped_early_and_freed(slow_at_dense_work):
+    A = gallery.helmholtz(16, wavelengths=5).real.tocsr()
+    result = solved(solver := Solver(A), A, 1)
+    assert outcomes(solver) == {"ilu0": "dropped", "analysis": "taken", "lu": "taken"}
+    assert result.matvecs < 200
+    assert (list(solver._memory.preconditioners), solver._memory.spaces) == (["lu"], {})
+    assert solved(solver, A, 1, seed=1).method == "direct"
+
+
+def test_each_choice_has_its_predicted_and_measured_cost():
+    solved(solver := Solver(A := gallery.helmholtz(24)), A, 1)
+    ilu0, analysis, lu = solver.choices
+    assert (ilu0.outcome, ilu0.measured_seconds) == ("passed over", 0)
+    assert min(ilu0.predicted_seconds, analysis.predicted_seconds, analysis.measured_seconds) > 0
+    assert min(lu.predicted_seconds, lu.measured_seconds, lu.measured_column_seconds) > 0
+    assert lu.detail.startswith("LDL^T")
+    assert lu.predicted_bytes > solver._memory.nbytes
+
+
+def test_waiting_columns_pay_for_the_factorisation_and_the_loser_is_freed():
+    solver = Solver(A := plate())
+    solved(solver, A, 1)
+    assert plan(solver)[0] == "amg"
+    assert solved(solver, A, 64, seed=1).method == "direct"
+    assert (list(solver._memory.preconditioners), solver._memory.spaces) == (["lu"], {})
+
+
+def test_past_columns_pay_for_it_in_instalments(monkeypatch):
+    granted, allowance = [], auto.allowance
+
+    def spy(step, found, *rest):
+        seconds = allowance(step, found, *rest)
+        granted.append((seconds if seconds < np.inf else step.seconds) / found.first_seconds)
+        return seconds
+
+    monkeypatch.setattr(auto, "allowance", spy)
+    solver = Solver(A := plate())
+    methods = [solved(solver, A, 1, seed).method for seed in range(3)]
+    while methods[-1] != "direct":  # how many instalments it takes does depend on the clock
+        methods.append(solved(solver, A, 1, len(methods)).method)
+    assert "direct" not in methods[:3]
+    assert 0 < max(granted) <= 0.5
+
+
+def test_the_same_requests_give_the_same_plan():
+    def history():
+        solver = Solver(A := gallery.helmholtz(12, wavelengths=2))
+        counts = [solved(solver, A, p, p, preconditioner="ilu0").matvecs for p in (1, 1, 40)]
+        solver.prepare("ilu0")
+        return counts, solver._memory.findings
+
+    assert history() == history()
+
+
+def test_a_known_pattern_reuses_the_analysis():
+    A = gallery.helmholtz(14)
+    solved(first := Solver(A), A, 1, preconditioner="lu")
+    B, C = A + 0.1j * sp.eye_array(A.shape[0]), A + 0.1 * sp.eye_array(A.shape[0], k=3)
+    for other, reused in (B, True), (C, False):
+        solved(second := Solver(other, like=first), other, 1, preconditioner="lu")
+        assert (second._memory.analysis is first._memory.analysis) == reused
+        assert (second.choices[0].detail == "reused") == reused
+
+
+def test_the_adjoint_takes_the_same_factors(factorised):
+    A = gallery.convection_diffusion(10) * (1 + 0.5j)
+    solver, B = Solver(A), gallery.right_hand_sides(A, 3)
+    solver.solve(B)
+    result = solver.solve(B, adjoint=True)
+    assert (result.method, result.cache_hit, len(factorised)) == ("direct", True, 1)
+    assert residual(A.conj().T, result.x, B) <= 1e-8
+
+
+def test_single_precision_is_for_auto_and_double_for_a_named_method(slow_at_dense_work, factorised):
+    A = gallery.convection_diffusion(12)
+    for method in "auto", "gmres":
+        solved(Solver(A), A, 1, preconditioner="lu", method=method)
+    assert factorised == [{"single": True}, {"single": False}]
+
+
+def test_factors_that_do_not_refine_are_renewed_in_double(slow_at_dense_work, factorised):
+    L = laplacian(14, 3)
+    lowest = 6 - 6 * np.cos(np.pi / 15)
+    A = sp.csr_array(L - lowest * (1 - 3e-8) * sp.eye_array(L.shape[0]))
+    b, solver = gallery.right_hand_sides(A, 1), Solver(A)
+    result = solver.solve(b, preconditioner="lu", rtol=1e-7)
+    assert (result.method, factorised) == ("direct", [{"single": True}, {"single": False}])
+    assert residual(A, result.x, b) <= 1e-7
+
+
+def test_a_coarse_correction_speeds_up_the_refinement_of_a_batch(slow_at_dense_work):
+    L = laplacian(14, 3)
+    A = sp.csr_array(L - (6 - 6 * np.cos(np.pi / 15)) * (1 - 2e-6) * sp.eye_array(L.shape[0]))
+    solver = Solver(A)
+    before = solved(solver, A, 1, preconditioner="lu").matvecs
+    solved(solver, A, 16, seed=1, preconditioner="lu")
+    assert solver._memory.preconditioners["lu"].factors.single
+    assert solved(solver, A, 1, preconditioner="lu").matvecs <= 3 < before
+
+
+def with_budget(A, nbytes):
+    solver = Solver(A)
+    solver._memory = Memory(nbytes)
+    return solver
+
+
+def test_factors_that_do_not_fit_are_refused_if_named_and_passed_over_if_not(factorised):
+    A = gallery.helmholtz(24, wavelengths=1)
+    with pytest.raises(InputError, match=r"lu needs [\d,]+ bytes.*leaves [\d,]+"):
+        with_budget(A, 12 << 20).solve(np.ones(A.shape[0]), preconditioner="lu")
+    solved(solver := with_budget(A, 12 << 20), A, 1)
+    assert (plan(solver)[0], outcomes(solver)["lu"], factorised) == ("ilu0", "passed over", [])
+
+
+@pytest.mark.parametrize("name", ["amg", "ilu0", "ilut"])
+def test_other_named_preconditioners_keep_to_the_budget_too(name):
+    A = laplacian(20, 3)
+    with pytest.raises(InputError, match=f"{name} needs"):
+        with_budget(A, 1 << 19).solve(np.ones(8000), preconditioner=name)
+
+
+def test_rates_are_measured():
+    assert min(vars(rates.measure()).values()) > 0
