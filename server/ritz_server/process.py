@@ -36,8 +36,8 @@ def open_cache(settings: Settings, redis_url: str) -> Cache:
 def get_ready(cache: Cache, memory: int, cores: int) -> tuple[Budget, Residence]:
     """Load the kernels, and share out the memory that is left."""
     threadpool_limits(1)  # solves share out their own cores, so BLAS starts no threads of its own
+    rates.use(machine_rates())  # first, while the process is small
     warm_up(available_cores())
-    rates.use(machine_rates())
     heap.keep_below(memory * 4 // 5)
     budget = Budget.of_this_process(memory)
     # Enough for one user's single columns to fill every lane twice.

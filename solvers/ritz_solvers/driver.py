@@ -19,7 +19,7 @@ from ritz_solvers.options import Options
 from ritz_solvers.planner import auto, climb, costs
 from ritz_solvers.planner.plan import Plan, build_or_wait
 from ritz_solvers.planner.tuning import tune
-from ritz_solvers.recipes import Findings
+from ritz_solvers.recipes import DIRECT, Findings
 from ritz_solvers.results import Status
 from ritz_solvers.system import System
 
@@ -168,7 +168,8 @@ class Driver:
             for system, reason in left:
                 if reason is Exit.DONE:
                     each = costs.product_seconds(A, M, recipe, space.k if space else 0, lanes)
-                    memory.demand.add(lanes, system.matvecs * each + costs.column_seconds(A))
+                    besides = costs.column_seconds(A, direct=recipe.method == DIRECT)
+                    memory.demand.add(lanes, system.matvecs * each + besides)
                 self._leave(system, reason, found)
             if not len(engine) and (not left or not self._can_go_on(found, left)):
                 return

@@ -4,6 +4,7 @@ They stay fixed while a process runs, so that no decision depends on the noise o
 """
 
 import math
+import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,11 +16,11 @@ import numpy as np
 class Rates:
     """Of one core, per second. The defaults are those of a server processor of about 2022."""
 
-    flops: float = 5e10
+    flops: float = 4e10
     """In a dense matrix product, in double precision."""
-    bytes: float = 2.5e10
+    bytes: float = 1.6e10
     """Read from memory."""
-    steps: float = 2e8
+    steps: float = 1.6e8
     """Of irregular, branching work, such as the comparisons of a sort."""
 
 
@@ -34,21 +35,19 @@ def use(rates: Rates) -> None:
 
 def measure() -> Rates:
     """Time this machine, in about a third of a second. BLAS must be limited to one thread."""
-    dense, long = np.ones((512, 512)), np.ones(1 << 23)
+    dense, long = np.ones((512, 512)), np.ones(12 << 20)
     keys = np.random.default_rng(0).random(1 << 16)
     return Rates(
-        flops=2 * 512**3 / _least_seconds(lambda: dense @ dense),
-        bytes=long.nbytes / _least_seconds(lambda: long @ long),
-        steps=len(keys)
-        * math.log2(len(keys))
-        / _least_seconds(lambda: keys.argsort(kind="stable")),
+        flops=2 * 512**3 / _seconds(lambda: dense @ dense),
+        bytes=long.nbytes / _seconds(lambda: long @ long),
+        steps=len(keys) * math.log2(len(keys)) / _seconds(lambda: keys.argsort(kind="stable")),
     )
 
 
-def _least_seconds(work: Callable[[], object]) -> float:
+def _seconds(work: Callable[[], object]) -> float:
     def seconds() -> float:
         start = time.perf_counter()
         work()
         return time.perf_counter() - start
 
-    return min(seconds() for _ in range(12))
+    return statistics.median(seconds() for _ in range(11))

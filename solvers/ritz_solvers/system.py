@@ -252,7 +252,8 @@ class System:
         return self.p * (self.checked.A.cost + extra)
 
     def _take_true_residual(self) -> None:
-        self.r = np.array(self.form.reduce(self.checked.r))
+        r = self.form.reduce(self.checked.r)
+        self.r = r.copy() if r is self.checked.r else r
         self.norms, self._stale = dense.norms(self.r), False
         if self.checked.tests_rows and self.norms[0]:
             self.gain = float(self.checked.norms[0] / self.norms[0])

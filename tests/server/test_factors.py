@@ -80,10 +80,10 @@ def test_a_timeout_ends_a_factorisation(start_server, method):
 
 def test_cancelling_during_nested_dissection_ends_its_process(start_server):
     server, A = start_server("--no-idle-work"), laplacian(56, 3)
+    before = set(psutil.Process(server.process.pid).children())
 
     def children():
-        found = psutil.Process(server.process.pid).children()
-        return [child for child in found if "valkey" not in child.name()]
+        return set(psutil.Process(server.process.pid).children()) - before
 
     with server.connect() as client:
         future = client.matrix(A).submit(np.ones(A.shape[0]), **LU)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from ritz import gallery
 from ritz_solvers import InputError, Solver, direct, rates
 from ritz_solvers.memory import Memory
-from ritz_solvers.planner import auto
+from ritz_solvers.planner import auto, factoriser
 from support import laplacian, plate, residual
 
 
@@ -39,6 +39,13 @@ def factorised(monkeypatch):
 def slow_at_dense_work(monkeypatch):
     """A machine on which a small matrix's factorisation is as dear as a large one's."""
     monkeypatch.setattr(rates, "current", rates.Rates(flops=1e8))
+
+
+@pytest.fixture
+def eager_for_single(monkeypatch):
+    """Single precision is chosen for a small matrix, as it is for a large one."""
+    monkeypatch.setattr(factoriser, "_HORIZON", 0)
+    monkeypatch.setattr(factoriser, "_LEAST_SAVING", 0)
 
 
 def mass_matrix(m):
@@ -139,14 +146,14 @@ def test_the_adjoint_takes_the_same_factors(factorised):
     assert residual(A.conj().T, result.x, B) <= 1e-8
 
 
-def test_single_precision_is_for_auto_and_double_for_a_named_method(slow_at_dense_work, factorised):
+def test_single_precision_is_for_auto_and_double_for_a_named_method(eager_for_single, factorised):
     A = gallery.convection_diffusion(12)
     for method in "auto", "gmres":
         solved(Solver(A), A, 1, preconditioner="lu", method=method)
     assert factorised == [{"single": True}, {"single": False}]
 
 
-def test_factors_that_do_not_refine_are_renewed_in_double(slow_at_dense_work, factorised):
+def test_factors_that_do_not_refine_are_renewed_in_double(eager_for_single, factorised):
     L = laplacian(14, 3)
     lowest = 6 - 6 * np.cos(np.pi / 15)
     A = sp.csr_array(L - lowest * (1 - 3e-8) * sp.eye_array(L.shape[0]))
@@ -156,9 +163,9 @@ def test_factors_that_do_not_refine_are_renewed_in_double(slow_at_dense_work, fa
     assert residual(A, result.x, b) <= 1e-7
 
 
-def test_a_coarse_correction_speeds_up_the_refinement_of_a_batch(slow_at_dense_work):
+def test_a_coarse_correction_speeds_up_the_refinement_of_a_batch(eager_for_single):
     L = laplacian(14, 3)
-    A = sp.csr_array(L - (6 - 6 * np.cos(np.pi / 15)) * (1 - 2e-6) * sp.eye_array(L.shape[0]))
+    A = sp.csr_array(L - (6 - 6 * np.cos(np.pi / 15)) * (1 - 3e-5) * sp.eye_array(L.shape[0]))
     solver = Solver(A)
     before = solved(solver, A, 1, preconditioner="lu").matvecs
     solved(solver, A, 16, seed=1, preconditioner="lu")

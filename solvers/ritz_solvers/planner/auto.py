@@ -116,7 +116,7 @@ def column_seconds(A: Operator, memory: Memory, found: Findings, columns: int) -
     recipe = found.recipe
     M, lanes = memory.kept_preconditioner(recipe.preconditioner), min(columns, recipe.lanes)
     these, full = (costs.product_seconds(A, M, recipe, lanes=count) for count in (lanes, 0))
-    return found.seconds * these / full + costs.column_seconds(A)
+    return found.seconds * these / full + costs.column_seconds(A, direct=recipe.method == DIRECT)
 
 
 def allowance(step: Step, found: Findings, demand: Demand, waiting: int, each: float) -> float:

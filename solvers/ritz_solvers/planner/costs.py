@@ -38,7 +38,7 @@ def product_seconds(
     machine, form, products = rates.current, A.form.A, 1 + (M.matvecs if M else 0)
     item = A.dtype.itemsize // (2 if recipe.single else 1)
     passes = {CG: 13, "bicgstab-proj": 9, BLOCK: 3 * recipe.m + 10}.get(recipe.method, recipe.m + 6)
-    vectors = (passes + 5 * bool(M)) * form.n * item / machine.bytes
+    vectors = (1.3 * passes * form.n + (M.vector_entries if M else 0)) * item / machine.bytes
     streamed, multiplied = item / machine.bytes / lanes, _flop_seconds(A, single=recipe.single)
     projection = 2 * k * form.n * (streamed + 2 * multiplied) / recipe.m
     sparse = _sparse_seconds(A, products * A.entries + entries, item, lanes)
@@ -49,14 +49,17 @@ def refinement_seconds(A: Operator, entries: int, *, single: bool, lanes: int) -
     """For one column's solve with factors of so many entries in all, and its residual."""
     machine, item = rates.current, A.dtype.itemsize
     streamed = entries * item / (2 if single else 1) / machine.bytes / lanes
-    multiplied = entries * _flop_seconds(A, single=single) / _SOLVE_SHARE * (lanes > 1)
-    vectors = 20 * A.n * item / machine.bytes + 10 * A.n / machine.steps / lanes
+    multiplied = entries * _flop_seconds(A, single=single) / (_SOLVE_SHARE if lanes > 1 else 0.2)
+    vectors = 30 * A.n * item / machine.bytes + 15 * A.n / machine.steps / lanes
     return streamed + multiplied + vectors + _sparse_seconds(A, A.entries, item, lanes)
 
 
-def column_seconds(A: Operator) -> float:
-    """What a column costs besides its products, whatever the method."""
-    return _STEPS_A_COLUMN / rates.current.steps + 10 * A.n * A.dtype.itemsize / rates.current.bytes
+def column_seconds(A: Operator, *, direct: bool) -> float:
+    """What a column costs besides its products. An iterative one is checked twice, on its own."""
+    machine, item = rates.current, A.dtype.itemsize
+    checks = 0.0 if direct else 2 * _sparse_seconds(A, A.entries, item, 1)
+    passes = 20 if direct else 100
+    return _STEPS_A_COLUMN / machine.steps + passes * A.n * item / machine.bytes + checks
 
 
 def growth_seconds(A: Operator, M: Preconditioner | None, k: int, matvecs: int) -> float:
@@ -93,5 +96,7 @@ def _sparse_seconds(A: Operator, entries: int, item: int, lanes: int) -> float:
     """For one column's pass over sparse rows. An entry takes a step for each vector register."""
     registers = max(1, lanes * item / 64) * (1.5 if A.dtype.kind == "c" else 1)
     return (
-        entries * ((item + 4) / rates.current.bytes + 0.1 * registers / rates.current.steps) / lanes
+        entries
+        * ((item + 4) / rates.current.bytes + 0.15 * registers / rates.current.steps)
+        / lanes
     )

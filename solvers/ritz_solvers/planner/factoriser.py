@@ -178,7 +178,7 @@ def _forecast(A: CsrOperator, survey: Survey, *, single: bool) -> Forecast:
     lone, batched = (
         costs.refinement_seconds(A, 2 * entries, single=single, lanes=lanes)
         * (_STEPS_IN_SINGLE if single else 1)
-        + costs.column_seconds(A)
+        + costs.column_seconds(A, direct=True)
         for lanes in (1, footprint.direct_lanes(A))
     )
     values = triangles * entries * A.dtype.itemsize // (2 if single else 1)

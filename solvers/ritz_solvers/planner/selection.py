@@ -82,8 +82,9 @@ class Selection:
     def _is_worth_trying(self, name: str, matvecs: float, odds: float) -> bool:
         """Whether, if it goes well, it serves the waiting columns `odds` times as fast as `lu`."""
         A, lanes = self._A, min(self._waiting, LANES)
-        recipe = Recipe(preconditioner=name, single=lanes > 1, lanes=lanes)
+        recipe = Recipe(preconditioner=name, m=10, single=lanes > 1, lanes=lanes)
         column = 2 * matvecs * costs.product_seconds(A, None, recipe)  # half is the preconditioner
+        column += costs.column_seconds(A, direct=False)
         seconds = costs.set_up_seconds(A, name) + self._waiting * column
         if odds * seconds < 4 * costs.survey_seconds(A):  # less than any factorisation
             return True

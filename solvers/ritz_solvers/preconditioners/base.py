@@ -31,6 +31,11 @@ class Preconditioner(ABC):
         """The multiplications in one application, besides those."""
         return 0
 
+    @property
+    def vector_entries(self) -> int:
+        """The entries of vectors that one application reads and writes."""
+        return 0
+
     @abstractmethod
     def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
         """out = M^-1 x, for interleaved columns (n, L) in either precision. x is not `out`."""

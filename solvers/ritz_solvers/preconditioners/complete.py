@@ -28,6 +28,10 @@ class Complete(Preconditioner):
         return 2 * len(self.factors.L)
 
     @property
+    def vector_entries(self) -> int:
+        return 10 * len(self.factors.D)
+
+    @property
     def arrays(self) -> dict[str, Array]:
         return self.factors.arrays
 

@@ -47,6 +47,10 @@ class Passes(Preconditioner):
     def entries(self) -> int:
         return sum(len(rows.arrays["values"]) + rows.rows for rows in self._passes)
 
+    @property
+    def vector_entries(self) -> int:
+        return 3 * sum(rows.rows for rows in self._passes)
+
 
 class Factors(Passes):
     """One after another. A chain that has a permutation at one end has one at both."""
@@ -84,6 +88,15 @@ class VCycle(Passes):
         prolong(coarse_x, out, b=out)
         lower(out, rest, b=x)
         upper.apply(rest, out)
+
+    @property
+    def entries(self) -> int:
+        """Each triangle is used twice."""
+        return 3 * super().entries // 2
+
+    @property
+    def vector_entries(self) -> int:
+        return 3 * super().vector_entries // 2
 
     def _adjoint(self) -> "VCycle":
         *levels, coarsest = (rows.adjoint() for rows in self._passes)

@@ -28,6 +28,10 @@ class Polynomial(Preconditioner):
     def arrays(self) -> dict[str, Array]:
         return {"roots": self._roots}
 
+    @property
+    def vector_entries(self) -> int:
+        return 8 * self.matvecs * self._A.n
+
     def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
         rest, product, mixed = (scratch.like(x, (self, i)) for i in range(3))
         rest[:], out[:] = x, 0
