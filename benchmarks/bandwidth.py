@@ -11,6 +11,7 @@ from ritz_solvers import preconditioners
 from ritz_solvers.arrays import Scratch, aligned, single_type
 from ritz_solvers.kernels import lanes
 from ritz_solvers.operators import as_operator
+from ritz_solvers.stepwise import completed
 
 
 def main() -> None:
@@ -25,7 +26,7 @@ def main() -> None:
 
     def shares(A: Any) -> list[str]:
         operator, dtype, scratch = as_operator(A), single_type(A.dtype), Scratch()
-        M = preconditioners.set_up("ilu0", operator)
+        M = completed(preconditioners.set_up("ilu0", operator))
         V = aligned((12, operator.n, 16), dtype)
         V[:] = 1
         x, w, c = V[10], V[11], np.zeros((11, 16))

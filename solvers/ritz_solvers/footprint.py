@@ -27,6 +27,11 @@ def growth_size(k: int) -> int:
     return k + max(20, k // 2)
 
 
+def surveying(A: Operator) -> int:
+    """The transpose, the graph and the ordering that a factorisation is forecast from."""
+    return A.entries * (A.dtype.itemsize + 20) + 200 * A.n
+
+
 def direct_lanes(A: Operator) -> int:
     """As many as fill a 64-byte vector in single precision. More would only take more memory."""
     return LANES * 8 // A.dtype.itemsize

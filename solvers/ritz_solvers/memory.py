@@ -103,16 +103,13 @@ class Memory:
         """Whether so much of `room` can be had now, with no wait for work on other matrices."""
         return nbytes <= self.room
 
-    def check_room(self, nbytes: int, name: str) -> None:
+    def claimed(self, nbytes: int, name: str, work: Stepwise[T]) -> Stepwise[T]:
+        """A set-up that first claims its memory, and waits for that."""
         if nbytes > (room := self.room):
             raise MemoryLimitError(
                 f"{name} needs {nbytes:,} bytes or more for this matrix, and the memory budget "
                 f"leaves {room:,}: raise --memory, or leave the preconditioner at auto"
             )
-
-    def claimed(self, nbytes: int, name: str, work: Stepwise[T]) -> Stepwise[T]:
-        """A set-up that first claims its memory, and waits for that."""
-        self.check_room(nbytes, name)
         with self._claiming(nbytes) as is_granted:
             while not is_granted():
                 with core_released():

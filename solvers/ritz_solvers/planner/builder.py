@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from ritz_solvers import preconditioners
 from ritz_solvers.control import Control, Progress
+from ritz_solvers.errors import MemoryLimitError
 from ritz_solvers.kernels.cores import share_core
 from ritz_solvers.memory import Memory, SetUp
 from ritz_solvers.operators import Operator
@@ -85,7 +86,7 @@ class Builder:
             if not self.owner.forecast:
                 survey = self.run(factoriser.surveyed(A, self.owner), "analysing the pattern")
                 self.owner.forecast = factoriser.forecast(A, survey, self.owner.room)
-        except SetupError:
+        except (SetupError, MemoryLimitError):
             return None
         return self.owner.forecast
 

@@ -25,7 +25,8 @@ def surveyed(A: CsrOperator, memory: Memory, *, symmetric: bool = True) -> Stepw
     """Scale the matrix, and take the analysis of its pattern or else a quick ordering."""
     if symmetric and memory.survey:
         return memory.survey
-    survey, seconds = yield from timed(_survey(A, memory, symmetric))
+    work = timed(_survey(A, memory, symmetric))
+    survey, seconds = yield from memory.claimed(footprint.surveying(A), "lu", work)
     survey = replace(survey, seconds=seconds)
     memory.survey = survey if symmetric else None
     return survey
@@ -59,9 +60,10 @@ def factorised(
     survey = yield from spanning(surveyed(A, memory, symmetric=symmetric), 0.0, 0.05)
     try:
         expected = forecast(A, survey, memory.room, exact=exact)
-        memory.check_room(expected.nbytes // 2, "lu")  # it is hopeless, even if the guess is poor
+        # With under half of what is expected it is hopeless, and METIS takes less than that.
         share = 0.05 + 0.9 * expected.analysis_seconds / expected.seconds
-        analysis, seconds = yield from timed(spanning(_analysed(A, survey), 0.05, share))
+        work = timed(spanning(_analysed(A, survey), 0.05, share))
+        analysis, seconds = yield from memory.claimed(expected.nbytes // 2, "lu", work)
         choices = [
             Choice(
                 name="analysis",
