@@ -43,7 +43,7 @@ def test_a_named_factorisation_is_solved_inside_the_budget_or_refused_with_both_
 
 @pytest.fixture
 def stuck(start_server):
-    """A one-core server, a client, and its solve whose factorisation is under way and never ends."""
+    """A one-core server, a client, and its solve, whose factorisation never ends."""
     flags = "--threads", "1", "--drain", "0.2"
     server, events = start_server(*flags, fault=faults.endless_factorisation), []
     with server.connect(timeout=0.1) as client:

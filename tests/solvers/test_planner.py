@@ -1,4 +1,4 @@
-"""What `auto` chooses, and when. In this process it plans by fixed rates, so nothing here is timed."""
+"""What `auto` chooses, and when. In this process it plans by fixed rates, not by timings."""
 
 import numpy as np
 import pytest
