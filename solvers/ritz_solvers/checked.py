@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 
 from ritz_solvers.arrays import EPS, Array, Reals, random_vectors, zeros_like
 from ritz_solvers.kernels import dense
 from ritz_solvers.operators import Operator
+from ritz_solvers.operators.base import RowWeights
+from ritz_solvers.operators.equilibrated import EVEN
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,20 @@ class RowTest:
     target: float
     from_start: bool
     """Or else it applies once the plain residual has met the target."""
+    tolerance: float
+    """For ||weights r|| / ||weights b||."""
+    b_norm: float
+
+    @classmethod
+    def of(cls, b: Array, rows: RowWeights, target: float, tolerance: float, share: float) -> Self:
+        """For a part of b that has this share of the column's target.
+
+        Nearly even rows get the slack that even ones have by going untested.
+        """
+        weights, from_start = rows
+        b_norm = target / tolerance / (1 if from_start else EVEN)
+        factor = b_norm / dense.weighted_norm(b, weights)
+        return cls(weights, factor, share * target, from_start, tolerance, b_norm)
 
     def norm(self, r: Array) -> float:
         return self.factor * dense.weighted_norm(r, self.weights)

@@ -88,16 +88,17 @@ class SplitColumn:
             pieces = [(f(b).copy(), None if x0 is None else f(x0)) for f in (np.real, np.imag)]
         busy = 1 if len(pieces) == 1 else sum(bool(piece.any()) for piece, _ in pieces)
         # A little under 1 / sqrt(2) each, unless x = 0 will do for the whole.
-        target = self._target * (0.707 if busy == 2 and self._target < self._norm else 1)
+        share = 0.707 if busy == 2 and self._target < self._norm else 1
         budget, rows = Budget(options.matvec_limit(len(b)), 0), None
-        self._row_scale = self._row_tolerance = 0.0
         if row_weights is not None and self._target < self._norm:
-            rows = self._row_test(b, row_weights, target, options.rtol)
+            # `atol` is in the units of the largest rows, and says little of the others.
+            tolerance = max(options.rtol or _TIGHTEST_BY_ATOL, self._target / self._norm)
+            rows = RowTest.of(b, row_weights, self._target, tolerance, share)
         self.parts = [
             Part(
                 b=piece,
                 x0=guess,
-                target=target,
+                target=share * self._target,
                 scale=self._scale,
                 budget=budget,
                 x=zeros_like(piece),
@@ -118,11 +119,11 @@ class SplitColumn:
             history = np.concatenate([before, np.hypot(history[-1], after)])
         failures = (part.status for part in self.parts if part.status is not Status.CONVERGED)
         methods = dict.fromkeys(str(name) for part in self.parts for name in part.methods)
-        equilibrated = math.hypot(*(part.row_norm for part in self.parts)) * self._row_scale
+        rows, row_norm = first.rows, math.hypot(*(part.row_norm for part in self.parts))
         return Column(
             x=np.require(x, None, ["C", "W"]) if self._scale == 1 else x * self._scale,
-            equilibrated_residual=equilibrated if self._row_scale else None,
-            rows_converged=equilibrated <= self._row_tolerance,
+            equilibrated_residual=row_norm / rows.b_norm if rows else None,
+            rows_converged=not rows or row_norm / rows.b_norm <= EVEN * rows.tolerance,
             status=Status.CONVERGED if history[-1] <= self._target else next(failures),
             residual=float(history[-1]) / (self._norm or 1),
             history=history / (self._norm or 1),
@@ -130,16 +131,6 @@ class SplitColumn:
             cache_hit=any(part.cache_hit for part in self.parts),
             seconds=seconds,
         )
-
-    def _row_test(self, b: Array, rows: RowWeights, target: float, rtol: float) -> RowTest:
-        """Nearly even rows get the slack that even ones have by going untested."""
-        # An absolute tolerance is in the units of the largest rows, and says little of the others.
-        tolerance = max(rtol, self._target / self._norm, 0 if rtol else _TIGHTEST_BY_ATOL)
-        weights, from_start = rows
-        size = dense.weighted_norm(b, weights)
-        factor = self._target / tolerance / size / (1 if from_start else EVEN)
-        self._row_scale, self._row_tolerance = 1 / (factor * size), EVEN * tolerance
-        return RowTest(weights, factor, target, from_start)
 
     def _scaled(self, v: Array) -> Array:
         return v if self._scale == 1 else (v.view(np.float64) / self._scale).view(v.dtype)

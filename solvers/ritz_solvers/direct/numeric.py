@@ -1,11 +1,13 @@
 """The numeric factorisation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array, single_type
+from ritz_solvers.arrays import Array, Scratch, random_vectors, single_type
 from ritz_solvers.direct import blas, panels
 from ritz_solvers.direct.analysis import PANEL_WIDTH, Analysis, inverse
 from ritz_solvers.direct.factors import Factorisation, flush_constant
@@ -22,6 +24,11 @@ _SMALL_IN_SINGLE, _SMALL_IN_DOUBLE, _SMALL_IN_SADDLE = 1e-5, 2e-15, 1e-11
 # What replaces one in double precision, as in Li and Demmel (1998). Refinement makes up for it.
 _SUBSTITUTE = 1e-8
 
+# Where pivots cancel one after another, as among equal entries, their growth multiplies and swamps
+# the matrix. Then these bounds and substitutes are tried, which leave more for refinement to do.
+_BOLDER = (1e-7, 1e-5), (1e-5, 1e-3)
+_SUSPECT_GROWTH = 1e5
+
 
 class PrecisionError(ArithmeticError):
     """The factors overflow, or in single precision have pivots that are mostly rounding error."""
@@ -33,9 +40,45 @@ def factorise(scaled: ScaledMatrix, analysis: Analysis, *, single: bool) -> Step
     Single precision is given up, with a `PrecisionError`, as soon as its pivots show that it will
     not do. One small pivot is allowed, as a matrix that is singular by a constant has.
     """
+    if single:
+        return (yield from _eliminate(scaled, analysis, True, (_SMALL_IN_SINGLE,) * 2))
+    small = _SMALL_IN_SADDLE if scaled.partners.max() >= 0 else _SMALL_IN_DOUBLE
+    factors = yield from _eliminate(scaled, analysis, False, (small, _SUBSTITUTE))
+    for pivoting in _BOLDER:
+        if not _has_grown(factors.D) or (yield from _refines(scaled, factors)):
+            break
+        del factors
+        factors = yield from _eliminate(scaled, analysis, False, pivoting)
+    return factors
+
+
+def _has_grown(D: Array) -> bool:
+    return bool(np.abs(D).max() > _SUSPECT_GROWTH)
+
+
+def _refines(scaled: ScaledMatrix, factors: Factorisation) -> Stepwise[bool]:
+    """Whether a few steps of refinement solve a system that has a solution."""
+    B, scratch = scaled.matrix, Scratch()
+    uncoupled = sp.csr_array(B.shape, dtype=B.dtype)
+    of_B = replace(factors, rows=inverse(scaled.rows)[factors.rows], coupling=uncoupled)
+    r = B @ (scaled.column_scale * random_vectors(1, scaled.n, B.dtype)[0])
+    target = 1e-11 * np.abs(scaled.row_scale * r).max()
+    for _ in range(4):
+        yield 1.0
+        of_B.solve(r[:, None], x := np.empty((scaled.n, 1), B.dtype), scratch)
+        r -= B @ x[:, 0]
+        if np.abs(scaled.row_scale * r).max() <= target:
+            return True
+    return False
+
+
+def _eliminate(
+    scaled: ScaledMatrix, analysis: Analysis, single: bool, pivoting: tuple[float, float]
+) -> Stepwise[Factorisation]:
+    """`pivoting` is the size under which a pivot is replaced, and that of its substitute."""
     row_scale, column_scale = _scales(scaled, single)
     schedule = Schedule(analysis.panels, analysis.rows)
-    problem = _problem(scaled, analysis, schedule, (row_scale, column_scale), single)
+    problem = _problem(scaled, analysis, schedule, (row_scale, column_scale), single, pivoting)
     tallies: list[Array] = []
 
     @cache
@@ -70,7 +113,7 @@ def factorise(scaled: ScaledMatrix, analysis: Analysis, *, single: bool) -> Step
         coupling=scaled.coupling,
         replaced_pivots=small,
         on_diagonal=not scaled.is_matched,
-        singular=bool(zero),
+        singular=bool(zero) and not _has_grown(problem.D),
     )
 
 
@@ -96,11 +139,11 @@ def _problem(
     schedule: Schedule,
     scales: tuple[Array, Array],
     single: bool,
+    pivoting: tuple[float, float],
 ) -> panels.Problem:
     dtype = single_type(scaled.matrix.dtype) if single else scaled.matrix.dtype
     by_row = (*csr_arrays(scaled.matrix), *scales)
     L = np.zeros(analysis.entries, dtype)
-    small = _SMALL_IN_SADDLE if scaled.partners.max() >= 0 else _SMALL_IN_DOUBLE
     return panels.Problem(
         by_column=by_row if scaled.symmetry else (*csr_arrays(scaled.transposed), *scales[::-1]),
         by_row=by_row,
@@ -117,7 +160,7 @@ def _problem(
         routines=blas.routines(dtype),
         symmetric=bool(scaled.symmetry),
         hermitian=scaled.symmetry is Symmetry.HERMITIAN,
-        small=_SMALL_IN_SINGLE if single else small,
-        substitute=_SMALL_IN_SINGLE if single else _SUBSTITUTE,
+        small=pivoting[0],
+        substitute=pivoting[1],
         flush=flush_constant(dtype),
     )

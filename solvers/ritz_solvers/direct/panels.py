@@ -196,7 +196,8 @@ def _symmetric_block(p: Problem, target: int, work: Array, counts: Array) -> Non
     for j in range(k):
         _choose_pivot(p.L, D, pivots, first, k, offset, j)
         pivot = L.dtype.type(D[first + j].real) if p.hermitian else D[first + j]
-        D[first + j] = pivot = _usable(p, pivot, height == k, counts)
+        # An earlier zero may only be the corner of a 2 x 2 pivot.
+        D[first + j] = pivot = _usable(p, pivot, height == j + 1, counts)
         for i in range(j):
             value = L[offset + j * k + i] * D[first + i]
             work[scaled + i] = np.conj(value) if p.hermitian else value

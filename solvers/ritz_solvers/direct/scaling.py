@@ -133,8 +133,8 @@ def _by_diagonal(plain: ScaledMatrix) -> Stepwise[ScaledMatrix | None]:
         return None
     row_scale, column_scale, partners = s, s.copy(), plain.partners.copy()
     if weak.any():
-        pivots = abs(B[weak]).multiply(abs(plain.transposed[weak])) @ sp.diags_array(d * s * s)
-        pivots = sp.csr_array(pivots)
+        half = sp.diags_array(np.sqrt(d) * s)  # on each side, or the product could overflow
+        pivots = sp.csr_array((abs(B[weak]) @ half).multiply(abs(plain.transposed[weak]) @ half))
         pivots.eliminate_zeros()
         if not (matching := (yield from heaviest_matching(pivots))):
             return None

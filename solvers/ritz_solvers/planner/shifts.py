@@ -9,11 +9,12 @@ from ritz_solvers import methods
 from ritz_solvers.arrays import Array
 from ritz_solvers.checked import Checked, RowTest
 from ritz_solvers.control import Control, Progress
+from ritz_solvers.direct.symmetry import row_maxima
 from ritz_solvers.history import History
 from ritz_solvers.kernels import dense
 from ritz_solvers.memory import Memory
-from ritz_solvers.operators import Operator
-from ritz_solvers.operators.equilibrated import form_of
+from ritz_solvers.operators import CsrOperator, Operator
+from ritz_solvers.operators.equilibrated import Equilibrated, equilibrating
 from ritz_solvers.operators.shifted import Shifted
 from ritz_solvers.options import Method, Options
 from ritz_solvers.pace import Pace
@@ -199,6 +200,10 @@ class ShiftedSolve:
     def _checked(self, part: Part, i: int, X: Array | None) -> System:
         shift = complex(self._shifts[i])
         b = part.b.astype(complex) if shift.imag else part.b
+        if part.rows and shift and isinstance(self._A, CsrOperator):  # it fills small rows up
+            sizes = row_maxima(self._A.to_scipy(), np.ones(self._A.n))
+            rows = equilibrating(np.maximum(sizes, abs(shift)))
+            part.rows = rows and RowTest.of(b, rows, part.target, part.rows.tolerance, 1)
         limit = self._limit - self._matvecs
         system = self._system(shift, b[None], part.target, part.scale, limit, part.rows)
         if X is not None and system.remaining >= 0:
@@ -227,7 +232,7 @@ class ShiftedSolve:
     ) -> System:
         A = Shifted(self._A, shift, b.dtype)
         checked, targets = Checked(A, b, np.array([scale]), rows), np.array([target])
-        form = form_of(A, equilibrated=checked.tests_rows)
+        form = Equilibrated(A, rows.weights) if rows and checked.tests_rows else A.form
         return System(
             form, checked, targets, limit=limit, control=self._control, progress=self._progress
         )
