@@ -185,6 +185,17 @@ def test_rows_and_columns_scaled(solver_of, rng):
     assert_allclose(C * solver_of(A)(R * (laplacian(120) @ y)), y, atol=1e-8)
 
 
+def test_the_right_x_is_returned_where_rounding_leaves_a_residual_above_b(rng):
+    R, C = 10 ** rng.uniform(-10, 10, (2, 900))
+    A, B = canonical(sp.diags_array(R) @ laplacian(30) @ sp.diags_array(C)), rng.random((900, 3))
+    solution = Solver(A).solve(B, max_matvecs=500)
+    assert_solves(laplacian(30), C[:, None] * solution.x, B / R[:, None], 1e-10)
+    for column in solution.columns:
+        assert (column.status, column.rows_converged) == (Status.STAGNATED, True)
+        assert column.residual > 1
+        assert column.matvecs < 5
+
+
 def test_nearly_singular_in_single_precision(solver_of, rng):
     A = canonical(awkward.curl_curl(3000, rng))
     B = A.real @ rng.standard_normal((A.shape[0], 3)) * 1j  # currents with no divergence

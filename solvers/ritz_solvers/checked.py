@@ -57,6 +57,7 @@ class Checked:
         self.x, self.r, self.norms = zeros_like(b), b, self.b_norms
         self.best_x, self.best_Ax, self.best_norms = self.x, self.x, self.b_norms
         self._accepted: tuple[float, float] | None = None
+        self._settled = False
 
     def advance(self, correction: Array) -> None:
         """Add to x, and multiply it by A. No array that has been handed out is changed."""
@@ -102,11 +103,20 @@ class Checked:
 
     def is_at_rounding_level(self) -> bool:
         """Whether the best residual is as small as rounding x allows, so that nothing can help."""
-        if not (self.best_norms < 1e-2 * self.b_norms).all():  # or x is huge, as if A is singular
-            return False
-        noise = np.empty(self.b.shape, self.b.dtype)
-        self.A.apply(self.best_x * np.sign(random_vectors(1, self.A.n, np.dtype(float))), noise)
-        return bool((self.best_norms <= 4 * EPS * self._judged(noise)).all())
+        gained = (self.best_norms < 1e-2 * self.b_norms).all()  # or x is huge, as if A is singular
+        return self._settled or bool(gained and self._is_rounding(self.best_x, self.best_norms))
+
+    def settle_for_latest(self) -> None:
+        """Take the latest x for the best if it meets the `RowTest`, and the rest is rounding.
+
+        In huge rows, rounding alone can leave the right x a larger residual than x = 0 has.
+        """
+        rows, near = self.rows, (self.best_norms < 1e-2 * self.b_norms).all()
+        if near or not rows or not rows.norm(self.r[0]) <= rows.target:
+            return
+        if self._is_rounding(self.x, self.norms):
+            self.best_x, self.best_Ax, self.best_norms = self.x, self.b - self.r, self.norms
+            self._settled = True
 
     def weighted(self, v: Array) -> Array:
         """A residual or product with its rows equilibrated, if they are being tested."""
@@ -123,6 +133,11 @@ class Checked:
 
     def return_to_best(self) -> None:
         self.x, self.r, self.norms = self.best_x, self.b - self.best_Ax, self.best_norms
+
+    def _is_rounding(self, x: Array, norms: Reals) -> bool:
+        noise = np.empty(self.b.shape, self.b.dtype)
+        self.A.apply(x * np.sign(random_vectors(1, self.A.n, np.dtype(float))), noise)
+        return bool((np.isfinite(norms) & (norms <= 4 * EPS * self._judged(noise))).all())
 
     def _judged(self, r: Array) -> Reals:
         norms = dense.norms(r)

@@ -153,6 +153,7 @@ class System:
         """Add a correction that is in no form to the solution, and go on from the best so far."""
         self.checked.advance(d[None])
         self.matvecs += self._check_cost(0)
+        self.checked.settle_for_latest()
         self.checked.return_to_best()
         self.history.record(self.matvecs, self.checked.norms.tolist())
         self.use(self.form)
