@@ -14,6 +14,9 @@ from ritz_solvers.operators import Operator
 from ritz_solvers.operators.base import RowWeights
 from ritz_solvers.operators.equilibrated import EVEN
 
+# The backward error that a direct solve may have before any refinement.
+_UNREFINED = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class RowTest:
@@ -104,7 +107,9 @@ class Checked:
     def is_at_rounding_level(self) -> bool:
         """Whether the best residual is as small as rounding x allows, so that nothing can help."""
         gained = (self.best_norms < 1e-2 * self.b_norms).all()  # or x is huge, as if A is singular
-        return self._settled or bool(gained and self._is_rounding(self.best_x, self.best_norms))
+        return self._settled or bool(
+            gained and self._is_noise(self.best_x, self.best_norms, 4 * EPS)
+        )
 
     def settle_for_latest(self) -> None:
         """Take the latest x for the best if it meets the `RowTest`, and the rest is rounding.
@@ -114,7 +119,7 @@ class Checked:
         rows, near = self.rows, (self.best_norms < 1e-2 * self.b_norms).all()
         if near or not rows or not rows.norm(self.r[0]) <= rows.target:
             return
-        if self._is_rounding(self.x, self.norms):
+        if self._is_noise(self.x, self.norms, _UNREFINED):
             self.best_x, self.best_Ax, self.best_norms = self.x, self.b - self.r, self.norms
             self._settled = True
 
@@ -134,10 +139,11 @@ class Checked:
     def return_to_best(self) -> None:
         self.x, self.r, self.norms = self.best_x, self.b - self.best_Ax, self.best_norms
 
-    def _is_rounding(self, x: Array, norms: Reals) -> bool:
+    def _is_noise(self, x: Array, norms: Reals, error: float) -> bool:
+        """Whether such a relative error in each entry of x would explain the norms."""
         noise = np.empty(self.b.shape, self.b.dtype)
         self.A.apply(x * np.sign(random_vectors(1, self.A.n, np.dtype(float))), noise)
-        return bool((np.isfinite(norms) & (norms <= 4 * EPS * self._judged(noise))).all())
+        return bool((np.isfinite(norms) & (norms <= error * self._judged(noise))).all())
 
     def _judged(self, r: Array) -> Reals:
         norms = dense.norms(r)

@@ -8,7 +8,8 @@ import numpy as np
 from ritz_solvers.arrays import Array, Reals, zeros_like
 from ritz_solvers.checked import Checked, RowTest
 from ritz_solvers.kernels import dense
-from ritz_solvers.operators.equilibrated import EVEN, RowWeights
+from ritz_solvers.operators.base import RowWeights
+from ritz_solvers.operators.equilibrated import EVEN
 from ritz_solvers.options import Options
 from ritz_solvers.results import Column, Status
 
