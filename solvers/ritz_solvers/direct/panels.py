@@ -249,6 +249,15 @@ def _general_block(p: Problem, target: int, swaps: Array, counts: Array) -> None
 
 
 @inlined
+def _exchange_columns(T: Array, row: int, pivots: Array, first: int, k: int, work: Array) -> None:
+    """Put one row of a panel into the order of the pivots."""
+    for j in range(k):
+        work[j] = T[row + pivots[first + j] - first]
+    for j in range(k):
+        T[row + j] = work[j]
+
+
+@inlined
 def _below_block(p: Problem, target: int, upper: int, work: Array) -> None:
     """The panel's other rows of L or U, by a triangular solve with the other factor's block."""
     first, k, height, _, offset = _panel(p.panels, target)
@@ -266,10 +275,7 @@ def _below_block(p: Problem, target: int, upper: int, work: Array) -> None:
     for top in range(k, height, STRIP):
         m, start = min(STRIP, height - top), offset + top * k
         for row in range(start, start + m * k * (pivoted and not upper), k):
-            for j in range(k):
-                work[j] = own[row + p.pivots[first + j] - first]
-            for j in range(k):
-                own[row + j] = work[j]
+            _exchange_columns(own, row, p.pivots, first, k, work)
         if k > 1:
             shape = LEFT, UPPER, ADJOINT if p.hermitian else TRANSPOSE, UNIT, k, m
             call(routine, (*shape, one, triangle, k, at(own, start), k))
