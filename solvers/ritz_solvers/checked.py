@@ -4,12 +4,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 
 from ritz_solvers.arrays import EPS, Array, Reals, random_vectors, zeros_like
 from ritz_solvers.kernels import dense
 from ritz_solvers.operators import Operator
+from ritz_solvers.operators.base import RowWeights
+from ritz_solvers.operators.equilibrated import EVEN
+
+# The backward error that a direct solve may have before any refinement.
+_UNREFINED = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +27,20 @@ class RowTest:
     target: float
     from_start: bool
     """Or else it applies once the plain residual has met the target."""
+    tolerance: float
+    """For ||weights r|| / ||weights b||."""
+    b_norm: float
+
+    @classmethod
+    def of(cls, b: Array, rows: RowWeights, target: float, tolerance: float, share: float) -> Self:
+        """For a part of b that has this share of the column's target.
+
+        Nearly even rows get the slack that even ones have by going untested.
+        """
+        weights, from_start = rows
+        b_norm = target / tolerance / (1 if from_start else EVEN)
+        factor = b_norm / dense.weighted_norm(b, weights)
+        return cls(weights, factor, share * target, from_start, tolerance, b_norm)
 
     def norm(self, r: Array) -> float:
         return self.factor * dense.weighted_norm(r, self.weights)
@@ -40,6 +60,7 @@ class Checked:
         self.x, self.r, self.norms = zeros_like(b), b, self.b_norms
         self.best_x, self.best_Ax, self.best_norms = self.x, self.x, self.b_norms
         self._accepted: tuple[float, float] | None = None
+        self._settled = False
 
     def advance(self, correction: Array) -> None:
         """Add to x, and multiply it by A. No array that has been handed out is changed."""
@@ -85,11 +106,22 @@ class Checked:
 
     def is_at_rounding_level(self) -> bool:
         """Whether the best residual is as small as rounding x allows, so that nothing can help."""
-        if not (self.best_norms < 1e-2 * self.b_norms).all():  # or x is huge, as if A is singular
-            return False
-        noise = np.empty(self.b.shape, self.b.dtype)
-        self.A.apply(self.best_x * np.sign(random_vectors(1, self.A.n, np.dtype(float))), noise)
-        return bool((self.best_norms <= 4 * EPS * self._judged(noise)).all())
+        gained = (self.best_norms < 1e-2 * self.b_norms).all()  # or x is huge, as if A is singular
+        return self._settled or bool(
+            gained and self._is_noise(self.best_x, self.best_norms, 4 * EPS)
+        )
+
+    def settle_for_latest(self) -> None:
+        """Take the latest x for the best if it meets the `RowTest`, and the rest is rounding.
+
+        In huge rows, rounding alone can leave the right x a larger residual than x = 0 has.
+        """
+        rows, near = self.rows, (self.best_norms < 1e-2 * self.b_norms).all()
+        if near or not rows or not rows.norm(self.r[0]) <= rows.target:
+            return
+        if self._is_noise(self.x, self.norms, _UNREFINED):
+            self.best_x, self.best_Ax, self.best_norms = self.x, self.b - self.r, self.norms
+            self._settled = True
 
     def weighted(self, v: Array) -> Array:
         """A residual or product with its rows equilibrated, if they are being tested."""
@@ -106,6 +138,12 @@ class Checked:
 
     def return_to_best(self) -> None:
         self.x, self.r, self.norms = self.best_x, self.b - self.best_Ax, self.best_norms
+
+    def _is_noise(self, x: Array, norms: Reals, error: float) -> bool:
+        """Whether such a relative error in each entry of x would explain the norms."""
+        noise = np.empty(self.b.shape, self.b.dtype)
+        self.A.apply(x * np.sign(random_vectors(1, self.A.n, np.dtype(float))), noise)
+        return bool((np.isfinite(norms) & (norms <= error * self._judged(noise))).all())
 
     def _judged(self, r: Array) -> Reals:
         norms = dense.norms(r)
