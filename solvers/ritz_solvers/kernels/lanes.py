@@ -52,7 +52,7 @@ def combine(w: Array, s: Array, V: Array, c: Array) -> Reals:
 
 
 def weighted_norms(w: Array, weights: Reals, factors: Reals) -> Reals:
-    """The norm of diag(weights) w in each lane, times the lane's factor. No weights stand for 1."""
+    """The norm of diag(weights) w in each lane, times the lane's factor."""
     parts = w.view(w.real.dtype)
     squares = _weighted_squares(parts, weights, np.repeat(factors, parts.shape[1] // w.shape[1]))
     norms: Reals = np.sqrt(squares.reshape(w.shape[1], -1).sum(axis=1))
@@ -63,7 +63,7 @@ def weighted_norms(w: Array, weights: Reals, factors: Reals) -> Reals:
 def _weighted_squares(w: Array, weights: Reals, factors: Reals) -> Reals:
     squares = np.zeros(len(factors))
     for i in range(np.uint64(len(w))):
-        weight = weights[i] if len(weights) else 1.0
+        weight = weights[i]
         for j in range(np.uint64(len(factors))):
             value = w[i, j] * weight * factors[j]
             squares[j] += value * value

@@ -3,7 +3,7 @@
 from ritz_solvers.lockstep.engine import Exit, Lockstep
 from ritz_solvers.lockstep.refinement import Refinement
 from ritz_solvers.operators import Operator
-from ritz_solvers.preconditioners import Preconditioner, with_entries
+from ritz_solvers.preconditioners import Preconditioner
 from ritz_solvers.recipes import DIRECT, Recipe
 from ritz_solvers.spaces import Eigenspace
 
@@ -19,5 +19,5 @@ def engine_for(
 ) -> Lockstep | Refinement:
     """What solves a batch of columns by a recipe."""
     if M and recipe.method == DIRECT:
-        return Refinement(with_entries(A, recipe.preconditioner), M)
+        return Refinement(A, M)
     return Lockstep(A, M, space, recipe, slowest)

@@ -9,7 +9,7 @@ import scipy.linalg
 from ritz_solvers.arrays import Array, Reals, Scratch, random_vectors
 from ritz_solvers.kernels import lanes
 from ritz_solvers.lockstep.engine import Exit
-from ritz_solvers.operators import CsrOperator
+from ritz_solvers.operators import Operator
 from ritz_solvers.preconditioners import Complete, Preconditioner
 from ritz_solvers.results import Status
 from ritz_solvers.system import System
@@ -24,13 +24,11 @@ _COARSE_VECTORS = 16
 # Past solutions save a direct solve nothing, so only those that are cheap to keep are kept.
 _LARGEST_KEPT = 256 << 10
 
-_NO_WEIGHTS = np.zeros(0)
-
 
 class Refinement:
     """It takes systems as `Lockstep` does, but one cycle sees them all through."""
 
-    def __init__(self, A: CsrOperator, M: Preconditioner) -> None:
+    def __init__(self, A: Operator, M: Preconditioner) -> None:
         self._A, self._M, self._scratch = A, M, Scratch()
         self._systems: list[System] = []
 
@@ -61,10 +59,12 @@ class Refinement:
         rows[p:] = 0
         lanes.interleave(rows, np.arange(len(rows)), minus_b, False)
         histories = [[float(system.checked.norms[0])] for system in systems]
-        live, norms = list(range(p)), np.zeros((2, shape[1]))
+        live, norms, ones = list(range(p)), np.zeros((2, shape[1])), np.ones(shape[1])
         while live:
             self._step(minus_b, x, r, live if len(histories[live[0]]) > 1 else None)
-            norms = self._norms(r, systems)
+            A.apply_lanes(x, r)  # before b is added, which large terms would swallow
+            norms[0] = lanes.combine(r, ones, minus_b[None], ones[None])
+            norms[1] = self._row_norms(r, systems)
             for i in live:
                 histories[i].append(float(norms[:, i].max()))
             live = [i for i in live if _goes_on(systems[i], histories[i])]
@@ -90,17 +90,13 @@ class Refinement:
             z = r if isinstance(self._M, Complete) else self._scratch.like(r, "correction")
             self._M.apply(r, z, self._scratch)
             lanes.combine(x, ones, z[None], -ones[None])
-        self._A.add_product(minus_b, x, r)
 
-    def _norms(self, r: Array, systems: list[System]) -> Reals:
-        """Each lane's plain norm, and that of its row test."""
-        norms = np.zeros((2, r.shape[1]))
-        norms[0] = lanes.weighted_norms(r, _NO_WEIGHTS, np.ones(r.shape[1]))
-        if (weights := self._A.row_weights) is not None:
-            tests = [system.checked.rows for system in systems]
-            norms[1, : len(tests)] = [test.factor if test else 0 for test in tests]
-            norms[1] = lanes.weighted_norms(r, weights.values, norms[1])
-        return norms
+    def _row_norms(self, r: Array, systems: list[System]) -> Reals:
+        """Each lane's norm in its row test, or 0."""
+        factors, weights = np.zeros(r.shape[1]), self._A.row_weights
+        tests = [system.checked.rows for system in systems]
+        factors[: len(tests)] = [test.factor if test else 0 for test in tests]
+        return lanes.weighted_norms(r, weights.values, factors) if weights else factors
 
     def _consider_coarse_correction(self, histories: list[list[float]]) -> None:
         """Deflate the eigenvectors nearest zero, which rounded factors get most wrong.

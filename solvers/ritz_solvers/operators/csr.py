@@ -74,10 +74,6 @@ class CsrOperator(Operator):
     def _row_sizes(self) -> Reals:
         return largest_in_rows(self.indptr, self.indices, self.values, np.ones(self.n))
 
-    def add_product(self, b: Array, x: Array, out: Array) -> None:
-        """out = b + A x, for interleaved columns."""
-        self._rows(x, out, b)
-
     def apply_lanes(self, x: Array, out: Array) -> None:
         self._rows.apply(x, out)
 
