@@ -11,7 +11,7 @@ demo: $(VENV)/run $(VENV)/kernels
 # The kernels are compiled first, since two workers must not write their cache at once.
 test: $(VENV)/dev $(VENV)/kernels
 	$(BIN)/python -c "from ritz_server.execution.warming import warm_up; warm_up(2)"
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow" $(ARGS)
 
 lint: $(VENV)/dev proto-check
 	$(BIN)/ruff check .

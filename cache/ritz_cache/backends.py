@@ -1,5 +1,6 @@
 """Where a store's files are: a folder, or an S3 bucket."""
 
+import mmap
 import os
 import secrets
 import shutil
@@ -30,6 +31,7 @@ class Backend(ABC):
     """Files by their paths below a root. Failures are OSErrors, such as FileNotFoundError."""
 
     zarr: Store
+    can_map = False
     _failures: tuple[type[Exception], ...] = ()
 
     @contextmanager
@@ -74,12 +76,18 @@ class Backend(ABC):
     def make_durable(self, path: str) -> None:
         """Return once what has been written under `path` would survive a power cut."""
 
+    def mapped(self, path: str) -> mmap.mmap | None:
+        """A file as memory that is copied only if it is written to, where that can be had."""
+        return None
+
     def map(self, transfer: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
         """The results of these transfers in order. They overlap where that hides latency."""
         return map(transfer, items)
 
 
 class _Folder(Backend):
+    can_map = True
+
     def __init__(self, root: Path) -> None:
         root.mkdir(mode=0o700, parents=True, exist_ok=True)  # or any local user could read it all
         self._root, self.zarr = root, LocalStore(root)
@@ -98,6 +106,11 @@ class _Folder(Backend):
     def read_into(self, path: str, target: memoryview) -> int:
         with (self._root / path).open("rb") as file:
             return file.readinto(target)
+
+    def mapped(self, path: str) -> mmap.mmap | None:
+        with (self._root / path).open("rb") as file, suppress(OSError):  # not on all file systems
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        return None
 
     def write(self, path: str, data: bytes | memoryview, padding: int = 0) -> None:
         target = self._root / path
@@ -131,12 +144,17 @@ class _Folder(Backend):
             for folder, _, files in os.walk(self._root / path, topdown=False)
             for name in (*files, "")
         ]
-        for name in [*inside, *(f"{self._root}/{parent}" for parent in Path(path).parents)]:
-            descriptor = os.open(name, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+        parents = [f"{self._root}/{parent}" for parent in Path(path).parents]
+        with ThreadPoolExecutor(_TRANSFERS) as pool:  # together, they share the journal's commits
+            list(pool.map(_synchronise, inside + parents))
+
+
+def _synchronise(name: str) -> None:
+    descriptor = os.open(name, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 class _Bucket(Backend):

@@ -43,7 +43,7 @@ class Cache:
         lease_seconds: float = LEASE_SECONDS,
     ) -> None:
         """`budget` is the bytes of memory, and `storage` those of the store for each tenant."""
-        store = Store(location)
+        store = Store(location, shared=shared)
         self.id, self.shared = store.id, shared
         self._archive = archive = Archive(store, Index(redis_url, store.id))
         try:

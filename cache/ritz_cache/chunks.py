@@ -17,10 +17,13 @@ from ritz_solvers.arrays import Array
 _CHUNK_BYTES = 16 << 20
 
 
-def write_array(backend: Backend, path: str, array: Array) -> str:
-    """Write an array, and return its checksum. Only one that is not in C order is copied."""
+def write_array(backend: Backend, path: str, array: Array, *, whole: bool = False) -> str:
+    """Write an array, and return its checksum. Only one that is not in C order is copied.
+
+    With `whole`, a large array is one chunk, so that it can be mapped.
+    """
     array = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
-    chunk_shape = _chunk_shape(array)
+    chunk_shape = array.shape if whole and array.nbytes > _CHUNK_BYTES else _chunk_shape(array)
     metadata = {
         "zarr_format": 3,
         "node_type": "array",
@@ -42,12 +45,22 @@ def write_array(backend: Backend, path: str, array: Array) -> str:
     return _checksum(backend.map(write, _chunks(array, chunk_shape)))
 
 
-def read_array(backend: Backend, path: str, most_bytes: int) -> tuple[Array, str]:
-    """An array that `write_array` wrote, and the checksum of what was read."""
+def read_array(
+    backend: Backend, path: str, most_bytes: int, *, mapped: bool = False
+) -> tuple[Array, str]:
+    """An array that `write_array` wrote, and the checksum of what was read.
+
+    If `mapped`, a large vector of one chunk uses the file's own pages, and is not copied.
+    """
     metadata = json.loads(backend.read(f"{path}/zarr.json"))
     shape, dtype = metadata["shape"], np.dtype(metadata["data_type"]).newbyteorder("<")
     if dtype.kind not in "biufc" or math.prod(shape) * dtype.itemsize > most_bytes:
         raise ValueError(f"{path} has the wrong shape or type")
+    chunk_shape = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+    is_whole = len(shape) == 1 and chunk_shape == shape and shape[0] * dtype.itemsize > _CHUNK_BYTES
+    if mapped and is_whole and (pages := backend.mapped(f"{path}/c.0")):
+        array = np.frombuffer(pages, dtype, shape[0])
+        return array, _checksum(iter([array.view(np.uint8).data]))
     array = np.empty(shape, dtype)
 
     def read(chunk: tuple[str, memoryview]) -> memoryview:
@@ -56,7 +69,6 @@ def read_array(backend: Backend, path: str, most_bytes: int) -> tuple[Array, str
             raise ValueError(f"{path}/{name} is too short")
         return data
 
-    chunk_shape = metadata["chunk_grid"]["configuration"]["chunk_shape"]
     return array, _checksum(backend.map(read, _chunks(array, chunk_shape)))
 
 

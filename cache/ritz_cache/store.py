@@ -25,6 +25,9 @@ _CHECKSUMS = {1: "sha256", 2: "xxh3"}
 # A matrix's record has the SHA-256 of these in every version, so that patterns can be compared.
 _PATTERN = ("indptr", "indices")
 
+# The factors' values, whose every use is checked, so that a change to their file can do no harm.
+_MAPPABLE = ("preconditioner-lu", "L"), ("preconditioner-lu", "U")
+
 # What missing or mangled files raise. Other failures, such as a denied permission, say nothing
 # against the record, and must not get it deleted.
 _SIGNS_OF_DAMAGE = (
@@ -36,8 +39,10 @@ _SIGNS_OF_DAMAGE = (
 class Store:
     """Immutable records in a folder or bucket. It writes FORMAT_VERSION, and reads all up to it."""
 
-    def __init__(self, location: Path | str) -> None:
+    def __init__(self, location: Path | str, *, shared: bool = True) -> None:
+        """Only files that are not `shared` are mapped: on NFS, another's delete would be fatal."""
         self._backend = backend_at(location)
+        self._mappable = _MAPPABLE if self._backend.can_map and not shared else ()
         self._ensure_group("", {"format_version": FORMAT_VERSION, "store_id": uuid.uuid4().hex})
         try:
             root = self._attributes("")
@@ -67,7 +72,9 @@ class Store:
             for parent in (key.tenant, str(key), f"{key}/{slot}"):
                 self._ensure_group(parent, {})
             attributes["xxh3"] = {
-                name: write_array(backend, f"{path}/{name}", array)
+                name: write_array(
+                    backend, f"{path}/{name}", array, whole=(slot, name) in self._mappable
+                )
                 for name, array in arrays.items()
             }
             attributes["seal"] = _seal(attributes)
@@ -89,9 +96,13 @@ class Store:
             if _seal(attributes) != attributes.get("seal"):
                 raise DamagedRecordError(f"the attributes of {path} fail their checksum")
             format_version = attributes["format_version"]
-            read = _read_version_1 if format_version == 1 else read_array
             for name, expected in attributes[_CHECKSUMS[format_version]].items():
-                arrays[name], checksum = read(self._backend, f"{path}/{name}", attributes["bytes"])
+                where = self._backend, f"{path}/{name}", attributes["bytes"]
+                arrays[name], checksum = (
+                    _read_version_1(*where)
+                    if format_version == 1
+                    else read_array(*where, mapped=(slot, name) in self._mappable)
+                )
                 if checksum != expected:
                     raise DamagedRecordError(f"{path}/{name} fails its checksum")
         except _SIGNS_OF_DAMAGE as error:

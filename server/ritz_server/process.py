@@ -1,5 +1,7 @@
 """What a server and a Ray worker both do as they start."""
 
+import gc
+
 from redis import RedisError
 from threadpoolctl import threadpool_limits
 
@@ -38,6 +40,8 @@ def get_ready(cache: Cache, memory: int, cores: int) -> tuple[Budget, Residence]
     threadpool_limits(1)  # solves share out their own cores, so BLAS starts no threads of its own
     rates.use(machine_rates())  # first, while the process is small
     warm_up(available_cores())
+    gc.collect()
+    gc.freeze()  # or each full collection would stop for Numba's many objects
     heap.keep_below(memory * 4 // 5)
     budget = Budget.of_this_process(memory)
     # Enough for one user's single columns to fill every lane twice.

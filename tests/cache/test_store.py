@@ -67,3 +67,23 @@ def test_damage_to_an_arrays_metadata_is_found(tmp_path, harm):
     path.write_text(json.dumps(json.loads(path.read_text()) | harm))
     with pytest.raises(DamagedRecordError):
         store.read(KEY, "slot", VERSION)
+
+
+def test_large_factors_are_mapped_checked_and_outlive_their_file(tmp_path):
+    store, L, version = Store(tmp_path, shared=False), np.arange(3e6), new_version(1)
+    where = Key("default", "a" * 64), "preconditioner-lu", version
+    store.write(*where, {"L": L}, {})
+    mapped, copied = (each.read(*where)["L"] for each in (store, Store(tmp_path)))
+    assert (mapped.flags.owndata, copied.flags.owndata, mapped.flags.writeable) == (
+        False,
+        True,
+        True,
+    )
+    (chunk,) = tmp_path.rglob("L/c.*")
+    assert np.array_equal(zarr.open_array(chunk.parent, mode="r")[:], L)
+    chunk.unlink()
+    assert np.array_equal(mapped, L)
+    for damaged in b"", bytes(100), bytes(L.nbytes):
+        chunk.write_bytes(damaged)
+        with pytest.raises(DamagedRecordError):
+            store.read(*where)

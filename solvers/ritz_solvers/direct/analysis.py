@@ -88,7 +88,7 @@ def minimum_degree(scaled: ScaledMatrix) -> Stepwise[Ordering]:
 
 def dissect(rival: Ordering) -> Stepwise[Ordering]:
     """Nested dissection of the rival's graph, or the rival itself if that takes fewer flops."""
-    order = yield from spanning(nested_dissection_order(rival.graph), 0.0, 0.95)
+    order = yield from spanning(nested_dissection_order(rival.graph, rival.order), 0.0, 0.95)
     if order is None:
         return rival
     ordering = yield from spanning(_counted("nested dissection", rival.graph, order), 0.95, 1.0)

@@ -13,6 +13,7 @@ import threading
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ritz_solvers.arrays import Array
 from ritz_solvers.direct import metis_child
@@ -22,10 +23,16 @@ from ritz_solvers.stepwise import Stepwise
 _STEP_SECONDS = 0.1
 
 
-def nested_dissection_order(graph: Graph) -> Stepwise[Array | None]:
-    """The nodes in the order of their elimination, or None if the child fails."""
-    sizes = [graph.nodes, len(graph.indices)]
-    request = np.concatenate([sizes, graph.indptr, graph.indices, graph.weights], dtype=np.int64)
+def nested_dissection_order(graph: Graph, nodes: Array) -> Stepwise[Array | None]:
+    """The nodes in the order of their elimination, or None if the child fails.
+
+    METIS gets them in the order `nodes`. It is twice as fast if that keeps neighbours together.
+    """
+    edges = np.ones(len(graph.indices), bool)
+    G = sp.csr_array((edges, graph.indices, graph.indptr), (graph.nodes,) * 2)[nodes][:, nodes]
+    sizes = [graph.nodes, G.nnz]
+    request = np.concatenate([sizes, G.indptr, G.indices, graph.weights[nodes]], dtype=np.int64)
+    del G
     try:
         # In a group of its own, a paused child is ended by the system if this process is killed.
         child = subprocess.Popen(
@@ -54,4 +61,4 @@ def nested_dissection_order(graph: Graph) -> Stepwise[Array | None]:
         child.kill()
     if not reply or len(reply[0]) != 8 * graph.nodes:
         return None
-    return np.frombuffer(reply[0], np.int64).astype(np.int32)
+    return np.take(nodes, np.frombuffer(reply[0], np.int64))

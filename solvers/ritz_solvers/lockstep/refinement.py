@@ -132,7 +132,10 @@ class Refinement:
         norms: Reals,
     ) -> None:
         keep = blocks[0][:, 0].nbytes <= _LARGEST_KEPT
-        X, R = _columns(blocks[0], len(systems)), _columns(blocks[1], len(systems) * keep)
+        # A past solution only gives a guess, so b may stand for an A x that is this near to it.
+        near = all(history[-1] < 1e-10 * history[0] for history in histories)
+        X = _columns(blocks[0], len(systems))
+        R = _columns(blocks[1], len(X)) if keep and not near else np.zeros(len(X))
         for i, (system, history) in enumerate(zip(systems, histories, strict=True)):
             checked, met = system.checked, history[-1] <= system.stopping.target[0]
             if met and not system.matvecs and checked.is_returned_exactly(X[i]):

@@ -38,6 +38,11 @@ class Operator(ABC):
         return 10 * self.n
 
     @property
+    def scatter(self) -> float:
+        """The share of its entries whose columns are far from any that recent rows have had."""
+        return 0.0
+
+    @property
     def row_weights(self) -> RowWeights | None:
         """What equilibrates the rows, if their sizes are known and are uneven."""
         return None

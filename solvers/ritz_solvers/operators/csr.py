@@ -61,6 +61,12 @@ class CsrOperator(Operator):
         return equilibrating(self._row_sizes)
 
     @cached_property
+    def scatter(self) -> float:
+        starts = np.linspace(0, self.n, 9).astype(int)[:-1]
+        windows = (self.indices[self.indptr[i] : self.indptr[i] + 4096] for i in starts)
+        return float(np.mean([len(np.unique(w // 8)) / max(len(w), 1) for w in windows]))
+
+    @cached_property
     def may_be_definite(self) -> bool:
         """Whether its diagonal has one sign, and two random vectors find it Hermitian."""
         diagonal = self.to_scipy().diagonal().real

@@ -15,6 +15,8 @@ _SET_UP_STEPS = {"jacobi": 2, "ilu0": 10, "amg": 50, "ilut": 500, "polynomial": 
 # The steps that Python takes for one product, however many lanes share it, and for one column.
 _STEPS_A_PRODUCT, _STEPS_A_COLUMN = 8_000, 50_000
 
+_CACHE_BYTES = 4 << 20
+
 # The share of the rate of dense products that the factorisation and the batched solves reach.
 _FACTOR_SHARE, _SOLVE_SHARE = 0.85, 0.7
 
@@ -95,6 +97,7 @@ def _flop_seconds(A: Operator, *, single: bool) -> float:
 def _sparse_seconds(A: Operator, entries: int, item: int, lanes: int) -> float:
     """For one column's pass over sparse rows. An entry takes a step for each vector register."""
     registers = max(1, lanes * item / 64) * (1.5 if A.dtype.kind == "c" else 1)
+    registers += 6 * A.scatter * min(1, A.n * lanes * item / _CACHE_BYTES)  # misses of the cache
     return (
         entries
         * ((item + 4) / rates.current.bytes + 0.15 * registers / rates.current.steps)

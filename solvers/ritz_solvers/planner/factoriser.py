@@ -15,7 +15,10 @@ from ritz_solvers.stepwise import Stepwise, spanning, timed
 _DISSECTED_WORK, _DISSECTED_ENTRIES = 0.4, 0.65
 
 # The precision is chosen for so many columns, each of which takes so many solves in single.
-_HORIZON, _STEPS_IN_SINGLE = 64, 2.5
+_HORIZON, _STEPS_IN_SINGLE = 100, 3
+
+# Bytes that BLAS and a connection take once they are used.
+_BUFFERS = 14 << 20
 
 # Single precision is not worth its risk for less of a saving, in seconds.
 _LEAST_SAVING = 0.05
@@ -106,6 +109,7 @@ def _peak_bytes(A: Operator, expected: Forecast) -> int:
         + expected.nbytes
         + footprint.refining(A, footprint.direct_lanes(A))
         + footprint.in_transit(A)
+        + _BUFFERS
     )
 
 

@@ -24,8 +24,8 @@ _MATVECS_WITH_AMG, _MATVECS_WITH_ILU = 15.0, 100.0
 # ILU(0) often fails. It is tried only where it would be this much quicker than a factorisation.
 _LEAST_ODDS = 10.0
 
-# A candidate is dropped if it will take over this share of a factorisation's time, which also
-# serves all later columns. It first gets the smaller share, as GMRES-DR often starts slowly.
+# A candidate is dropped if the rest of its solve, and half of another, will take over this share of
+# a factorisation's time. It first gets the smaller share, as GMRES-DR often starts slowly.
 _LOSING_SHARE, _PATIENT_SHARE = 0.7, 0.03
 
 
@@ -65,10 +65,14 @@ class Selection:
     def is_losing(self, pace: Pace, product_seconds: float) -> bool:
         """Whether a candidate's rate shows that a factorisation would be the better buy."""
         spent, left = pace.matvecs * product_seconds, pace.matvecs_left() * product_seconds
-        if not isinstance(self._A, CsrOperator) or spent + left < 4 * costs.survey_seconds(self._A):
+        if not isinstance(self._A, CsrOperator) or spent + left < 2 * costs.survey_seconds(self._A):
             return False
         lu = self._lu_seconds()
-        return lu < _ENDLESS and spent > _PATIENT_SHARE * lu and left > _LOSING_SHARE * lu
+        return (
+            lu < _ENDLESS
+            and spent > _PATIENT_SHARE * lu
+            and 1.5 * left + spent / 2 > _LOSING_SHARE * lu
+        )
 
     def lu_passed_over(self) -> list[Choice]:
         """Its prediction, if one has been made."""
@@ -86,7 +90,7 @@ class Selection:
         column = 2 * matvecs * costs.product_seconds(A, None, recipe)  # half is the preconditioner
         column += costs.column_seconds(A, direct=False)
         seconds = costs.set_up_seconds(A, name) + self._waiting * column
-        if odds * seconds < 4 * costs.survey_seconds(A):  # less than any factorisation
+        if odds * seconds < 2 * costs.survey_seconds(A):  # less than any factorisation
             return True
         expected = self._usable_forecast()
         solves = self._waiting * expected.column_seconds(self._waiting) if expected else 0
