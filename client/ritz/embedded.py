@@ -16,7 +16,7 @@ from ritz_proto.local import ADDRESS_FILE, folder_lock
 _SERVER_COMMAND = [sys.executable, "-P", "-m", "ritz_server"]
 
 # The very first start compiles the kernels, on a machine that may be slow and busy.
-_START_SECONDS = 300
+_START_SECONDS = 600
 
 # The other RITZ_* variables are meant for a shared service.
 _SETTINGS = ("RITZ_THREADS", "RITZ_MEMORY", "RITZ_STORAGE", "RITZ_IDLE_WORK")

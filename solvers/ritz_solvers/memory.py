@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
 from ritz_solvers.arrays import Array
@@ -108,7 +108,7 @@ class Memory:
         if nbytes > (room := self.room):
             raise MemoryLimitError(
                 f"{name} needs {nbytes:,} bytes or more for this matrix, and the memory budget "
-                f"leaves {room:,}: raise --memory, or leave the preconditioner at auto"
+                f"leaves {room:,}: raise `memory`, or leave the preconditioner at auto"
             )
         with self._claiming(nbytes) as is_granted:
             while not is_granted():
@@ -186,6 +186,13 @@ class Memory:
                 self._drop_spaces(name)
                 self.preconditioners = {n: M for n, M in self.preconditioners.items() if n != name}
                 self._dropped(f"preconditioner-{name}")
+
+    def disown(self, name: str) -> None:
+        """A user has named this preconditioner, so `auto` may no longer free it or its spaces."""
+        with self.lock:
+            for asked, found in self.findings.items():
+                if found.owns(name):
+                    self.note(asked, replace(found, owns_preconditioner=False))
 
     def keep_analysis(self, analysis: Analysis) -> None:
         with self.lock:

@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 from numpy.typing import ArrayLike
 
 from ritz_solvers.adjoint import oriented
@@ -33,6 +35,7 @@ class Solver:
 
     `A` is a SciPy LinearOperator, a SciPy sparse matrix, a dense array or a `ritz.WilsonDirac`.
     `symmetry` is the diagonal of an S with S A S = A^H. `like` has a similar matrix to start from.
+    `memory` is the bytes that it may keep and set up, by default half of the machine's.
     """
 
     def __init__(
@@ -42,13 +45,16 @@ class Solver:
         symmetry: ArrayLike | None = None,
         like: "Solver | None" = None,
         threads: int = 1,
+        memory: int | None = None,
     ) -> None:
         if threads < 1:
             raise OptionError(f"threads must be at least 1, not {threads}")
+        if memory is not None and not (isinstance(memory, Real) and float(memory) > 0):
+            raise OptionError(f"memory must be a number of bytes above 0, not {memory!r}")
         self._A = as_operator(A)
         if symmetry is not None:
             self._A.signs = verified_signs(self._A, np.asarray(symmetry))
-        self._memory = Memory()
+        self._memory = Memory(int(memory or psutil.virtual_memory().total // 2))
         if like:
             self._memory.inherit_from(like._memory)
         self._cores = Cores(threads)

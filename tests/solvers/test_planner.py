@@ -6,7 +6,6 @@ import scipy.sparse as sp
 
 from ritz import gallery
 from ritz_solvers import InputError, Solver, direct, rates
-from ritz_solvers.memory import Memory
 from ritz_solvers.planner import auto, factoriser
 from support import laplacian, plate, residual
 
@@ -100,6 +99,15 @@ def test_waiting_columns_pay_for_the_factorisation_and_the_loser_is_freed():
     assert (list(solver._memory.preconditioners), solver._memory.spaces) == (["lu"], {})
 
 
+def test_a_preconditioner_that_a_user_has_named_is_not_freed():
+    solver = Solver(A := plate())
+    solved(solver, A, 1)
+    solved(solver, A, 1, seed=1, method="gmres-proj", preconditioner="amg")
+    solver.prepare()
+    assert (plan(solver)[0], list(solver._memory.preconditioners)) == ("lu", ["amg", "lu"])
+    assert solver._memory.right_space("amg")
+
+
 def test_past_columns_pay_for_it_in_instalments(monkeypatch):
     granted, allowance = [], auto.allowance
 
@@ -173,17 +181,11 @@ def test_a_coarse_correction_speeds_up_the_refinement_of_a_batch(eager_for_singl
     assert solved(solver, A, 1, preconditioner="lu").matvecs <= 3 < before
 
 
-def with_budget(A, nbytes):
-    solver = Solver(A)
-    solver._memory = Memory(nbytes)
-    return solver
-
-
 def test_factors_that_do_not_fit_are_refused_if_named_and_passed_over_if_not(factorised):
     A = gallery.helmholtz(24, wavelengths=1)
     with pytest.raises(InputError, match=r"lu needs [\d,]+ bytes.*leaves [\d,]+"):
-        with_budget(A, 12 << 20).solve(np.ones(A.shape[0]), preconditioner="lu")
-    solved(solver := with_budget(A, 12 << 20), A, 1)
+        Solver(A, memory=12 << 20).solve(np.ones(A.shape[0]), preconditioner="lu")
+    solved(solver := Solver(A, memory=12 << 20), A, 1)
     assert (plan(solver)[0], outcomes(solver)["lu"], factorised) == ("ilu0", "passed over", [])
 
 
@@ -191,7 +193,13 @@ def test_factors_that_do_not_fit_are_refused_if_named_and_passed_over_if_not(fac
 def test_other_named_preconditioners_keep_to_the_budget_too(name):
     A = laplacian(20, 3)
     with pytest.raises(InputError, match=f"{name} needs"):
-        with_budget(A, 1 << 19).solve(np.ones(8000), preconditioner=name)
+        Solver(A, memory=1 << 19).solve(np.ones(8000), preconditioner=name)
+
+
+@pytest.mark.parametrize("memory", [0, -1, "1G"])
+def test_a_budget_that_makes_no_sense_is_refused(memory):
+    with pytest.raises(InputError, match="number of bytes"):
+        Solver(np.eye(2), memory=memory)
 
 
 def test_rates_are_measured():

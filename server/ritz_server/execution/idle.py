@@ -99,3 +99,6 @@ class IdleWorker:
             with self._lock:
                 self._wanted.pop(entry, None)
             return False
+        finally:
+            if self._closed.is_set() or entry.forgotten or not entry.resident:
+                entry.abandon_set_ups()  # one that it has paused just now

@@ -63,6 +63,8 @@ class Plan:
             else:
                 system.matvecs += min(polynomial.DEGREE, system.checked.A.form.A.n)
         exact = self.options.method != Method.AUTO
+        if exact:
+            self.builder.owner.disown(name)
         M = self.builder.obtain(name, exact=exact, keep=not candidate or name == "lu")
         if isinstance(M, Complete) and M.factors.singular and not candidate:
             raise SetupError("lu finds the matrix singular")

@@ -28,6 +28,7 @@ def refine(
 
     With a sign symmetry the left vectors come from the right ones, so it is those that improve.
     """
+    memory.disown(options.preconditioner)
     try:
         with np.errstate(all="ignore"):
             M = Builder(A, memory, control, progress).obtain(options.preconditioner)
