@@ -11,6 +11,7 @@ from ritz_solvers.line import Line
 from ritz_solvers.lockstep.block import Block
 from ritz_solvers.lockstep.cycles import bicgstab_cycle
 from ritz_solvers.operators import as_operator
+from ritz_solvers.preconditioners import Preconditioner
 from ritz_solvers.recipes import Findings, Recipe
 from support import random_matrix, residual
 
@@ -157,3 +158,14 @@ def test_a_lane_that_breaks_down_or_is_hopeless_harms_no_other(method):
     result = with_recipe(A, method=method, single=True).solve(B)
     assert [column.residual <= 1e-8 for column in result.columns] == [True, True, False, True]
     assert np.isfinite(result.x).all()
+
+
+def test_refinement_does_not_lose_b_among_huge_terms_that_cancel():
+    class Huge(Preconditioner):
+        def apply(self, x, out, scratch):
+            out[:] = 1e20
+
+    solver = Solver([[1.0, -1], [-1, 1]])
+    solver._memory.keep_preconditioner("lu", Huge())
+    solver._memory.note("lu", Findings(recipe=Recipe(preconditioner="lu", method="direct")))
+    assert not solver.solve([1.0, 1], preconditioner="lu").converged

@@ -33,7 +33,7 @@ def product_seconds(
 
     `k` is the size of the space, and `lanes` the columns in the batch, by default the recipe's.
     """
-    lanes, entries = lanes or recipe.lanes, M.entries if M else 0
+    lanes, entries = lanes or recipe.lanes, M.multiplications if M else 0
     if recipe.method == DIRECT:
         single = isinstance(M, Complete) and M.factors.single
         return refinement_seconds(A, entries, single=single, lanes=lanes)

@@ -28,8 +28,13 @@ class Preconditioner(ABC):
 
     @property
     def entries(self) -> int:
-        """The multiplications in one application, besides those."""
+        """Of the matrices that it applies."""
         return 0
+
+    @property
+    def multiplications(self) -> int:
+        """In one application, besides those of its products with A."""
+        return self.entries
 
     @property
     def vector_entries(self) -> int:

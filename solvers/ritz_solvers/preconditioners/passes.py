@@ -90,9 +90,9 @@ class VCycle(Passes):
         upper.apply(rest, out)
 
     @property
-    def entries(self) -> int:
+    def multiplications(self) -> int:
         """Each triangle is used twice."""
-        return 3 * super().entries // 2
+        return 3 * self.entries // 2
 
     @property
     def vector_entries(self) -> int:
