@@ -13,17 +13,16 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-GEMM, GEMV, TRSM, TRMM, GETRF, TRTRI = range(6)
+GEMV, GETRF, TRTRI = range(3)
 
-NO, TRANSPOSE, ADJOINT, LEFT, UPPER, UNIT = map(ord, "NTCLUU")
+NO, TRANSPOSE, UPPER, UNIT = map(ord, "NTUU")
 
 
 @cache
 def routines(dtype: np.dtype[Any]) -> tuple[int, ...]:
     """The addresses of the routines above, for one type."""
     letter = {"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char]
-    names = [("blas", name) for name in ("gemm", "gemv", "trsm", "trmm")]
-    names += [("lapack", name) for name in ("getrf", "trtri")]
+    names = [("blas", "gemv"), ("lapack", "getrf"), ("lapack", "trtri")]
     return tuple(
         get_cython_function_address(f"scipy.linalg.cython_{library}", letter + name)
         for library, name in names

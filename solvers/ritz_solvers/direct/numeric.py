@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ritz_solvers.arrays import Array, Scratch, random_vectors, single_type
-from ritz_solvers.direct import blas, panels
-from ritz_solvers.direct.analysis import PANEL_WIDTH, Analysis, inverse
+from ritz_solvers.direct import blas, panels, product
+from ritz_solvers.direct.analysis import Analysis, inverse
 from ritz_solvers.direct.factors import Factorisation, flush_constant
 from ritz_solvers.direct.scaling import ScaledMatrix, Symmetry
 from ritz_solvers.direct.schedule import Schedule
@@ -83,10 +83,8 @@ def _eliminate(
 
     @cache
     def worker(_: int) -> Callable[[Array, Array], int]:
-        indices = np.empty(scaled.n + PANEL_WIDTH + 1, np.int32)
-        work = np.empty(PANEL_WIDTH * (PANEL_WIDTH + panels.STRIP), problem.L.dtype)
-        tallies.append(counts := np.zeros(2, np.int64))
-        return partial(_advance, problem, (indices, work, counts))
+        tallies.append((room := panels.workspace(problem)).counts)
+        return partial(panels.advance, problem, room)
 
     while not schedule.finished:
         yield schedule.fraction_done
@@ -117,12 +115,6 @@ def _eliminate(
     )
 
 
-def _advance(
-    problem: panels.Problem, scratch: tuple[Array, Array, Array], task: Array, unfinished: Array
-) -> int:
-    return panels.advance(problem, task, unfinished, *scratch)
-
-
 def _scales(scaled: ScaledMatrix, single: bool) -> tuple[Array, Array]:
     """In single precision they are dithered.
 
@@ -144,6 +136,7 @@ def _problem(
     dtype = single_type(scaled.matrix.dtype) if single else scaled.matrix.dtype
     by_row = (*csr_arrays(scaled.matrix), *scales)
     L = np.zeros(analysis.entries, dtype)
+    U, real = L if scaled.symmetry else np.zeros(analysis.entries, dtype), np.finfo(dtype).dtype
     return panels.Problem(
         by_column=by_row if scaled.symmetry else (*csr_arrays(scaled.transposed), *scales[::-1]),
         by_row=by_row,
@@ -154,10 +147,13 @@ def _problem(
         update_starts=schedule.update_starts,
         updates=schedule.updates,
         L=L,
-        U=L if scaled.symmetry else np.zeros(analysis.entries, dtype),
+        U=U,
+        reals=(L.view(real), U.view(real)),
+        register=product.register(dtype),
         D=np.empty(scaled.n, dtype),
         pivots=np.empty(scaled.n, np.int32),
         routines=blas.routines(dtype),
+        imaginary_unit=dtype.type(1j if dtype.kind == "c" else 0),
         symmetric=bool(scaled.symmetry),
         hermitian=scaled.symmetry is Symmetry.HERMITIAN,
         small=pivoting[0],

@@ -9,25 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
-from ritz_solvers.direct.blas import (
-    ADJOINT,
-    GEMM,
-    GEMV,
-    GETRF,
-    LEFT,
-    NO,
-    TRANSPOSE,
-    TRMM,
-    TRSM,
-    TRTRI,
-    UNIT,
-    UPPER,
-    at,
-    call,
-)
+from ritz_solvers.arrays import Array, aligned
+from ritz_solvers.direct.blas import GEMV, GETRF, TRANSPOSE, TRTRI, UNIT, UPPER, at, call
+from ritz_solvers.direct.product import PACKED_BYTES, multiply_into
 from ritz_solvers.kernels.jit import inlined, lean_kernel
 from ritz_solvers.kernels.jit import unsigned as _u
+from ritz_solvers.kernels.simd import is_complex
 from ritz_solvers.kernels.sparse import magnitude
 
 # Why `advance` has returned.
@@ -36,8 +23,8 @@ FINISHED, PAUSED, BLOCKED = range(3)
 # The counts of pivots that were too small, and of those that were zero with nothing below them.
 SMALL, ZERO = range(2)
 
-# Rows of an update that are computed at once, so that they are still in cache when scattered.
-STRIP = 512
+# Up to this width, a panel's square block is not worth calling BLAS or LAPACK for.
+_NARROW = 16
 
 _WORK_A_CALL = 4e8
 
@@ -57,10 +44,15 @@ class Problem(NamedTuple):
     """For each panel's updates: the source, and its first row and count of rows in the panel."""
     L: Array
     U: Array
+    reals: tuple[Array, Array]
+    """L and U as arrays of real numbers."""
+    register: tuple[float, ...]
     D: Array
     pivots: Array
     """The column, as the analysis numbers them, that each column of the factors has become."""
     routines: Any
+    imaginary_unit: Any
+    """In L's type, or 0 if that is real."""
     symmetric: bool
     hermitian: bool
     small: float
@@ -70,23 +62,52 @@ class Problem(NamedTuple):
     """Adding and subtracting this rounds away entries whose products would be subnormal."""
 
 
+class Workspace(NamedTuple):
+    """What each thread has of its own."""
+
+    local: Array
+    """For each row of the factors, the real numbers before it in the panel in hand."""
+    places: Array
+    runs: Array
+    packed: Array
+    packed_reals: Array
+    """The operands of `multiply_into`."""
+    square: Array
+    swaps: Array
+    counts: Array
+    """SMALL and ZERO."""
+
+
+def workspace(p: Problem) -> Workspace:
+    width, height = p.panels[:, 1:3].max(axis=0).tolist()
+    packed = aligned((2 * PACKED_BYTES // p.L.itemsize,), p.L.dtype)
+    packed[:] = 0
+    return Workspace(
+        local=np.empty(len(p.order), np.int64),
+        places=np.empty(height, np.int64),
+        runs=np.empty((width, 3), np.int64),
+        packed=packed,
+        packed_reals=packed.view(p.reals[0].dtype),
+        square=np.empty(width * (width + 1), p.L.dtype),
+        swaps=np.empty(width + 1, np.int32),
+        counts=np.zeros(2, np.int64),
+    )
+
+
 @lean_kernel
-def advance(
-    p: Problem, task: Array, unfinished: Array, indices: Array, work: Array, counts: Array
-) -> int:
+def advance(p: Problem, w: Workspace, task: Array, unfinished: Array) -> int:
     """Go on with a task: (panel, last panel, next update or -1), which is changed to say how far.
 
-    It is blocked by an update from a panel in one of the `unfinished` ranges. `indices` and `work`
-    are this thread's scratch space.
+    It is blocked by an update from a panel in one of the `unfinished` ranges.
     """
     spent = 0.0
     while task[0] <= task[1]:
         target = task[0]
         _, k, height, start, _ = _panel(p.panels, target)
         for i in range(height):
-            indices[p.rows[start + i]] = i
+            w.local[p.rows[start + i]] = i * k * _parts(p)
         if task[2] < 0:
-            _assemble(p, target, indices)
+            _assemble(p, target, w.local)
             task[2] = p.update_starts[target]
         while task[2] < p.update_starts[target + 1]:
             if _is_among(p.updates[task[2], 0], unfinished):
@@ -94,14 +115,14 @@ def advance(
             if spent > _WORK_A_CALL:
                 return PAUSED
             for upper in range(1 if p.symmetric else 2):
-                spent += _update(p, target, task[2], upper, indices, work) + 3000
+                spent += _update(p, w, target, task[2], upper) + 3000
             task[2] += 1
         if p.symmetric:
-            _symmetric_block(p, target, work, counts)
+            _symmetric_block(p, target, w.square, w.counts)
         else:
-            _general_block(p, target, indices[len(p.order) :], counts)
-        for upper in range(1 if p.symmetric else 2):
-            _below_block(p, target, upper, work)
+            _general_block(p, target, w.swaps, w.counts)
+        for upper in range((1 if p.symmetric else 2) * (height > k)):
+            _below_block(p, w, target, upper)
         spent += k * k * height
         task[0], task[2] = target + 1, -1
     return FINISHED
@@ -113,6 +134,12 @@ def _is_among(panel: int, ranges: Array) -> bool:
     for i in range(len(ranges)):
         found |= ranges[i, 0] <= panel <= ranges[i, 1]
     return found
+
+
+@inlined
+def _parts(p: Problem) -> int:
+    """The real numbers in an entry."""
+    return 2 if is_complex(p.L) else 1
 
 
 @inlined
@@ -133,43 +160,65 @@ def _assemble(p: Problem, target: int, local: Array) -> None:
                 index = np.uint32(indices[entry])
                 if p.place[index] >= first + k * upper:
                     value = line_scale[line] * values[entry] * index_scale[index]
-                    where = offset + local[p.place[index]] * k + j
+                    where = offset + (local[p.place[index]] >> (_parts(p) - 1)) + j
                     out[where] = np.conj(value) if p.hermitian else value
 
 
 @inlined
-def _update(p: Problem, target: int, update: int, upper: int, local: Array, work: Array) -> int:
+def _update(p: Problem, w: Workspace, target: int, update: int, upper: int) -> int:
     """Subtract L D U of a source panel from the target's part of L or U. Returns the work done."""
-    first, k, _, _, offset = _panel(p.panels, target)
+    first, _, _, _, offset = _panel(p.panels, target)
     source, low, count = p.updates[update, 0], p.updates[update, 1], p.updates[update, 2]
     its_first, depth, height, start, its_offset = _panel(p.panels, source)
-    own, other = (p.U, p.L) if upper else (p.L, p.U)
-    one, zero, strip = own.dtype.type(1), own.dtype.type(0), count * depth
-    for i in range(count):
-        row, out = _u(its_offset + (low + i) * depth), _u(i * depth)
-        for j in range(_u(depth)):
-            value = other[row + j] * p.D[_u(its_first) + j]
-            work[out + j] = np.conj(value) if p.hermitian else value
-    column = p.rows[start + low] - first
-    in_one_run = p.rows[start + low + count - 1] - first - column == count - 1
-    for top in range(low + count * upper, height, STRIP):
-        m, row = min(STRIP, height - top), local[p.rows[start + top]]
-        factors = at(work, 0), depth, at(own, its_offset + top * depth), depth
-        if in_one_run and local[p.rows[start + top + m - 1]] - row == m - 1:
-            result = one, at(own, offset + row * k + column), k
-            call(p.routines[GEMM], (TRANSPOSE, NO, count, m, depth, -one, *factors, *result))
-            continue
-        result = zero, at(work, strip), count
-        call(p.routines[GEMM], (TRANSPOSE, NO, count, m, depth, one, *factors, *result))
-        for i in range(m):
-            out, part = offset + local[p.rows[start + top + i]] * k, _u(strip + i * count)
-            if in_one_run:
-                for j in range(_u(count)):
-                    own[_u(out + column) + j] -= work[part + j]
-            else:
-                for j in range(_u(count)):
-                    own[_u(out - first + p.rows[_u(start + low) + j])] -= work[part + j]
+    other, parts, top = p.L if upper else p.U, _parts(p), low + count * upper
+    for i in range(_u(height - top)):
+        w.places[i] = w.local[np.uint32(p.rows[_u(start + top) + i])]
+    rows = parts * (its_offset + top * depth), height - top, parts * depth
+    most = _columns_at_once(p, depth)
+    for left in range(0, count * (top < height), most):
+        columns, runs = min(most, count - left), 0
+        for j in range(columns):
+            row, out = _u(its_offset + (low + left + j) * depth), _packed_column(p, j, depth)
+            for d in range(_u(depth)):
+                _pack(p, w.packed, out, d, other[row + d] * p.D[_u(its_first) + d])
+            runs = _add_to_runs(p, w.runs, runs, j, p.rows[start + low + left + j] - first)
+        operands = rows, w.packed_reals, (parts * left, parts * columns), w.places, w.runs[:runs]
+        constants = parts * p.symmetric, 0.0
+        multiply_into(p.reals[upper], *operands, parts * offset, np.bool_(False), constants, p.register)
     return int(count * depth * (height - low))
+
+
+@inlined
+def _columns_at_once(p: Problem, depth: int) -> int:
+    """As many whole tiles as the packed operand has room for."""
+    tile = 2 * len(p.register) // _parts(p)
+    return int(PACKED_BYTES // ((depth + 16) * _parts(p) * p.L.itemsize * tile) * tile)
+
+
+@inlined
+def _packed_column(p: Problem, j: int, depth: int) -> Any:
+    """Where column j begins. A tile's columns lie side by side, one row after another."""
+    within = _u(j) % _u(2 * len(p.register) // _parts(p))
+    return (_u(j) - within) * _u(depth * _parts(p)) + within
+
+
+@inlined
+def _pack(p: Problem, packed: Array, column: Any, row: Any, value: Any) -> None:
+    where = column + row * _u(2 * len(p.register))
+    packed[where] = value = np.conj(value) if p.hermitian else value
+    if is_complex(packed):
+        packed[where + _u(len(p.register))] = p.imaginary_unit * value
+
+
+@inlined
+def _add_to_runs(p: Problem, runs: Array, count: int, j: int, column: int) -> int:
+    """Note that packed column j goes to a column of the target. Returns the new count of runs."""
+    j, column = _parts(p) * j, _parts(p) * column
+    if j % len(p.register) and runs[count - 1, 1] + runs[count - 1, 2] == column:
+        runs[count - 1, 2] += _parts(p)
+        return count
+    runs[count, 0], runs[count, 1], runs[count, 2] = j, column, _parts(p)
+    return count + 1
 
 
 @inlined
@@ -189,9 +238,10 @@ def _symmetric_block(p: Problem, target: int, work: Array, counts: Array) -> Non
     first, k, height, _, offset = _panel(p.panels, target)
     L, D, pivots, one = p.L, p.D, p.pivots, p.L.dtype.type(1)
     scaled = k * k  # in `work`, after a copy of the block
-    for i in range(k * k):
-        work[i] = L[offset + i]
     for i in range(k):
+        for j in range(i + 1):  # the updates have left out the upper triangle
+            work[i * k + j] = value = L[offset + i * k + j]
+            work[j * k + i] = np.conj(value) if p.hermitian else value
         D[first + i], pivots[first + i] = L[offset + i * k + i], first + i
     for j in range(k):
         _choose_pivot(p.L, D, pivots, first, k, offset, j)
@@ -203,7 +253,11 @@ def _symmetric_block(p: Problem, target: int, work: Array, counts: Array) -> Non
             work[scaled + i] = np.conj(value) if p.hermitian else value
         for i in range(j + 1, k):
             work[scaled + i] = work[(pivots[first + i] - first) * k + pivots[first + j] - first]
-        if 0 < j < k - 1:
+        if k <= _NARROW:
+            for i in range(j + 1, k):
+                for d in range(j):
+                    work[scaled + i] -= L[offset + i * k + d] * work[scaled + d]
+        elif 0 < j < k - 1:
             known = at(L, offset + (j + 1) * k), k, at(work, scaled), 1
             column = one, at(work, scaled + j + 1), 1
             call(p.routines[GEMV], (TRANSPOSE, j, k - j - 1, -one, *known, *column))
@@ -258,27 +312,43 @@ def _exchange_columns(T: Array, row: int, pivots: Array, first: int, k: int, wor
 
 
 @inlined
-def _below_block(p: Problem, target: int, upper: int, work: Array) -> None:
-    """The panel's other rows of L or U, by a triangular solve with the other factor's block."""
+def _below_block(p: Problem, w: Workspace, target: int, upper: int) -> None:
+    """The panel's other rows of L or U: a product with the inverse of the other factor's block."""
     first, k, height, _, offset = _panel(p.panels, target)
     own, other = (p.U, p.L) if upper else (p.L, p.U)
-    one, pivoted, flush = own.dtype.type(1), False, p.flush
+    one, pivoted, parts = own.dtype.type(1), False, _parts(p)
     for j in range(k):
         pivoted |= p.pivots[first + j] != first + j
-        work[k + j] = one / p.D[first + j]
-    routine, triangle = p.routines[TRSM], at(other, offset)
-    if k >= 8 and height > 2 * k:  # then multiplying by the inverse is twice as fast
-        for i in range(_u(k * k)):
-            work[_u(2 * k) + i] = other[_u(offset) + i]
-        routine, triangle = p.routines[TRMM], at(work, 2 * k)
-        call(p.routines[TRTRI], (UPPER, UNIT, k, triangle, k, 0))
-    for top in range(k, height, STRIP):
-        m, start = min(STRIP, height - top), offset + top * k
-        for row in range(start, start + m * k * (pivoted and not upper), k):
-            _exchange_columns(own, row, p.pivots, first, k, work)
-        if k > 1:
-            shape = LEFT, UPPER, ADJOINT if p.hermitian else TRANSPOSE, UNIT, k, m
-            call(routine, (*shape, one, triangle, k, at(own, start), k))
-        for row in range(start, start + m * k, k):
-            for j in range(_u(k)):
-                own[_u(row) + j] = own[_u(row) + j] * work[_u(k) + j] + flush - flush
+    for i in range(k, height):
+        w.places[i - k] = i * k * parts
+        if pivoted and not upper:
+            _exchange_columns(own, offset + i * k, p.pivots, first, k, w.square)
+    _invert(p, other, offset, k, w.square)
+    rows, most = (parts * (offset + k * k), height - k, parts * k), _columns_at_once(p, k)
+    for left in range((k - 1) // most * most, -1, -most):  # a column needs those before it
+        columns, runs = min(most, k - left), 0
+        for j in range(columns):
+            row, out = _u((left + j) * k), _packed_column(p, j, k)
+            scale = one / p.D[first + left + j]
+            for d in range(_u(k)):
+                _pack(p, w.packed, out, d, (w.square[row + d] + p.flush - p.flush) * scale)
+            runs = _add_to_runs(p, w.runs, runs, j, left + j)
+        operands = rows, w.packed_reals, (parts * left, parts * columns), w.places, w.runs[:runs]
+        constants = 0 * parts, np.float64(p.flush.real)
+        multiply_into(p.reals[upper], *operands, parts * offset, np.bool_(True), constants, p.register)
+
+
+@inlined
+def _invert(p: Problem, T: Array, offset: int, k: int, inverse: Array) -> None:
+    """Invert the unit lower triangle of a panel's square block."""
+    for i in range(k):
+        for j in range(k):
+            inverse[_u(i * k + j)] = T[_u(offset + i * k + j)] if j < i else T.dtype.type(i == j)
+    if k > _NARROW:
+        call(p.routines[TRTRI], (UPPER, UNIT, k, at(inverse, 0), k, 0))
+        return
+    for i in range(k):
+        for d in range(i):
+            factor, inverse[_u(i * k + d)] = T[_u(offset + i * k + d)], 0
+            for j in range(d + 1):
+                inverse[_u(i * k + j)] -= factor * inverse[_u(d * k + j)]

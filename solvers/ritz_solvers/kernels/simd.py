@@ -6,6 +6,7 @@ addressed flat and in real numbers, so a complex entry takes two places. Nothing
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -92,6 +93,40 @@ def store(_: Any, array: Any, index: Any, v: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=1)
 
     return types.void(array, index, v), generate
+
+
+def _masked(context: Any, builder: Any, signature: Any, args: Any, name: str) -> Any:
+    """Call LLVM's masked load or store, for (array, index, vector, count)."""
+    vector, word, kind = args[2].type, ir.IntType(32), signature.args[2]
+    count = context.cast(builder, args[3], signature.args[3], types.int32)
+    numbers = ir.Constant(ir.VectorType(word, kind.lanes), list(range(kind.lanes)))
+    counts = _shuffle(builder, builder.insert_element(numbers, count, word(0)), [0] * kind.lanes)
+    where = _address(context, builder, signature, args, vector)
+    operands = [where, word(1), builder.icmp_signed("<", numbers, counts)]
+    operands.insert(0 if name == "store" else 3, args[2])
+    result = ir.VoidType() if name == "store" else vector
+    function = cgutils.get_or_insert_function(
+        builder.module,
+        ir.FunctionType(result, [operand.type for operand in operands]),
+        f"llvm.masked.{name}.v{kind.lanes}f{kind.dtype.bitwidth}.p0",
+    )
+    return builder.call(function, operands)
+
+
+@_instruction
+def load_first(_: Any, array: Any, index: Any, like: Any, count: Any) -> Any:
+    """`load` the first `count` lanes alone. The others are those of `like`."""
+    return like(array, index, like, count), partial(_masked, name="load")
+
+
+@_instruction
+def store_first(_: Any, array: Any, index: Any, v: Any, count: Any) -> Any:
+    """`store` the first `count` lanes alone."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        _masked(context, builder, signature, args, "store")
+
+    return types.void(array, index, v, count), generate
 
 
 @_instruction
