@@ -45,6 +45,7 @@ def _options(arguments: Sequence[str]) -> argparse.Namespace:
     add("--systems", nargs="+", help=f"of {', '.join(known)}; seismic@1.5 scales the mesh")
     add("--sections", nargs="+", choices=_SECTIONS, default=_SECTIONS)
     add("--solvers", nargs="+", choices=_SOLVERS, default=_SOLVERS)
+    add("--rounds", type=int, default=3, help="each solver's runs, taken in turn (3)")
     add("--timeout", type=float, default=300, help="seconds for each process (300)")
     add("--prepare-timeout", type=float, default=15, help="seconds for each `prepare` (15)")
     add(
@@ -82,13 +83,8 @@ def _sources(workers: Workers, options: argparse.Namespace, names: list[str]) ->
     results: Results = {}
     for name in names:
         workers.build(stem := options.folder / name)
-        wanted = options.solvers if "sources" in options.sections else []
-        runs = results[name] = _peers(workers, stem, wanted)
-        if "ritz" in options.solvers:
-            with _data_folder() as data:
-                ours = runs["ritz"] = workers.ritz("sources", data, stem)
-                if "restart" in options.sections and "fingerprint" in ours:
-                    runs["restart"] = workers.ritz("restart", data, stem, ours["fingerprint"])
+        rounds = [_round(workers, options, stem, first=not i) for i in range(options.rounds)]
+        results[name] = {solver: _median(solver, rounds) for solver in rounds[0]}
     if "sources" in options.sections:
         caption = "Seconds on one core for 100 sources: four singly, then three batches of 32."
         tables.times(results, "hundred", caption)
@@ -98,6 +94,27 @@ def _sources(workers: Workers, options: argparse.Namespace, names: list[str]) ->
         tables.plans(results)
         if "restart" in options.sections:
             tables.restarts(results)
+
+
+def _round(
+    workers: Workers, options: argparse.Namespace, stem: Path, *, first: bool
+) -> dict[str, Figures]:
+    """One run of each solver. hypre, which is far behind, is run in the first round alone."""
+    wanted = [name for name in options.solvers if first or name != "hypre"]
+    runs = _peers(workers, stem, wanted if "sources" in options.sections else [])
+    if "ritz" in wanted:
+        with _data_folder() as data:
+            ours = runs["ritz"] = workers.ritz("sources", data, stem)
+            if "restart" in options.sections and "fingerprint" in ours:
+                runs["restart"] = workers.ritz("restart", data, stem, ours["fingerprint"])
+    return runs
+
+
+def _median(solver: str, rounds: list[dict[str, Figures]]) -> Figures:
+    """The solver's run of median time. Of two in the middle, the quicker."""
+    runs = [each[solver] for each in rounds if solver in each]
+    runs.sort(key=lambda run: run.get("hundred", run.get("first", np.inf)))
+    return runs[(len(runs) - 1) // 2]
 
 
 def _peers(workers: Workers, stem: Path, wanted: list[str]) -> dict[str, Figures]:
