@@ -1,11 +1,23 @@
 """The memory that work takes, in bytes, beyond what is stored. docs/performance.md sums it up."""
 
 from ritz_solvers.operators import Operator
-from ritz_solvers.recipes import DIRECT, LANES, Recipe
+from ritz_solvers.recipes import CG, DIRECT, LANES, Recipe
+from ritz_solvers.spaces import MAX_PAST_SOLUTIONS
 
 # In vectors, for a guess before a recipe is known: a column's own, a lane of `auto` with those,
 # and the first GMRES-DR with the space that it gives.
 COLUMN, LANE, FIRST_SOLVE = 8, 20, 80
+
+# Bytes that BLAS and a connection take once they are used.
+_BUFFERS = 14 << 20
+
+
+def peak(A: Operator, kept: int, recipe: Recipe) -> int:
+    """With the matrix, the `kept` bytes of a preconditioner and a space, and batches on a core."""
+    # An iterative column's own vectors include those in transit. A direct solve keeps no past ones.
+    past = 2 * MAX_PAST_SOLUTIONS * A.n * A.dtype.itemsize
+    vectors = solving(A, recipe) + (in_transit(A) if recipe.method == DIRECT else past)
+    return A.nbytes + kept + vectors + _BUFFERS
 
 
 def solving(A: Operator, recipe: Recipe) -> int:
@@ -13,7 +25,7 @@ def solving(A: Operator, recipe: Recipe) -> int:
     if recipe.method == DIRECT:
         return refining(A, recipe.lanes)
     inner = A.form.A.n * A.dtype.itemsize // (2 if recipe.single else 1)
-    basis = recipe.m + 1 if "gmres" in recipe.method else 6
+    basis = recipe.m + 1 if "gmres" in recipe.method else 2 if recipe.method == CG else 6
     return recipe.lanes * ((basis + 4) * inner + COLUMN * A.n * A.dtype.itemsize)
 
 

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from ritz import gallery
 from ritz_solvers import InputError, Solver, direct, rates
+from ritz_solvers.lockstep import refinement
 from ritz_solvers.planner import auto, factoriser
 from support import laplacian, plate, residual
 
@@ -171,14 +172,18 @@ def test_factors_that_do_not_refine_are_renewed_in_double(eager_for_single, fact
     assert residual(A, result.x, b) <= 1e-7
 
 
-def test_a_coarse_correction_speeds_up_the_refinement_of_a_batch(eager_for_single):
+def test_a_coarse_correction_speeds_up_slow_refinement_and_is_stored(eager_for_single, monkeypatch):
     L = laplacian(14, 3)
     A = sp.csr_array(L - (6 - 6 * np.cos(np.pi / 15)) * (1 - 3e-5) * sp.eye_array(L.shape[0]))
     solver = Solver(A)
-    before = solved(solver, A, 1, preconditioner="lu").matvecs
-    solved(solver, A, 16, seed=1, preconditioner="lu")
-    assert solver._memory.preconditioners["lu"].factors.single
-    assert solved(solver, A, 1, preconditioner="lu").matvecs <= 3 < before
+    with monkeypatch.context() as patch:
+        patch.setattr(refinement, "_SLOW_GAIN", np.inf)
+        without = solved(solver, A, 1, preconditioner="lu").matvecs
+    solved(solver, A, 1, preconditioner="lu")
+    M = solver._memory.preconditioners["lu"]
+    assert M.factors.single
+    assert solved(solver, A, 1, preconditioner="lu").matvecs <= 3 < without
+    assert np.array_equal(type(M).from_arrays(M.arrays).coarse[0], M.coarse[0])
 
 
 def test_factors_that_do_not_fit_are_refused_if_named_and_passed_over_if_not(factorised):

@@ -183,8 +183,8 @@ def _update(p: Problem, w: Workspace, target: int, update: int, upper: int) -> i
                 _pack(p, w.packed, out, d, other[row + d] * p.D[_u(its_first) + d])
             runs = _add_to_runs(p, w.runs, runs, j, p.rows[start + low + left + j] - first)
         operands = rows, w.packed_reals, (parts * left, parts * columns), w.places, w.runs[:runs]
-        constants = parts * p.symmetric, 0.0
-        multiply_into(p.reals[upper], *operands, parts * offset, np.bool_(False), constants, p.register)
+        mode: Any = np.bool_(False), parts * p.symmetric, 0.0
+        multiply_into(p.reals[upper], *operands, parts * offset, mode, p.register)
     return int(count * depth * (height - low))
 
 
@@ -253,19 +253,26 @@ def _symmetric_block(p: Problem, target: int, work: Array, counts: Array) -> Non
             work[scaled + i] = np.conj(value) if p.hermitian else value
         for i in range(j + 1, k):
             work[scaled + i] = work[(pivots[first + i] - first) * k + pivots[first + j] - first]
-        if k <= _NARROW:
-            for i in range(j + 1, k):
-                for d in range(j):
-                    work[scaled + i] -= L[offset + i * k + d] * work[scaled + d]
-        elif 0 < j < k - 1:
-            known = at(L, offset + (j + 1) * k), k, at(work, scaled), 1
-            column = one, at(work, scaled + j + 1), 1
-            call(p.routines[GEMV], (TRANSPOSE, j, k - j - 1, -one, *known, *column))
+        _update_column(p, offset, k, j, work)
         inverse = one / pivot
         for i in range(j + 1, k):
             value = work[scaled + i]
             L[offset + i * k + j] = entry = value * inverse + p.flush - p.flush
             D[first + i] -= entry * (np.conj(value) if p.hermitian else value)
+
+
+@inlined
+def _update_column(p: Problem, offset: int, k: int, j: int, work: Array) -> None:
+    """Subtract the earlier columns from column j, which follows their multipliers in `work`."""
+    one, start = p.L.dtype.type(1), k * k
+    if k <= _NARROW:
+        for i in range(j + 1, k):
+            for d in range(j):
+                work[start + i] -= p.L[offset + i * k + d] * work[start + d]
+    elif 0 < j < k - 1:
+        known = at(p.L, offset + (j + 1) * k), k, at(work, start), 1
+        column = one, at(work, start + j + 1), 1
+        call(p.routines[GEMV], (TRANSPOSE, j, k - j - 1, -one, *known, *column))
 
 
 @inlined
@@ -334,8 +341,8 @@ def _below_block(p: Problem, w: Workspace, target: int, upper: int) -> None:
                 _pack(p, w.packed, out, d, (w.square[row + d] + p.flush - p.flush) * scale)
             runs = _add_to_runs(p, w.runs, runs, j, left + j)
         operands = rows, w.packed_reals, (parts * left, parts * columns), w.places, w.runs[:runs]
-        constants = 0 * parts, np.float64(p.flush.real)
-        multiply_into(p.reals[upper], *operands, parts * offset, np.bool_(True), constants, p.register)
+        mode: Any = np.bool_(True), 0 * parts, np.float64(p.flush.real)
+        multiply_into(p.reals[upper], *operands, parts * offset, mode, p.register)
 
 
 @inlined

@@ -50,8 +50,7 @@ def multiply_into(
     places: Array,
     runs: Array,
     target: int,
-    solving: bool,
-    constants: tuple[int, float],
+    mode: tuple[bool, int, float],
     like: tuple[float, ...],
 ) -> None:
     """Subtract from a panel of T the product of other rows of T with some packed columns.
@@ -61,11 +60,12 @@ def multiply_into(
     start in the target's row, and a length, and lies in one register. The packed columns are
     followed by room for a tile's rows of the product.
 
-    When `solving`, the product replaces the rows, and column j has no entries below row j.
-    `constants` is the slope of a diagonal above which no entries are wanted, or 0; and the flush.
+    `mode` has three parts. The first is true for a triangular solve, where column j has no entries
+    below row j, and the product replaces the rows. The second is the slope of a diagonal above
+    which no entries are wanted, or 0. The third is the `flush_constant` of a solve.
     """
     zero = zeros_for(like)
-    (start, height, depth), (first, count), (slope, flush) = source, columns, constants
+    (start, height, depth), (first, count), (solving, slope, flush) = source, columns, mode
     width, tiny = lanes(zero), splat(flush, zero)
     stride = -(-count // (2 * width)) * 2 * width
     sums = stride * depth
@@ -100,7 +100,7 @@ def multiply_into(
 def _tile(
     T: Array, packed: Array, operands: Any, out: int, stride: int, zero: Any, both: bool
 ) -> None:
-    """Six rows times one register of columns, or `both`. The last row stands in for missing ones."""
+    """Six rows times one register of columns, or `both`. Missing rows repeat the last one."""
     t0, rows, depth, at, steps = operands
     t1, t2 = t0 + depth * min(1, rows - 1), t0 + depth * min(2, rows - 1)
     t3, t4 = t0 + depth * min(3, rows - 1), t0 + depth * min(4, rows - 1)

@@ -17,8 +17,8 @@ from ritz_solvers.system import System
 # A column goes on for as long as each step shrinks its residual this much.
 _LEAST_GAIN, _MOST_STEPS = 0.3, 20
 
-# A batch of this size that gains less than this in a step pays for a coarse correction.
-_BATCH, _SLOW_GAIN = 8, 0.005
+# Refinement that gains less than this in a step pays for a coarse correction.
+_SLOW_GAIN = 0.005
 _COARSE_VECTORS = 16
 
 # Past solutions save a direct solve nothing, so only those that are cheap to keep are kept.
@@ -49,21 +49,21 @@ class Refinement:
         return [(system, Exit.DONE if system.status else Exit.SLOW) for system in systems]
 
     def _solve(self, systems: list[System]) -> None:
-        """x -= M^-1 (A x - b), from x = 0, where b is what each system still lacks."""
+        """x += M^-1 (b - A x), from x = 0, where b is what each system still lacks."""
         A, p = self._A, len(systems)
         shape = A.n, lanes.width_for(p, A.dtype)
-        minus_b, x, r = self._scratch.of((3, *shape), A.dtype, "blocks")
+        b, x, r = self._scratch.of((3, *shape), A.dtype, "blocks")
         rows = r.reshape(-1, A.n)
         for row, system in zip(rows, systems, strict=False):
-            np.negative(system.checked.r[0], out=row)
+            row[:] = system.checked.r[0]
         rows[p:] = 0
-        lanes.interleave(rows, np.arange(len(rows)), minus_b, False)
+        lanes.interleave(rows, np.arange(len(rows)), b, False)
         histories = [[float(system.checked.norms[0])] for system in systems]
         live, norms, ones = list(range(p)), np.zeros((2, shape[1])), np.ones(shape[1])
         while live:
-            self._step(minus_b, x, r, live if len(histories[live[0]]) > 1 else None)
+            self._step(b, x, r, live if len(histories[live[0]]) > 1 else None)
             A.apply_lanes(x, r)  # before b is added, which large terms would swallow
-            norms[0] = lanes.combine(r, ones, minus_b[None], ones[None])
+            norms[0] = lanes.combine(r, -ones, b[None], ones[None])
             norms[1] = self._row_norms(r, systems)
             for i in live:
                 histories[i].append(float(norms[:, i].max()))
@@ -71,25 +71,24 @@ class Refinement:
             self._consider_coarse_correction([histories[i] for i in live])
         self._hand_over(systems, (x, r), histories, norms)
 
-    def _step(self, minus_b: Array, x: Array, r: Array, live: list[int] | None) -> None:
+    def _step(self, b: Array, x: Array, r: Array, live: list[int] | None) -> None:
         """The first step has no `live` lanes yet, and no x or r."""
         ones, coarse = np.ones(x.shape[1]), getattr(self._M, "coarse", None)
         if live is None and not coarse:
-            self._M.apply(minus_b, x, self._scratch)
-            np.negative(x, out=x)
+            self._M.apply(b, x, self._scratch)
         else:
             if live is None:
-                x[:], r[:] = 0, minus_b
+                x[:], r[:] = 0, b
             elif len(live) < len(ones):
                 lanes.clear(r, sorted(set(range(len(ones))) - set(live)))
             if coarse:
                 Z, AZ, projector = coarse
                 c = projector @ r
-                x -= Z @ c
+                x += Z @ c
                 r -= AZ @ c
             z = r if isinstance(self._M, Complete) else self._scratch.like(r, "correction")
             self._M.apply(r, z, self._scratch)
-            lanes.combine(x, ones, z[None], -ones[None])
+            lanes.combine(x, ones, z[None], ones[None])
 
     def _row_norms(self, r: Array, systems: list[System]) -> Reals:
         """Each lane's norm in its row test, or 0."""
@@ -107,8 +106,8 @@ class Refinement:
         M, A = self._M, self._A
         if not isinstance(M, Complete) or M.coarse or not M.factors.single:
             return
-        slow = sum(len(norms) > 2 and norms[-1] > _SLOW_GAIN * norms[-2] for norms in histories)
-        if slow < _BATCH or A.n < 10 * _COARSE_VECTORS:
+        slow = any(len(norms) > 2 and norms[-1] > _SLOW_GAIN * norms[-2] for norms in histories)
+        if not slow or A.n < 10 * _COARSE_VECTORS:
             return
         Z = W = self._smoothest(M)
         if not M.factors.is_self_adjoint:
@@ -140,7 +139,7 @@ class Refinement:
             checked, met = system.checked, history[-1] <= system.stopping.target[0]
             if met and not system.matvecs and checked.is_returned_exactly(X[i]):
                 system.count(history[1:])
-                x, Ax = (X[i].copy(), R[i] + checked.b[0]) if keep else (X[i], None)
+                x, Ax = (X[i].copy(), checked.b[0] - R[i]) if keep else (X[i], None)
                 checked.accept(x, Ax, tuple(norms[:, i].tolist()))
                 continue
             system.count(history[1:])

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from ritz_solvers import methods
+from ritz_solvers import footprint, methods
 from ritz_solvers.errors import MemoryLimitError
 from ritz_solvers.lockstep import engine_for
 from ritz_solvers.operators.equilibrated import is_far_from_even
@@ -218,12 +218,14 @@ class _Climb:
         if not (choices and choices[-1].name == name and choices[-1].outcome == "taken"):
             choices.append(Choice(name=name))
         recipe = self._recipe(name, self._method)
+        kept = sum(each.nbytes for each in (plan.M, plan.space) if each)
         predicted = choices[-1].predicted_column_seconds or self._first_seconds(recipe, matvecs)
         choices[-1] = replace(
             choices[-1],
             outcome="taken" if taken else "dropped",
             predicted_column_seconds=predicted,
             measured_column_seconds=seconds,
+            predicted_bytes=choices[-1].predicted_bytes or footprint.peak(self._A, kept, recipe),
         )
         if not taken:
             self._fail(name)

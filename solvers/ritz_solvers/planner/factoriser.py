@@ -8,7 +8,7 @@ from ritz_solvers.memory import ANALYSIS, Memory, SetUp, Survey
 from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.planner import costs
 from ritz_solvers.preconditioners import Complete, SetupError
-from ritz_solvers.recipes import Choice, Forecast
+from ritz_solvers.recipes import DIRECT, Choice, Forecast, Recipe
 from ritz_solvers.stepwise import Stepwise, spanning, timed
 
 # What nested dissection is expected to leave of minimum degree's multiplications and entries.
@@ -16,9 +16,6 @@ _DISSECTED_WORK, _DISSECTED_ENTRIES = 0.4, 0.65
 
 # The precision is chosen for so many columns, each of which takes so many solves in single.
 _HORIZON, _STEPS_IN_SINGLE = 100, 3
-
-# Bytes that BLAS and a connection take once they are used.
-_BUFFERS = 14 << 20
 
 # Single precision is not worth its risk for less of a saving, in seconds.
 _LEAST_SAVING = 0.05
@@ -103,14 +100,8 @@ def passed_over(A: Operator, expected: Forecast, why: str) -> Choice:
 
 
 def _peak_bytes(A: Operator, expected: Forecast) -> int:
-    """With the matrix, and with full batches on one core."""
-    return (
-        A.nbytes
-        + expected.nbytes
-        + footprint.refining(A, footprint.direct_lanes(A))
-        + footprint.in_transit(A)
-        + _BUFFERS
-    )
+    recipe = Recipe(preconditioner="lu", method=DIRECT, lanes=footprint.direct_lanes(A))
+    return footprint.peak(A, expected.nbytes, recipe)
 
 
 def _survey(A: CsrOperator, memory: Memory, symmetric: bool) -> Stepwise[Survey]:

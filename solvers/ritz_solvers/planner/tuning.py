@@ -219,8 +219,10 @@ class _Tuner:
         built, self._builder.choices = self._builder.choices, []
         self._has_built |= bool(built)
         choice = built.pop() if built and built[-1].name == label else Choice(name=label)
+        kept = sum(each.nbytes for each in (rival.M, rival.space) if each)
         choice = replace(
             choice,
+            predicted_bytes=choice.predicted_bytes or footprint.peak(self._A, kept, rival.recipe),
             outcome="taken" if self._best is rival else "dropped",
             predicted_column_seconds=(matvecs or 0) * rival.seconds_a_product(lanes=1),
             measured_column_seconds=measured if matvecs else 0.0,

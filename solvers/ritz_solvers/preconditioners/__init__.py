@@ -1,7 +1,6 @@
 """Preconditioners. They always stand on the right, so a method's residual stays the true one."""
 
 from ritz_solvers.arrays import Array
-from ritz_solvers.direct import Factorisation
 from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.preconditioners import incomplete, multigrid, polynomial, threshold
 from ritz_solvers.preconditioners.base import Preconditioner, SetupError, preconditioned
@@ -63,5 +62,5 @@ def restored(name: str, A: Operator, arrays: dict[str, Array]) -> Preconditioner
     if name == "polynomial":
         return polynomial.Polynomial(A, arrays["roots"])
     if "layout" in arrays:
-        return Complete(Factorisation.from_arrays(arrays))
+        return Complete.from_arrays(arrays)
     return (VCycle if name == "amg" else Factors).from_arrays(arrays)
