@@ -42,7 +42,7 @@ def get_ready(cache: Cache, memory: int, cores: int) -> tuple[Budget, Residence]
     warm_up(available_cores())
     gc.collect()
     gc.freeze()  # or each full collection would stop for Numba's many objects
-    heap.keep_below(memory * 4 // 5)
+    heap.manage(memory)
     budget = Budget.of_this_process(memory)
     # Enough for one user's single columns to fill every lane twice.
     return budget, Residence(cache, budget.matrices, claims_each=2 * LANES * cores)
