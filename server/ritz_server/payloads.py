@@ -10,6 +10,7 @@ from ritz_proto.arrays import Array, Assembler, dtype_of
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.calls import Call
+from ritz_server.columns import Columns, SparseBlock
 
 _NOTHING = memoryview(b"")
 
@@ -50,31 +51,36 @@ class PayloadReader:
                 raise Refusal(pb.TRUNCATED_PAYLOAD, complaint)
             self._unread = assembler.feed(frame.data)
 
-    async def vectors(self, batch: pb.Batch, first: int, count: int) -> Array:
-        """Read a batch's next columns, from number `first` on, as (count, 1 or 2, rows)."""
-        shape, dtype = (count, 1 + batch.has_x0, batch.rows), dtype_in(batch)
+    async def columns(self, batch: pb.Batch, first: int, count: int) -> Columns:
+        """Read a batch's next columns, from number `first` on."""
+        names, n, dtype = ("b", "x0")[: 1 + batch.has_x0], batch.rows, dtype_in(batch)
         if not batch.sparse_scalar:
-            await self.fill([vectors := np.empty(shape, dtype)])
-            return vectors
-        vectors = np.zeros(shape, dtype)
-        for number, column in enumerate(vectors, first):
-            for name, vector in zip(("b", "x0"), column, strict=False):
-                await self._fill_sparse(vector, f"column {number} of {name}")
-        return vectors
+            await self.fill([dense := np.empty((count, len(names), n), dtype)])
+            return Columns(*dense.swapaxes(0, 1))
+        blocks = [SparseBlock([], n, dtype) for _ in names]
+        for number in range(first, first + count):
+            for name, block in zip(names, blocks, strict=True):
+                block.vectors.append(await self._sparse(n, dtype, f"column {number} of {name}"))
+        return Columns(*blocks)
 
     async def end(self) -> None:
         with self._call.waiting_for_client():
             if await self.header() is not None:
                 raise Refusal(pb.MALFORMED_STREAM, "this call takes one header only")
 
-    async def _fill_sparse(self, zeros: Array, name: str) -> None:
+    async def _sparse(self, n: int, dtype: np.dtype[Any], name: str) -> sparse.SparseVector | Array:
         """The solvers check that the values are finite, as they do for a dense batch."""
-        await self.fill([declared := np.empty(1, sparse.COUNT)])
-        sparse.check_count(count := int(declared[0]), len(zeros), name)
-        if count == len(zeros):
-            await self.fill([zeros])
-            return
-        indices, values = np.empty(count, sparse.INDEX), np.empty(count, zeros.dtype)
-        await self.fill([indices, values])
-        sparse.check_indices(indices, len(zeros), name)
-        zeros[indices] = values
+        sparse.check_count(count := int((await self._array(1, sparse.COUNT))[0]), n, name)
+        if count == n:
+            return await self._array(n, dtype)
+        indices, values = await self._array(count, sparse.INDEX), await self._array(count, dtype)
+        sparse.check_indices(indices, n, name)
+        return sparse.SparseVector(indices, values)
+
+    async def _array(self, count: int, dtype: np.dtype[Any]) -> Array:
+        """Read the payload's next values into a new array."""
+        if (nbytes := count * dtype.itemsize) <= len(self._unread):
+            data, self._unread = self._unread[:nbytes], self._unread[nbytes:]
+            return np.frombuffer(data, dtype).copy()
+        await self.fill([array := np.empty(count, dtype)])
+        return array

@@ -99,7 +99,7 @@ class SolveStream:
                 continue
             self._claims.add(claim)
             waited = time.monotonic() - wanted
-            vectors = await self._reader.vectors(batch, first, count)
+            vectors = await self._reader.columns(batch, first, count)
             self._outbox.expected += count
             listener = self._listener(batch, time.monotonic() - waited)
             tasks.create_task(self._solve(Piece(key, job, first, vectors), listener, claim))
@@ -118,9 +118,9 @@ class SolveStream:
     ) -> None:
         """Answer columns whose time has run out, one at a time as there is no room for more."""
         for column in columns:
-            (vectors,) = await self._reader.vectors(batch, column, 1)
+            (b,) = (await self._reader.columns(batch, column, 1)).right_hand_sides()
             self._outbox.expected += 1
-            self._listener(batch, since).answered(column, [timed_out(vectors[0], A.dtype, options)])
+            self._listener(batch, since).answered(column, [timed_out(b, A.dtype, options)])
             await self._outbox.flushed()
 
     def _listener(self, batch: pb.Batch, since: float) -> "_Listener":

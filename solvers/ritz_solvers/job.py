@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ritz_solvers.arrays import Array, double_type
 from ritz_solvers.checked import Checked
@@ -50,7 +51,7 @@ class Group:
     """Rows of B that belong together. Whoever solves it takes its plans one after another.
 
     The outcome, columns or an exception, goes to `on_done`. Nothing is done before the first plan
-    is asked for, so making a group costs nothing.
+    is asked for, not even the conversion of B and X0 to arrays, so a waiting group costs nothing.
     """
 
     def __init__(
@@ -58,8 +59,8 @@ class Group:
         job: Job,
         A: Operator,
         memory: Memory,
-        B: Array,
-        X0: Array | None,
+        B: ArrayLike,
+        X0: ArrayLike | None,
         first: int,
         on_done: Callable[[list[Column] | Exception], object],
         on_progress: Listener | None = None,
@@ -156,6 +157,7 @@ class Group:
         return [replace(result, x=self._mirrored(result.x)) for result in results]
 
     def _deliver(self, columns: list[Column]) -> None:
+        self._columns = []  # or each b and x would stay in memory until the request's last answer
         self.job.unfinished -= len(columns)
         self._on_done(columns)
 
@@ -175,8 +177,9 @@ class Group:
         return self._A.row_weights if self.job.options.method == Method.AUTO else None
 
     def _vectors(self) -> tuple[Array, Array | None]:
-        (B, X0), A = self._given, self._A
-        dtype = double_type(np.result_type(A.dtype, B, B if X0 is None else X0))
+        B, X0 = self._given
+        B, X0 = np.asarray(B), None if X0 is None else np.asarray(X0)
+        dtype = double_type(np.result_type(self._A.dtype, B, B if X0 is None else X0))
         B = self._checked(B, dtype, "the right-hand side")
         return B, None if X0 is None else self._checked(X0, dtype, "x0")
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ritz_cache.names import Key
+from ritz_server.columns import Columns
 from ritz_solvers import Column
 from ritz_solvers.arrays import Array
 from ritz_solvers.job import Job
@@ -29,8 +30,7 @@ class Piece:
     key: Key
     job: Job
     first: int
-    vectors: Array
-    """For each column b, and x0 if there is one: (columns, 1 or 2, n)."""
+    vectors: Columns
 
 
 class Listener(Protocol):

@@ -51,8 +51,9 @@ class LocalExecutor:
             try:
                 entry = await stack.enter_async_context(opened)
             except TimeoutError:
-                unsolved = [timed_out(v[0], outline.dtype, job.options) for v in piece.vectors]
-                listener.answered(piece.first, unsolved)
+                unsolved = piece.vectors.right_hand_sides()
+                answers = [timed_out(b, outline.dtype, job.options) for b in unsolved]
+                listener.answered(piece.first, answers)
                 return
             A, memory = await _oriented(entry, job.options)
             if not job.in_order(A, memory):
@@ -165,9 +166,8 @@ class _Answers:
         piece, width, groups = self.piece, self.piece.job.options.width, []
         for start in range(0, len(piece.vectors), width):
             block, first = piece.vectors[start : start + width], piece.first + start
-            B, X0 = block[:, 0], block[:, 1] if block.shape[1] == 2 else None
             told = partial(self._take, first), partial(self._listener.progressed, first)
-            groups.append(Group(piece.job, A, memory, B, X0, first, *told))
+            groups.append(Group(piece.job, A, memory, block.B, block.X0, first, *told))
         return groups
 
     async def wait(self, on_interruption: Callable[[], object] = lambda: None) -> None:

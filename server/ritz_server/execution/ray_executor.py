@@ -116,7 +116,8 @@ class RayExecutor:
                     await self._send(remote, run, state, listener, missing)
             else:
                 dtype = (await self._residence.outline(piece.key)).dtype
-                listener.answered(first, [timed_out(v[0], dtype, job.options) for v in vectors])
+                unsolved = vectors.right_hand_sides()
+                listener.answered(first, [timed_out(b, dtype, job.options) for b in unsolved])
                 missing -= set(range(first, stop))
             losses = losses + 1 if len(missing) == before else 0
             if losses == _MOST_LOSSES:

@@ -10,13 +10,13 @@ from weakref import WeakValueDictionary
 from ritz_cache.errors import CacheError
 from ritz_cache.names import Key
 from ritz_server import heap, process
+from ritz_server.columns import Columns
 from ritz_server.execution import News, Piece
 from ritz_server.execution.local import LocalExecutor
 from ritz_server.machine import available_cores, machine_memory
 from ritz_server.monitoring import logs
 from ritz_server.settings import Settings
 from ritz_solvers import Column
-from ritz_solvers.arrays import Array
 from ritz_solvers.job import Job
 from ritz_solvers.options import Options, RefineOptions
 from ritz_solvers.results import Status
@@ -34,7 +34,7 @@ class Errand:
     """The job's columns that this worker may expect."""
     found_stored: bool
     first: int
-    vectors: Array
+    vectors: Columns
 
 
 @dataclass(frozen=True)
