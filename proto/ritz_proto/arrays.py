@@ -32,6 +32,8 @@ def scalar_of(dtype: np.dtype[Any]) -> pb.Scalar.ValueType:
 
 def raw(array: Array) -> memoryview:
     """The bytes of a contiguous array, not copied."""
+    if array.size and array.flags.c_contiguous:
+        return array.data.cast("B")
     return array.reshape(-1).view(np.uint8).data
 
 

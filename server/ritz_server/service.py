@@ -37,10 +37,11 @@ class Service:
         self._scheduler, self._executor = scheduler, scheduler.executor
         self._residence, self._cache = scheduler.residence, scheduler.residence.cache
         self._limits = scheduler.limits
+        self._version = version("ritz")
 
     async def GetCapabilities(self, _: pb.GetCapabilitiesRequest, call: Call) -> pb.Capabilities:
         return pb.Capabilities(
-            version=version("ritz"),
+            version=self._version,
             methods=list(Method),
             preconditioners=PRECONDITIONERS,
             threads=self._executor.cores,

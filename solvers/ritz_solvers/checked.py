@@ -97,10 +97,11 @@ class Checked:
 
     def is_returned_exactly(self, x: Array) -> bool:
         """Whether undoing the scaling leaves x finite, and rounds nothing."""
-        if not math.isfinite(dense.norm(x)):
-            return False
-        if self._scale[0] == 1:
+        scale = float(self._scale[0])
+        if math.isfinite((norm := dense.norm(x)) * scale) and scale >= 1:
             return True
+        if not math.isfinite(norm):
+            return False
         self._round_as_returned(rounded := x[None].copy())
         return np.array_equal(rounded[0], x)
 

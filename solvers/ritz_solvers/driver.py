@@ -165,11 +165,12 @@ class Driver:
             current = memory.findings[self._asked].recipe is recipe
             if not current or any(reason is not Exit.DONE for _, reason in left):
                 left += engine.recall()
-            for system, reason in left:
-                if reason is Exit.DONE:
-                    each = costs.product_seconds(A, M, recipe, space.k if space else 0, lanes)
-                    besides = costs.column_seconds(A, direct=recipe.method == DIRECT)
+            if solved := [system for system, reason in left if reason is Exit.DONE]:
+                each = costs.product_seconds(A, M, recipe, space.k if space else 0, lanes)
+                besides = costs.column_seconds(A, direct=recipe.method == DIRECT)
+                for system in solved:
                     memory.demand.add(lanes, system.matvecs * each + besides)
+            for system, reason in left:
                 self._leave(system, reason, found)
             if not len(engine) and (not left or not self._can_go_on(found, left)):
                 return

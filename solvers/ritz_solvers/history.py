@@ -29,6 +29,8 @@ class History:
 
         A block's products are shared out evenly, so that the shares add up to the total.
         """
+        if self._columns == 1 and self._matvecs == array("q", range(matvecs + 1)):
+            return np.array(self._norms)  # one norm was recorded after each product
         share = len(range(column, matvecs, self._columns))
         moments = np.arange(share + 1) * self._columns
         latest = np.searchsorted(self._matvecs, moments, side="right") - 1

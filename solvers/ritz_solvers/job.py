@@ -1,5 +1,6 @@
 """One request: its right-hand sides, in groups that are solved together, and one set of options."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -154,6 +155,8 @@ class Group:
 
     def _results(self, columns: list[SplitColumn]) -> list[Column]:
         results = [column.result(time.monotonic() - self._started) for column in columns]
+        if self._signs is None:
+            return results
         return [replace(result, x=self._mirrored(result.x)) for result in results]
 
     def _deliver(self, columns: list[Column]) -> None:
@@ -186,8 +189,9 @@ class Group:
     def _checked(self, V: Array, dtype: np.dtype[Any], name: str) -> Array:
         if V.shape[1] != (n := self._A.n):
             raise VectorError(f"{name} has length {V.shape[1]}, but the matrix has {n} rows")
-        V = np.require(V, dtype, ["C", "W"])
-        if not np.isfinite(dense.norm(V.reshape(-1))) and not np.isfinite(V).all():
+        if V.dtype != dtype or not (V.flags.c_contiguous and V.flags.writeable):
+            V = np.array(V, dtype, order="C")
+        if not math.isfinite(dense.norm(V.reshape(-1))) and not np.isfinite(V).all():
             column, row = np.argwhere(~np.isfinite(V))[0]
             where = f"at row {row}, column {self._first + column}"
             raise VectorError(f"{name} holds NaN or infinity {where}")

@@ -78,7 +78,8 @@ class SplitColumn:
         """With `row_weights`, the equilibrated residual is tested too."""
         self._norm, self._scale = dense.norm(b), 1.0
         if self._norm and not 1e-3 < self._norm < 1e4:
-            largest = float(np.abs(b.view(np.float64)).max())
+            reals = b.view(np.float64)
+            largest = float(max(reals.max(), -reals.min()))
             self._scale = math.ldexp(1, math.frexp(largest)[1] - 1)
             b, x0 = self._scaled(b), None if x0 is None else self._scaled(x0)
             self._norm = dense.norm(b)
@@ -121,8 +122,9 @@ class SplitColumn:
         failures = (part.status for part in self.parts if part.status is not Status.CONVERGED)
         methods = dict.fromkeys(str(name) for part in self.parts for name in part.methods)
         rows, row_norm = first.rows, math.hypot(*(part.row_norm for part in self.parts))
+        as_it_is = self._scale == 1 and x.flags.c_contiguous and x.flags.writeable
         return Column(
-            x=np.require(x, None, ["C", "W"]) if self._scale == 1 else x * self._scale,
+            x=x if as_it_is else np.multiply(x, self._scale, order="C"),
             equilibrated_residual=row_norm / rows.b_norm if rows else None,
             rows_converged=not rows or row_norm / rows.b_norm <= EVEN * rows.tolerance,
             status=Status.CONVERGED if history[-1] <= self._target else next(failures),

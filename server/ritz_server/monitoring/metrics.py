@@ -1,12 +1,14 @@
 """The Prometheus metrics. docs/operations.md lists them."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from ritz_solvers import Column
+from ritz_solvers.results import Status
 
 _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 3000)
 
@@ -32,14 +34,16 @@ class Metrics:
         self._hits = counter("cache_hits", "Columns that used another request's work.")
         self._queue = seconds("queue_seconds", "A column's wait for memory and a core.")
         self._solve = seconds("solve_seconds", "From the start of a column's solve to its end.")
+        self._series = cache(self._labelled)  # finding them costs more than counting
 
     def count_column(self, tenant: str, column: Column, seconds: float) -> None:
         """`seconds` is all the time that it has been in the server."""
-        self._columns.labels(tenant, column.status.value).inc()
-        self._products.labels(tenant).inc(column.matvecs)
-        self._hits.labels(tenant).inc(column.cache_hit)
-        self._queue.labels(tenant).observe(max(seconds - column.seconds, 0))
-        self._solve.labels(tenant).observe(column.seconds)
+        count, products, hits, queue, solve = self._series(tenant, column.status)
+        count.inc()
+        products.inc(column.matvecs)
+        hits.inc(column.cache_hit)
+        queue.observe(max(seconds - column.seconds, 0))
+        solve.observe(column.seconds)
 
     def watch(self, name: str, text: str, value: Callable[[], float]) -> None:
         Gauge(f"ritz_{name}", text, registry=self.registry).set_function(value)
@@ -55,3 +59,14 @@ class Metrics:
                 yield family
 
         self.registry.register(ByTenant())
+
+    def _labelled(
+        self, tenant: str, status: Status
+    ) -> tuple[Counter, Counter, Counter, Histogram, Histogram]:
+        return (
+            self._columns.labels(tenant, status.value),
+            self._products.labels(tenant),
+            self._hits.labels(tenant),
+            self._queue.labels(tenant),
+            self._solve.labels(tenant),
+        )
