@@ -67,6 +67,11 @@ class Entry(Memory):
         return self._new_usage.last_used
 
     @property
+    def busy(self) -> bool:
+        """Whether a request is at work on it."""
+        return self._tier.is_busy(self.key)
+
+    @property
     def nbytes(self) -> int:
         return self.A.nbytes + super().nbytes
 

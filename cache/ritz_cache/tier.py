@@ -61,6 +61,9 @@ class MemoryTier:
         entry = self.peek(key)
         return time.time() if key in self._busy else entry.last_solve if entry else 0.0
 
+    def is_busy(self, key: Key) -> bool:
+        return key in self._busy
+
     def forget(self, key: Key) -> None:
         if entry := self.peek(key):
             entry.forgotten = True

@@ -18,6 +18,8 @@ _TICK_SECONDS = 0.5
 class Saveable(Protocol):
     resident: bool
 
+    @property
+    def busy(self) -> bool: ...
     def save(self) -> None: ...
 
 
@@ -80,8 +82,9 @@ class Writer:
 
     def _take(self, until: float, tried: set[int]) -> Saveable | None:
         with self._lock:
-            for entry, times in self._due.items():
-                if min(times) <= until and id(entry) not in tried:
+            for entry, (if_quiet, latest) in self._due.items():
+                due = latest <= until or (if_quiet <= until and not entry.busy)
+                if due and id(entry) not in tried:
                     del self._due[entry]
                     tried.add(id(entry))
                     return entry
