@@ -1,5 +1,6 @@
 """Where a store's files are: a folder, or an S3 bucket."""
 
+import ctypes
 import mmap
 import os
 import secrets
@@ -25,6 +26,10 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _TRANSFERS = 4  # of one array's chunks, to or from a bucket at once
+
+_SYNC_FILE_RANGE_WRITE = 2
+
+_libc = ctypes.CDLL(None)
 
 
 class Backend(ABC):
@@ -139,22 +144,24 @@ class _Folder(Backend):
             shutil.rmtree(self._root / path)
 
     def make_durable(self, path: str) -> None:
-        inside = [
-            f"{folder}/{name}"
-            for folder, _, files in os.walk(self._root / path, topdown=False)
-            for name in (*files, "")
-        ]
+        tree = list(os.walk(self._root / path, topdown=False))
+        files = [f"{folder}/{name}" for folder, _, names in tree for name in names]
         parents = [f"{self._root}/{parent}" for parent in Path(path).parents]
-        with ThreadPoolExecutor(_TRANSFERS) as pool:  # together, they share the journal's commits
-            list(pool.map(_synchronise, inside + parents))
+        if start := getattr(_libc, "sync_file_range", None):  # so that all go to the disk at once
+            for descriptor in _opened(files):
+                start(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+        for descriptor in _opened([*files, *(folder for folder, _, _ in tree), *parents]):
+            os.fsync(descriptor)
 
 
-def _synchronise(name: str) -> None:
-    descriptor = os.open(name, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+def _opened(names: list[str]) -> Iterator[int]:
+    """Yield a descriptor of each file or folder, and close it before the next."""
+    for name in names:
+        descriptor = os.open(name, os.O_RDONLY)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
 
 
 class _Bucket(Backend):
