@@ -3,6 +3,8 @@
 import time
 from contextlib import suppress
 
+from redis import RedisError
+
 from ritz_cache import codec
 from ritz_cache.archive import Archive
 from ritz_cache.names import LIKE, MATRIX, Key, Record
@@ -21,7 +23,7 @@ def relative_of(
     The relative is the one that the user has named, or as a `guess` the most recently used matrix
     that has the same pattern and has that slot.
     """
-    with suppress(OSError):  # a solve can do without
+    with suppress(OSError, RedisError):  # a solve can do without
         own = archive.records(key)
         if LIKE in own:
             candidates = [Key(key.tenant, own[LIKE].attributes["fingerprint"])]
@@ -45,7 +47,7 @@ def _with_same_pattern(
     """The few latest."""
     used = {
         other: max(usage.last_used, tier.last_used(other))
-        for other, records, usage in archive.listing(key.tenant)
+        for other, records, usage in archive.index.listing(key.tenant)
         if other != key and _pattern(records) == _pattern(own)
     }
     recent = [other for other in used if used[other] > time.time() - _RECENT_SECONDS]
