@@ -138,6 +138,21 @@ def test_a_warm_solve_touches_neither_disk_nor_redis(open_cache, index, monkeypa
     assert not touched
 
 
+def test_work_is_not_saved_for_being_quiet_while_a_request_is_on_it(open_cache, monkeypatch):
+    monkeypatch.setattr(writer, "QUIET_SECONDS", 0)
+    cache, other = open_cache(shared=False), Key("default", "b" * 64)
+    cache.make_way({KEY: 1})
+    for key in (KEY, other):
+        solve(cache.add(key, as_operator(A)), method="gmres")
+
+    def saved():
+        return {key for key in (KEY, other) if SOLUTIONS in cache._archive.records(key)}
+
+    assert eventually(saved) == {other}
+    cache.make_way({})
+    eventually(lambda: KEY in saved())
+
+
 def test_a_new_version_replaces_the_old(open_cache, store):
     filled(open_cache())
     old, cache = record(store, SPACE), open_cache()

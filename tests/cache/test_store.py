@@ -1,6 +1,7 @@
 """Arrays on their way to and from a store."""
 
 import json
+import os
 import tracemalloc
 
 import numpy as np
@@ -32,6 +33,20 @@ def test_any_array_comes_back_and_is_plain_zarr(tmp_path, monkeypatch, shape):
             assert (found.shape, found.dtype.name) == (array.shape, array.dtype.name)
             assert_array_equal(found, array)
         assert ours[name].flags.writeable
+
+
+def test_a_record_and_the_folders_above_it_are_synchronised(tmp_path, monkeypatch):
+    store, synchronised, fsync = Store(tmp_path), set(), os.fsync
+
+    def watched(descriptor):
+        synchronised.add(os.fstat(descriptor).st_ino)
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", watched)
+    store.write(KEY, "slot", VERSION, {"a": np.ones(3), "b": np.ones((2, 2))}, {})
+    record = tmp_path / PATH
+    above = [folder for folder in record.parents if folder.is_relative_to(tmp_path)]
+    assert synchronised == {path.stat().st_ino for path in (record, *record.rglob("*"), *above)}
 
 
 def test_a_large_array_is_not_copied(tmp_path):
