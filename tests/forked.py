@@ -1,5 +1,6 @@
 """What a forked test server starts from: this module is loaded once, and with it the kernels."""
 
+import gc
 import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -8,3 +9,5 @@ import ritz_server.serve  # noqa: F401
 from ritz_server.execution.warming import warm_up
 
 warm_up(2)
+gc.collect()
+gc.freeze()  # or each fork would copy every page as it collects

@@ -6,26 +6,19 @@ import os
 import secrets
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from datetime import timedelta
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import unquote, urlsplit
-
-import numpy as np
-from zarr.abc.store import Store
-from zarr.core.buffer import Buffer, default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import LocalStore, ObjectStore
 
 from ritz_cache.errors import CacheError
 
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
+
 T = TypeVar("T")
 U = TypeVar("U")
-
-_TRANSFERS = 4  # of one array's chunks, to or from a bucket at once
 
 _SYNC_FILE_RANGE_WRITE = 2
 
@@ -35,9 +28,13 @@ _libc = ctypes.CDLL(None)
 class Backend(ABC):
     """Files by their paths below a root. Failures are OSErrors, such as FileNotFoundError."""
 
-    zarr: Store
     can_map = False
     _failures: tuple[type[Exception], ...] = ()
+
+    @property
+    @abstractmethod
+    def zarr(self) -> "Store":
+        """The same files for the Zarr library, which is slow to import and seldom needed."""
 
     @contextmanager
     def os_errors(self) -> Iterator[None]:
@@ -95,7 +92,13 @@ class _Folder(Backend):
 
     def __init__(self, root: Path) -> None:
         root.mkdir(mode=0o700, parents=True, exist_ok=True)  # or any local user could read it all
-        self._root, self.zarr = root, LocalStore(root)
+        self._root = root
+
+    @property
+    def zarr(self) -> "Store":
+        from zarr.storage import LocalStore
+
+        return LocalStore(self._root)
 
     def exists(self, path: str) -> bool:
         return (self._root / path).is_file()
@@ -164,79 +167,6 @@ def _opened(names: list[str]) -> Iterator[int]:
             os.close(descriptor)
 
 
-class _Bucket(Backend):
-    """The endpoint, region and keys come from the usual AWS_* variables."""
-
-    def __init__(self, url: str) -> None:
-        try:
-            from obstore.exceptions import BaseError
-            from obstore.store import S3Store
-        except ImportError:
-            raise CacheError("S3 needs the extra `s3`: pip install '.[s3]'") from None
-        self._failures = (BaseError,)
-        with self.os_errors():
-            retries = timedelta(seconds=10)
-            endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
-            bucket = S3Store.from_url(
-                url,
-                retry_config={"max_retries": 4, "retry_timeout": retries},
-                client_options={"allow_http": endpoint.startswith("http://")},
-            )
-            self.zarr = ObjectStore(bucket)
-
-    def exists(self, path: str) -> bool:
-        return self._run(self.zarr.exists(path))
-
-    def children(self, path: str) -> list[str]:
-        async def names() -> list[str]:
-            return [name async for name in self.zarr.list_dir(path)]
-
-        return self._run(names())
-
-    def read(self, path: str) -> bytes:
-        return self._get(path).to_bytes()
-
-    def read_into(self, path: str, target: memoryview) -> int:
-        data = self._get(path).as_numpy_array()[: len(target)]
-        np.frombuffer(target, np.uint8)[: len(data)] = data  # NumPy copies without the GIL
-        return len(data)
-
-    def write(self, path: str, data: bytes | memoryview, padding: int = 0) -> None:
-        whole = b"".join([data, bytes(padding)]) if padding else data
-        self._run(self.zarr.set(path, _buffer(whole)))
-
-    def write_atomically(self, path: str, data: bytes, *, replace: bool = True) -> None:
-        self._run((self.zarr.set if replace else self.zarr.set_if_not_exists)(path, _buffer(data)))
-
-    def delete(self, path: str) -> None:
-        with suppress(FileNotFoundError):
-            self._run(self.zarr.delete(path))
-
-    def delete_tree(self, path: str) -> None:
-        with suppress(FileNotFoundError):
-            self._run(self.zarr.delete_dir(path))
-
-    def make_durable(self, path: str) -> None:
-        """Do nothing: an object is durable once its upload is acknowledged."""
-
-    def map(self, transfer: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-        with ThreadPoolExecutor(_TRANSFERS, thread_name_prefix="ritz-s3") as pool:
-            yield from pool.map(transfer, items)
-
-    def _get(self, path: str) -> Buffer:
-        if (data := self._run(self.zarr.get(path, default_buffer_prototype()))) is None:
-            raise FileNotFoundError(path)
-        return data
-
-    def _run(self, request: Coroutine[Any, Any, T]) -> T:
-        with self.os_errors():
-            return sync(request)
-
-
-def _buffer(data: bytes | memoryview) -> Buffer:
-    return default_buffer_prototype().buffer.from_bytes(data)
-
-
 def backend_at(location: Path | str) -> Backend:
     """A path, file:///PATH or s3://BUCKET/PREFIX."""
     if isinstance(location, Path) or "://" not in location:
@@ -248,4 +178,6 @@ def backend_at(location: Path | str) -> Backend:
         raise CacheError(
             "a store is a folder or s3://BUCKET/PREFIX, with its keys in AWS_* variables"
         )
-    return _Bucket(location)
+    from ritz_cache.bucket import Bucket
+
+    return Bucket(location)

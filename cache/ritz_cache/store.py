@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from ritz_cache.backends import Backend, backend_at
 from ritz_cache.chunks import read_array, write_array
@@ -169,6 +168,8 @@ def _check_format(attributes: dict[str, Any], path: str) -> None:
 
 def _read_version_1(backend: Backend, path: str, most_bytes: int) -> tuple[Array, str]:
     """An array and its SHA-256. Version 1 allows any chunks, so Zarr reads them."""
+    import zarr
+
     with backend.os_errors():
         stored = zarr.open_array(backend.zarr, path=path, zarr_format=3, mode="r")
         if stored.nbytes > most_bytes:

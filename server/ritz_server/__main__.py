@@ -1,5 +1,6 @@
 """The command line of `ritz serve`."""
 
+import gc
 import os
 from pathlib import Path
 from typing import Any
@@ -89,8 +90,11 @@ def main(log_format: str | None, log_level: str, **flags: Any) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads, so that no idle pool is started
     try:
         settings = Settings(**flags)
+        gc.disable()  # modules hold no garbage, so passes over them only slow the start
         from ritz_server.serve import serve  # slow to import, and not needed for --help
 
+        gc.freeze()
+        gc.enable()
         serve(settings)
     except StartError as error:
         click.echo(f"Error: {logs.redacted(str(error))}", err=True)
