@@ -36,7 +36,7 @@ class Outbox:
                 self._answers += [(batch, i, column) for i, column in enumerate(columns, first)]
                 self._put += len(columns)
                 self._progress.pop((batch, first), None)
-                self._ring(wait=self._put % LANES != 0 and self._put < self.expected)
+                self._ring(wait=len(self._answers) < LANES and self._put < self.expected)
 
     def put_progress(
         self, batch: int, column: int, matvecs: int, residual: float, activity: str
