@@ -1,11 +1,13 @@
 """One request: its right-hand sides, in groups that are solved together, and one set of options."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ritz_solvers.arrays import Array, double_type
 from ritz_solvers.checked import Checked
@@ -50,7 +52,7 @@ class Group:
     """Rows of B that belong together. Whoever solves it takes its plans one after another.
 
     The outcome, columns or an exception, goes to `on_done`. Nothing is done before the first plan
-    is asked for, so making a group costs nothing.
+    is asked for, not even the conversion of B and X0 to arrays, so a waiting group costs nothing.
     """
 
     def __init__(
@@ -58,8 +60,8 @@ class Group:
         job: Job,
         A: Operator,
         memory: Memory,
-        B: Array,
-        X0: Array | None,
+        B: ArrayLike,
+        X0: ArrayLike | None,
         first: int,
         on_done: Callable[[list[Column] | Exception], object],
         on_progress: Listener | None = None,
@@ -153,9 +155,12 @@ class Group:
 
     def _results(self, columns: list[SplitColumn]) -> list[Column]:
         results = [column.result(time.monotonic() - self._started) for column in columns]
+        if self._signs is None:
+            return results
         return [replace(result, x=self._mirrored(result.x)) for result in results]
 
     def _deliver(self, columns: list[Column]) -> None:
+        self._columns = []  # or each b and x would stay in memory until the request's last answer
         self.job.unfinished -= len(columns)
         self._on_done(columns)
 
@@ -175,16 +180,18 @@ class Group:
         return self._A.row_weights if self.job.options.method == Method.AUTO else None
 
     def _vectors(self) -> tuple[Array, Array | None]:
-        (B, X0), A = self._given, self._A
-        dtype = double_type(np.result_type(A.dtype, B, B if X0 is None else X0))
+        B, X0 = self._given
+        B, X0 = np.asarray(B), None if X0 is None else np.asarray(X0)
+        dtype = double_type(np.result_type(self._A.dtype, B, B if X0 is None else X0))
         B = self._checked(B, dtype, "the right-hand side")
         return B, None if X0 is None else self._checked(X0, dtype, "x0")
 
     def _checked(self, V: Array, dtype: np.dtype[Any], name: str) -> Array:
         if V.shape[1] != (n := self._A.n):
             raise VectorError(f"{name} has length {V.shape[1]}, but the matrix has {n} rows")
-        V = np.require(V, dtype, ["C", "W"])
-        if not np.isfinite(dense.norm(V.reshape(-1))) and not np.isfinite(V).all():
+        if V.dtype != dtype or not (V.flags.c_contiguous and V.flags.writeable):
+            V = np.array(V, dtype, order="C")
+        if not math.isfinite(dense.norm(V.reshape(-1))) and not np.isfinite(V).all():
             column, row = np.argwhere(~np.isfinite(V))[0]
             where = f"at row {row}, column {self._first + column}"
             raise VectorError(f"{name} holds NaN or infinity {where}")
