@@ -8,10 +8,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import SYSTEMS, system, table
 from ritz_solvers import preconditioners
-from ritz_solvers.arrays import Scratch, aligned, single_type
+from ritz_solvers.base.arrays import Scratch, aligned, single_type
+from ritz_solvers.base.stepwise import completed
 from ritz_solvers.kernels import lanes
 from ritz_solvers.operators import as_operator
-from ritz_solvers.stepwise import completed
 
 
 def main() -> None:

@@ -15,9 +15,9 @@ import ritz
 from benchmarks.common import new_columns, server, server_process, system, table, timed
 from ritz import gallery
 from ritz_server.execution import LANES
-from ritz_solvers import footprint
 from ritz_solvers.operators import as_operator
-from ritz_solvers.recipes import Recipe
+from ritz_solvers.planner.cache.plans import SolverConfig
+from ritz_solvers.planner.model import footprint
 
 MB = 1 << 20
 
@@ -86,7 +86,7 @@ def measure(servers: ExitStack, A: Any, budget: int) -> dict[str, Any]:
 def _formula(A: Any, info: ritz.MatrixInfo) -> int:
     (plan,) = info.plans
     method = plan.method if plan.method == "direct" else plan.method.removesuffix("-proj") + "-proj"
-    recipe = Recipe(
+    recipe = SolverConfig(
         preconditioner="", method=method, m=plan.m, single=plan.single_precision, lanes=plan.lanes
     )
     in_hand = 2 * LANES * 2 * A.shape[0] * A.dtype.itemsize  # a stream's b and x

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from ritz_cache.embedded import embedded_redis
 from ritz_server.machine_rates import rates_file
-from ritz_solvers.rates import Rates
+from ritz_solvers.planner.model.rates import Rates
 from servers import Server
 
 settings.register_profile("ritz", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -13,8 +13,8 @@ from ritz_cache.index import Index
 from ritz_proto.arrays import dtype_of
 from ritz_server import calls, limits, scheduler, uploads
 from ritz_server.service import Service
-from ritz_solvers import system
 from ritz_solvers.direct.schedule import Schedule
+from ritz_solvers.krylov import state
 
 _MOMENTS = {
     "upload": [(calls.Call, "read"), (uploads, "_operator")],

@@ -12,7 +12,7 @@ import numpy as np
 import xxhash
 
 from ritz_cache.backends import Backend
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 
 _CHUNK_BYTES = 16 << 20
 

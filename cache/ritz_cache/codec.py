@@ -6,13 +6,13 @@ import numpy as np
 
 from ritz_cache.names import SOLUTIONS, SYMMETRY, space_in
 from ritz_cache.plans import decode_plan, encode_plan
-from ritz_solvers.adjoint import ADJOINT_PREFIX, memory_of_adjoint
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.deflation.subspace import Eigenspace, PastSolutions
 from ritz_solvers.direct import Analysis
-from ritz_solvers.memory import ANALYSIS, Memory
 from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
+from ritz_solvers.planner.cache.adjoint import ADJOINT_PREFIX, adjoint_cache
+from ritz_solvers.planner.cache.matrix import ANALYSIS, MatrixCache
 from ritz_solvers.preconditioners import restored
-from ritz_solvers.spaces import Eigenspace, PastSolutions
 
 Arrays: TypeAlias = dict[str, Array]
 Attributes: TypeAlias = dict[str, Any]
@@ -35,10 +35,10 @@ def decode_matrix(arrays: Arrays, attributes: Attributes) -> Operator:
     return CsrOperator(arrays["indptr"], arrays["indices"], arrays["values"])
 
 
-def encode_work(memory: Memory, A: Operator, slot: str) -> tuple[Arrays, Attributes]:
+def encode_work(memory: MatrixCache, A: Operator, slot: str) -> tuple[Arrays, Attributes]:
     """What memory has for any slot but the matrix's."""
     if slot.startswith(ADJOINT_PREFIX):
-        return encode_work(memory_of_adjoint(A, memory), A, slot.removeprefix(ADJOINT_PREFIX))
+        return encode_work(adjoint_cache(A, memory), A, slot.removeprefix(ADJOINT_PREFIX))
     kind, _, name = slot.partition("-")
     if key := space_in(slot):
         space = memory.spaces[key]
@@ -48,7 +48,7 @@ def encode_work(memory: Memory, A: Operator, slot: str) -> tuple[Arrays, Attribu
     if kind == "preconditioner":
         return memory.preconditioners[name].arrays, {}
     if kind == "plan":
-        return {}, {"findings": encode_plan(memory.findings[name])}
+        return {}, {"findings": encode_plan(memory.plans[name])}
     if slot == ANALYSIS and (analysis := memory.analysis):
         arrays = {"order": analysis.order, "panels": analysis.panels, "rows": analysis.rows}
         return arrays, {"pattern": analysis.pattern_key, "ordering": analysis.ordering}
@@ -58,12 +58,14 @@ def encode_work(memory: Memory, A: Operator, slot: str) -> tuple[Arrays, Attribu
     return {"X": X, "AX": AX}, {"count": len(X)}
 
 
-def restore(memory: Memory, A: Operator, slot: str, arrays: Arrays, attributes: Attributes) -> None:
+def restore(
+    memory: MatrixCache, A: Operator, slot: str, arrays: Arrays, attributes: Attributes
+) -> None:
     """Put a record into memory, without its counting as a change."""
     kind, _, name = slot.partition("-")
     if slot.startswith(ADJOINT_PREFIX):
         built_on = A.adjoint() if name.startswith("preconditioner-") else A
-        restore(memory_of_adjoint(A, memory), built_on, name, arrays, attributes)
+        restore(adjoint_cache(A, memory), built_on, name, arrays, attributes)
     elif key := space_in(slot):
         real, imaginary = attributes["dominant"]
         numbers = {name: attributes[name] for name in ("matvecs", "digits", "pace")}
@@ -73,7 +75,7 @@ def restore(memory: Memory, A: Operator, slot: str, arrays: Arrays, attributes: 
     elif kind == "preconditioner":
         memory.preconditioners = memory.preconditioners | {name: restored(name, A.form.A, arrays)}
     elif kind == "plan":
-        memory.findings = memory.findings | {name: decode_plan(attributes["findings"])}
+        memory.plans = memory.plans | {name: decode_plan(attributes["findings"])}
     elif slot == ANALYSIS:
         layout = arrays["order"], arrays["panels"], arrays["rows"]
         memory.analysis = Analysis(attributes["pattern"], attributes["ordering"], *layout)

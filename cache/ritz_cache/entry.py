@@ -19,9 +19,9 @@ from ritz_cache.quota import Quota
 from ritz_cache.relatives import relative_of
 from ritz_cache.tier import MemoryTier
 from ritz_cache.writer import Writer
-from ritz_solvers.arrays import Array
-from ritz_solvers.memory import Memory
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.operators import Operator
+from ritz_solvers.planner.cache.matrix import MatrixCache
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class Backing:
     """Whether other servers use the store, and may be waiting for what is built here."""
 
 
-class Entry(Memory):
+class Entry(MatrixCache):
     """Solves change memory only, and the writer follows behind. What changes names its slot.
 
     If two servers change the same slot, the first to publish wins, and the other takes its record.
@@ -96,10 +96,10 @@ class Entry(Memory):
             self._changed(SYMMETRY)
         self._writer.now(self)
 
-    def relative(self, what: str, *, guess: bool) -> Memory | None:
+    def relative(self, what: str, *, guess: bool) -> MatrixCache | None:
         return relative_of(self.key, self.A, what, self._archive, self._tier, guess=guess)
 
-    def making_room(self, nbytes: int) -> AbstractContextManager[object]:
+    def reserving(self, nbytes: int) -> AbstractContextManager[object]:
         return self._tier.reserving(nbytes)
 
     def is_free(self, nbytes: int) -> bool:
@@ -115,12 +115,12 @@ class Entry(Memory):
             self._writer.now(self)
 
     @contextmanager
-    def _turn_to_build(self, what: str) -> Iterator[bool]:
+    def _build_lock(self, what: str) -> Iterator[bool]:
         """One thread here, and one server of all, gets the turn. Without Redis, any server does.
 
         With no other server to wait for it, what is built is written once the matrix is quiet.
         """
-        with super()._turn_to_build(what) as mine:
+        with super()._build_lock(what) as mine:
             lease = None
             try:
                 if mine and self._shared:

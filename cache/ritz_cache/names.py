@@ -5,8 +5,8 @@ import secrets
 from dataclasses import dataclass
 from typing import Any
 
-from ritz_solvers.adjoint import ADJOINT_PREFIX
-from ritz_solvers.spaces import SpaceKey
+from ritz_solvers.deflation.subspace import SubspaceKey
+from ritz_solvers.planner.cache.adjoint import ADJOINT_PREFIX
 
 MATRIX = "matrix"
 SYMMETRY = "symmetry"
@@ -42,9 +42,9 @@ class Record:
     attributes: dict[str, Any]
 
 
-def space_in(slot: str) -> SpaceKey | None:
+def space_in(slot: str) -> SubspaceKey | None:
     match = re.fullmatch(r"space-(.+)-(left|right|shifted)", slot)
-    return SpaceKey(match[1], match[2]) if match else None
+    return SubspaceKey(match[1], match[2]) if match else None
 
 
 def is_plan(slot: str) -> bool:

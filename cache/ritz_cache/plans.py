@@ -7,7 +7,7 @@ one that is missing takes its default.
 
 from typing import Any
 
-from ritz_solvers.recipes import Choice, Findings, Recipe
+from ritz_solvers.planner.cache.plans import Choice, MatrixPlan, SolverConfig
 
 _RECIPE = {
     "preconditioner": "preconditioner",
@@ -38,7 +38,7 @@ _FINDINGS = {
 }
 
 
-def encode_plan(found: Findings) -> dict[str, Any]:
+def encode_plan(found: MatrixPlan) -> dict[str, Any]:
     return _written(found, _FINDINGS) | {
         "recipe": _written(found.recipe, _RECIPE),
         "reasons": list(found.reasons),
@@ -47,9 +47,9 @@ def encode_plan(found: Findings) -> dict[str, Any]:
     }
 
 
-def decode_plan(stored: dict[str, Any]) -> Findings:
-    return Findings(
-        recipe=Recipe(**_read(stored["recipe"], _RECIPE)),
+def decode_plan(stored: dict[str, Any]) -> MatrixPlan:
+    return MatrixPlan(
+        recipe=SolverConfig(**_read(stored["recipe"], _RECIPE)),
         reasons=tuple(stored.get("reasons", ())),
         tried=tuple(stored.get("tried", ())),
         choices=tuple(Choice(**_read(choice, _CHOICE)) for choice in stored.get("choices", ())),

@@ -9,15 +9,15 @@ from ritz_cache import codec
 from ritz_cache.archive import Archive
 from ritz_cache.names import LIKE, MATRIX, Key, Record
 from ritz_cache.tier import MemoryTier
-from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator
+from ritz_solvers.planner.cache.matrix import MatrixCache
 
 _RECENT_SECONDS = 7 * 24 * 3600.0
 
 
 def relative_of(
     key: Key, A: Operator, slot: str, archive: Archive, tier: MemoryTier, *, guess: bool
-) -> Memory | None:
+) -> MatrixCache | None:
     """A memory with the relative's `slot`, which is all that is read of it.
 
     The relative is the one that the user has named, or as a `guess` the most recently used matrix
@@ -36,7 +36,7 @@ def relative_of(
                 return entry
             record = archive.records(other).get(slot)
             if record and (arrays := archive.read(other, slot, record)) is not None:
-                codec.restore(memory := Memory(), A, slot, arrays, record.attributes)
+                codec.restore(memory := MatrixCache(), A, slot, arrays, record.attributes)
                 return memory
     return None
 

@@ -14,7 +14,7 @@ from ritz_cache.backends import Backend, backend_at
 from ritz_cache.chunks import read_array, write_array
 from ritz_cache.errors import DamagedRecordError, FormatError
 from ritz_cache.names import FINGERPRINT, MATRIX, SOLUTIONS, TENANT, VERSION, Key, Record
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 
 FORMAT_VERSION = 2
 

@@ -18,7 +18,7 @@ from ritz_cache.names import (
     space_in,
     time_of,
 )
-from ritz_solvers.spaces import SpaceKey
+from ritz_solvers.deflation.subspace import SubspaceKey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +33,7 @@ class Summary:
     pinned: bool
     usage: Usage
     past_solutions: int
-    spaces: dict[SpaceKey, tuple[int, int]]
+    spaces: dict[SubspaceKey, tuple[int, int]]
     """k, and the products that went into it."""
 
     @classmethod
@@ -87,7 +87,7 @@ class Outline:
 
     @classmethod
     def of_entry(cls, entry: Entry) -> Self:
-        return cls(entry.A.n, entry.A.dtype, entry.nbytes, bool(entry.findings))
+        return cls(entry.A.n, entry.A.dtype, entry.nbytes, bool(entry.plans))
 
     @property
     def vector_bytes(self) -> int:

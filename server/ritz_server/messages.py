@@ -9,8 +9,8 @@ from ritz_cache.summary import Summary
 from ritz_proto.arrays import scalar_of
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_solvers import Column
-from ritz_solvers.eigenpairs import Eigenpairs, eigenpairs
-from ritz_solvers.preconditioners import Complete
+from ritz_solvers.planner.cache.eigenpairs import Eigenpairs, eigenpairs
+from ritz_solvers.preconditioners import CompleteLu
 
 
 def fields_of(options: pb.Options | pb.RefineOptions) -> dict[str, Any]:
@@ -58,17 +58,17 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
         else:
             k, matvecs = summary.spaces[key]
             info.spaces.add(**key._asdict(), k=k, matvecs=matvecs)
-    for asked, found in entry.findings.items() if entry else ():
+    for asked, found in entry.plans.items() if entry else ():
         recipe = found.recipe
-        space = entry and recipe.deflates and entry.right_space(recipe.space_name)
+        space = entry and recipe.deflates and entry.right_subspace(recipe.subspace_name)
         M = entry and entry.kept_preconditioner(recipe.preconditioner)
         info.plans.add(
             asked=asked,
             preconditioner=recipe.preconditioner,
-            method=recipe.method_as_run(has_space=bool(space)),
+            method=recipe.method_as_run(has_subspace=bool(space)),
             m=recipe.m,
             k=space.k if space else 0,
-            single_precision=M.factors.single if isinstance(M, Complete) else recipe.single,
+            single_precision=M.factors.single if isinstance(M, CompleteLu) else recipe.single,
             lanes=recipe.lanes,
             reasons=found.reasons,
             prepared=found.settled,

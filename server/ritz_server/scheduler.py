@@ -18,8 +18,8 @@ from ritz_server.outbox import Outbox
 from ritz_server.payloads import PayloadReader, dtype_in
 from ritz_server.residence import Residence
 from ritz_solvers import Column, Options
-from ritz_solvers.job import Job
 from ritz_solvers.results import Status
+from ritz_solvers.runtime.task import SolveRequest
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ class SolveStream:
         options, dtype = Options(**fields_of(batch.options)), dtype_in(batch)
         A = await shared.residence.outline(key := call.key(batch.fingerprint))
         _check(batch, A, options, shared.limits)
-        job = Job(options, batch.columns, call.party)
+        job = SolveRequest(options, batch.columns, call.party)
         answers = max(2 * len(options.shifts), 1)  # a shift may make them complex
         each = (1 + batch.has_x0 + answers) * batch.rows * max(dtype.itemsize, A.dtype.itemsize)
         at_once = options.width
@@ -93,7 +93,7 @@ class SolveStream:
             if first:
                 call.authenticate()
             try:
-                await shared.vectors.acquire(claim, job.control.seconds_left)
+                await shared.vectors.acquire(claim, job.cancellation.seconds_left)
             except TimeoutError:
                 await self._pass_over(batch, range(first, first + count), A, options, wanted)
                 continue

@@ -16,7 +16,7 @@ from ritz_server.calls import Call
 from ritz_server.messages import fields_of, matrix_info, space_info
 from ritz_server.payloads import PayloadReader
 from ritz_server.scheduler import Scheduler, SolveStream
-from ritz_solvers.eigenpairs import Eigenpairs, eigenpairs
+from ritz_solvers.deflation.subspace import SubspaceKey
 from ritz_solvers.operators import WilsonOperator
 from ritz_solvers.operators.symmetry import verified_signs
 from ritz_solvers.options import (
@@ -27,7 +27,7 @@ from ritz_solvers.options import (
     RefineOptions,
     check_choice,
 )
-from ritz_solvers.spaces import SpaceKey
+from ritz_solvers.planner.cache.eigenpairs import Eigenpairs, eigenpairs
 
 
 class Service:
@@ -164,7 +164,7 @@ class Service:
 
 def _pairs(entry: Entry, preconditioner: str, side: str) -> Eigenpairs:
     check_choice("side", side, SIDES)
-    if pairs := eigenpairs(entry.A, entry, SpaceKey(preconditioner, side)):
+    if pairs := eigenpairs(entry.A, entry, SubspaceKey(preconditioner, side)):
         return pairs
     complaint = (
         f"no {side} vectors are stored for this matrix with preconditioner={preconditioner!r}"

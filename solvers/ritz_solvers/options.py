@@ -1,4 +1,4 @@
-"""The options of a solve, the same for every method, and those of refining a space."""
+"""The options of a solve, the same for every method, and those of refining a subspace."""
 
 import cmath
 import math
@@ -81,7 +81,7 @@ class Options:
         return self.m or DEFAULT_M * p
 
     def dr_sizes(self, p: int) -> tuple[int, int]:
-        """(m, k) of the GMRES-DR run that this method is, or that builds its space."""
+        """(m, k) of the GMRES-DR run that this method is, or that builds its subspace."""
         if not self.method.endswith("-dr"):
             k = self.k or DEFAULT_K
             return self.cycle_length(p) + k, k

@@ -5,7 +5,7 @@ from enum import Enum
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.base.arrays import Array, Reals
 
 
 class Status(Enum):

@@ -10,22 +10,22 @@ import numpy as np
 import psutil
 from numpy.typing import ArrayLike
 
-from ritz_solvers.adjoint import oriented
-from ritz_solvers.arrays import Array
-from ritz_solvers.control import Control, Progress
-from ritz_solvers.driver import Driver, prepare
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.cancellation import Cancellation, Progress
+from ritz_solvers.base.threads import Cores
+from ritz_solvers.deflation.subspace import Eigenspace
 from ritz_solvers.errors import AccuracyWarning, OptionError, VectorError
-from ritz_solvers.job import Group, Job
-from ritz_solvers.kernels.cores import Cores
-from ritz_solvers.line import Line
-from ritz_solvers.memory import Memory
 from ritz_solvers.operators import Operator, as_operator
 from ritz_solvers.operators.symmetry import verified_signs
 from ritz_solvers.options import PRECONDITIONERS, Options, RefineOptions, check_choice
+from ritz_solvers.planner.cache.adjoint import oriented
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.cache.plans import Choice
 from ritz_solvers.planner.refine import refine
-from ritz_solvers.recipes import Choice
 from ritz_solvers.results import Column, Solution, Status
-from ritz_solvers.spaces import Eigenspace
+from ritz_solvers.runtime.queue import RhsQueue
+from ritz_solvers.runtime.task import SolveRequest, SolveTask
+from ritz_solvers.runtime.worker import BatchWorker, prepare
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ class Solver:
         self._A = as_operator(A)
         if symmetry is not None:
             self._A.signs = verified_signs(self._A, np.asarray(symmetry))
-        self._memory = Memory(int(memory or psutil.virtual_memory().total // 2))
+        self._memory = MatrixCache(int(memory or psutil.virtual_memory().total // 2))
         if like:
             self._memory.inherit_from(like._memory)
         self._cores = Cores(threads)
@@ -62,29 +62,29 @@ class Solver:
     @property
     def space(self) -> Eigenspace | None:
         """The approximate eigenvectors found so far, of the matrix with no preconditioner."""
-        return self._memory.right_space("none")
+        return self._memory.right_subspace("none")
 
     @property
     def reasons(self) -> tuple[str, ...]:
         """What `auto` has decided so far, and why."""
-        return tuple(why for found in self._memory.findings.values() for why in found.reasons)
+        return tuple(why for found in self._memory.plans.values() for why in found.reasons)
 
     @property
     def choices(self) -> tuple[Choice, ...]:
         """What `auto` has weighed so far, each with its predicted and measured cost."""
-        return tuple(each for found in self._memory.findings.values() for each in found.choices)
+        return tuple(each for found in self._memory.plans.values() for each in found.choices)
 
     def prepare(self, preconditioner: str = "auto") -> None:
         """Do now all that would make later solves by `auto` faster."""
         check_choice("preconditioner", preconditioner, PRECONDITIONERS)
         with self._cores.hold():
-            prepare(self._A, self._memory, preconditioner, Control())
+            prepare(self._A, self._memory, preconditioner, Cancellation())
 
     def refine(self, **options: Any) -> None:
         """Improve or enlarge the right or left vectors, with the options of `Matrix.refine`."""
         chosen = _made(RefineOptions, options)
         with self._cores.hold():
-            refine(self._A, self._memory, chosen, Control(chosen.timeout), Progress())
+            refine(self._A, self._memory, chosen, Cancellation(chosen.timeout), Progress())
 
     def solve(self, b: ArrayLike, *, x0: ArrayLike | None = None, **options: Any) -> Solution:
         """Solve for a vector b, or for each column of a matrix b. `options` are `Options`."""
@@ -93,11 +93,11 @@ class Solver:
         shape = np.shape(b)
         if x0 is not None and np.shape(x0) != shape:
             raise VectorError(f"x0 has shape {np.shape(x0)}, but b has shape {shape}")
-        job = Job(chosen, len(B))
+        job = SolveRequest(chosen, len(B))
         A, memory = oriented(self._A, self._memory, adjoint=chosen.adjoint)
         outcomes: dict[int, list[Column] | Exception] = {}
         groups = [
-            Group(
+            SolveTask(
                 job,
                 A,
                 memory,
@@ -125,11 +125,11 @@ class Solver:
         return Solution(x=x if chosen.shifts else x[0], columns=sum(by_shift, ()))
 
 
-def _solve(A: Operator, memory: Memory, job: Job, groups: list[Group]) -> None:
+def _solve(A: Operator, memory: MatrixCache, job: SolveRequest, groups: list[SolveTask]) -> None:
     if job.is_auto:
-        line = Line(1)
+        line = RhsQueue(1)
         line.add(groups)
-        Driver(line, A, memory, job.options.preconditioner).run()
+        BatchWorker(line, A, memory, job.options.preconditioner).run()
     else:
         for group in groups:
             group.run()

@@ -21,16 +21,16 @@ from ritz_cache.names import SOLUTIONS, Key, fence_of, new_version
 from ritz_cache.quota import Quota
 from ritz_cache.store import Store
 from ritz_solvers import Options
-from ritz_solvers.driver import Driver
-from ritz_solvers.job import Group, Job
-from ritz_solvers.line import Line
+from ritz_solvers.deflation.subspace import SubspaceKey
 from ritz_solvers.operators import as_operator
-from ritz_solvers.spaces import SpaceKey
+from ritz_solvers.runtime.queue import RhsQueue
+from ritz_solvers.runtime.task import SolveRequest, SolveTask
+from ritz_solvers.runtime.worker import BatchWorker
 from support import eventually, random_matrix
 
 A = random_matrix(200)
 KEY = Key("default", "a" * 64)
-RIGHT = SpaceKey("none", "right")
+RIGHT = SubspaceKey("none", "right")
 SPACE = str(RIGHT)
 
 
@@ -60,11 +60,11 @@ def index(redis_url):
 
 def solve(entry, seed=0, **options):
     b = gallery.right_hand_sides(A, 1, seed).T
-    job, columns = Job(Options(preconditioner="none", **options)), []
-    group, line = Group(job, entry.A, entry, b, None, 0, columns.extend), Line(1)
+    job, columns = SolveRequest(Options(preconditioner="none", **options)), []
+    group, line = SolveTask(job, entry.A, entry, b, None, 0, columns.extend), RhsQueue(1)
     if job.is_auto:
         line.add([group])
-        Driver(line, entry.A, entry, "none").run()
+        BatchWorker(line, entry.A, entry, "none").run()
     else:
         group.run()
     entry.count_solves(1)
@@ -233,11 +233,11 @@ def test_a_newer_format_is_refused_and_left_alone(open_cache, store, index, wher
 def test_one_lease_picks_the_builder_and_the_others_get_its_space(open_cache):
     first = open_cache(lease_seconds=0.4).add(KEY, as_operator(A))
     second = open_cache().open(KEY)
-    with first.turn_to_build(SPACE) as mine:
+    with first.build_lock(SPACE) as mine:
         assert mine
         time.sleep(1)  # the lease is renewed
         for entry in (first, second):
-            with entry.turn_to_build(SPACE) as mine:
+            with entry.build_lock(SPACE) as mine:
                 assert not mine
         solve(first, method="gmres-dr")
     column = solve(second, 1, method="gmres-proj")
@@ -247,21 +247,21 @@ def test_one_lease_picks_the_builder_and_the_others_get_its_space(open_cache):
 
 def test_auto_solves_undeflated_rather_than_wait_when_that_is_quick(open_cache):
     first = open_cache().add(KEY, as_operator(A))
-    with first.turn_to_build("plan-none"):
+    with first.build_lock("plan-none"):
         column = solve(open_cache().open(KEY), rtol=0.1)
     assert (column.method, column.status.name) == ("gmres", "CONVERGED")
 
 
 def test_a_wait_for_the_builder_ends_with_the_timeout(open_cache):
     entry = open_cache().add(KEY, as_operator(A))
-    with entry.turn_to_build(SPACE):
+    with entry.build_lock(SPACE):
         assert solve(entry, method="gmres-proj", timeout=0.2).status.name == "TIMEOUT"
 
 
 def test_a_builder_whose_lease_ran_out_cannot_overwrite(open_cache, index, store):
     late_cache = open_cache()
     late, prompt = late_cache.add(KEY, as_operator(A)), open_cache().open(KEY)
-    with late.turn_to_build(SPACE):
+    with late.build_lock(SPACE):
         index.delete(*index.keys("*:lease:*"))
         solve(prompt, method="gmres-proj", k=5)
         prompt.save()
@@ -372,7 +372,7 @@ def test_work_that_had_no_room_is_saved_once_there_is(open_cache):
 
 def test_a_sweep_spares_a_write_whose_lease_is_held(open_cache, store):
     cache = open_cache()
-    with cache.add(KEY, as_operator(A)).turn_to_build(SPACE):
+    with cache.add(KEY, as_operator(A)).build_lock(SPACE):
         (fence,) = cache._archive.index.fences(KEY, [SPACE])
         paths = [f"{KEY}/{SPACE}/{number:020d}-00000000" for number in (fence, fence - 1)]
         for path in paths:

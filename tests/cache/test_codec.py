@@ -7,28 +7,28 @@ import pytest
 from ritz import gallery
 from ritz_cache import codec
 from ritz_cache.plans import decode_plan, encode_plan
-from ritz_solvers.adjoint import oriented
-from ritz_solvers.memory import Memory
+from ritz_solvers.base.stepwise import completed
 from ritz_solvers.operators import as_operator
+from ritz_solvers.planner.cache.adjoint import oriented
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.cache.plans import Choice, MatrixPlan, SolverConfig
 from ritz_solvers.preconditioners import preconditioned, set_up
-from ritz_solvers.recipes import Choice, Findings, Recipe
-from ritz_solvers.stepwise import completed
 
 
 @pytest.mark.parametrize("name", ["polynomial", "amg", "ilu0"])
 def test_a_preconditioner_made_for_the_adjoint_is_restored_for_it(name):
     A, slot = as_operator(gallery.convection_diffusion(7)), f"adjoint-preconditioner-{name}"
-    AH, its_memory = oriented(A, memory := Memory(), adjoint=True)
+    AH, its_memory = oriented(A, memory := MatrixCache(), adjoint=True)
     its_memory.keep_preconditioner(name, completed(set_up(name, AH)))
-    codec.restore(again := Memory(), A, slot, *codec.encode_work(memory, A, slot))
+    codec.restore(again := MatrixCache(), A, slot, *codec.encode_work(memory, A, slot))
     v, products = np.arange(float(A.n)), np.empty((2, A.n))
     for kept, out in zip((memory, again), products, strict=True):
         preconditioned(AH.form, kept.adjoint.preconditioners[name]).A.apply(v, out)
     assert products[1] == pytest.approx(products[0])
 
 
-PLAN = Findings(
-    recipe=Recipe(preconditioner="amg", method="cg", m=np.int64(7), single=True, lanes=4),
+PLAN = MatrixPlan(
+    recipe=SolverConfig(preconditioner="amg", method="cg", m=np.int64(7), single=True, lanes=4),
     reasons=("a", "b"),
     tried=("lu",),
     seconds=np.float64(0.25),
@@ -38,7 +38,11 @@ PLAN = Findings(
 
 def test_every_field_of_a_plan_is_stored():
     stored = json.loads(json.dumps(encode_plan(PLAN)))
-    for kind, part in (Findings, stored), (Recipe, stored["recipe"]), (Choice, *stored["choices"]):
+    for kind, part in (
+        (MatrixPlan, stored),
+        (SolverConfig, stored["recipe"]),
+        (Choice, *stored["choices"]),
+    ):
         assert len(part) == len(fields(kind))
     assert decode_plan(stored) == PLAN
     assert decode_plan(stored).choices[0].measured_seconds == 2.5
@@ -50,4 +54,4 @@ def test_unknown_fields_of_a_plan_are_passed_over_and_missing_ones_have_defaults
         part["from_a_later_release"] = 1
     assert decode_plan(stored) == PLAN
     bare = decode_plan({"recipe": {"preconditioner": "ilu0"}})
-    assert bare == Findings(recipe=Recipe(preconditioner="ilu0"))
+    assert bare == MatrixPlan(recipe=SolverConfig(preconditioner="ilu0"))

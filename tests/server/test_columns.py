@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ritz_proto.sparse import SparseVector
 from ritz_server.columns import Columns, SparseBlock
 from ritz_solvers import Options
-from ritz_solvers.job import Group, Job
-from ritz_solvers.memory import Memory
 from ritz_solvers.operators import as_operator
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.runtime.task import SolveRequest, SolveTask
 
 DENSE = np.array([[0.0, 5, 0, 7], [1, 2, 3, 4], [0, 0, 0, 0]])
 BLOCK = SparseBlock(
@@ -41,8 +41,8 @@ def test_a_group_expands_its_column_late_and_lets_it_go_with_the_answer():
             made.append(weakref.ref(array := super().__array__(dtype, copy)))
             return array
 
-    B, job = Watched(BLOCK.vectors[:1], 4, DENSE.dtype), Job(Options(method="gmres"))
-    group = Group(job, as_operator(2 * np.eye(4)), Memory(), B, None, 0, answers.extend)
+    B, job = Watched(BLOCK.vectors[:1], 4, DENSE.dtype), SolveRequest(Options(method="gmres"))
+    group = SolveTask(job, as_operator(2 * np.eye(4)), MatrixCache(), B, None, 0, answers.extend)
     assert not made
     group.run()
     assert_allclose(answers[0].x, DENSE[0] / 2)

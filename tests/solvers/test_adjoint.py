@@ -44,7 +44,7 @@ def test_a_factorisation_serves_both_ways():
     solver = Solver(random_matrix(300, complex))
     solver.solve(np.ones(300))
     result = solver.solve(np.ones(300), adjoint=True)
-    assert (result.method, result.cache_hit, solver._memory.adjoint.preconditioners) == (
+    assert (result.method, result.cache_hit, solver._cache.adjoint.preconditioners) == (
         "direct",
         True,
         {},
@@ -57,5 +57,5 @@ def test_with_a_symmetry_the_whole_plan_serves():
     solver = Solver(A, symmetry=signs)
     solver.solve(B[:, 0], preconditioner="none")
     result = solver.solve(B[:, 1], adjoint=True, x0=B[:, 0], preconditioner="none")
-    assert (result.cache_hit, solver._memory.adjoint) == (True, None)
+    assert (result.cache_hit, solver._cache.adjoint) == (True, None)
     assert residual(A.conj().T, result.x, B[:, 1]) <= 1e-8

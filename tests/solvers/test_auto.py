@@ -4,10 +4,11 @@ import scipy.sparse as sp
 
 import ritz
 from ritz import gallery
-from ritz_solvers import Solver, footprint
-from ritz_solvers.control import Control
-from ritz_solvers.memory import Memory
+from ritz_solvers import Solver
+from ritz_solvers.base.cancellation import Cancellation
 from ritz_solvers.planner import tuning
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.model import footprint
 from support import data_file, residual
 
 BARE = {"preconditioner": "none"}
@@ -34,7 +35,7 @@ def public(name):
 
 
 def recipe(solver):
-    return solver._memory.findings["auto"].recipe
+    return solver._cache.plans["auto"].recipe
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -92,7 +93,7 @@ def test_a_backlog_pays_for_tuning_and_a_few_columns_do_not():
 def test_the_planner_stays_within_its_memory():
     A, budget = gallery.helmholtz(16, wavelengths=2), 12 << 20
     solver = Solver(A)
-    solver._memory = memory = Memory(budget)
+    solver._cache = memory = MatrixCache(budget)
     solver.prepare()
     assert memory.nbytes + footprint.solving(solver._A, recipe(solver)) <= budget
     assert solver.solve(gallery.right_hand_sides(A, 5)).converged
@@ -164,5 +165,5 @@ def test_tuning_does_not_overwrite_a_space_that_was_refined_meanwhile(monkeypatc
     solver, grow = Solver(gallery.bidiagonal()), tuning.continued
     solver.solve(np.ones(2000), **BARE)
     monkeypatch.setattr(tuning, "continued", lambda *a: solver.refine(k=100) or grow(*a))
-    tuning.tune(solver._A, solver._memory, "none", Control(), lambda *_: True)
+    tuning.tune(solver._A, solver._cache, "none", Cancellation(), lambda *_: True)
     assert solver.space.k == 100

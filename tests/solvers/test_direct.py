@@ -12,14 +12,14 @@ from scipy.sparse.linalg import splu, spsolve
 import awkward
 from awkward import canonical, laplacian, vectors
 from ritz_solvers import Solver, direct
-from ritz_solvers.arrays import Scratch
+from ritz_solvers.base.arrays import Scratch
+from ritz_solvers.base.stepwise import completed
+from ritz_solvers.base.threads import Cores
 from ritz_solvers.direct import dissection, schedule
 from ritz_solvers.direct.analysis import PANEL_WIDTH
 from ritz_solvers.direct.matching import heaviest_matching
-from ritz_solvers.kernels.cores import Cores
 from ritz_solvers.preconditioners import SetupError
-from ritz_solvers.preconditioners.threshold import ilut
-from ritz_solvers.stepwise import completed
+from ritz_solvers.preconditioners.ilut import ilut
 
 KINDS = {
     "definite": "Cholesky",

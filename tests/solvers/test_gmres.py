@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 from ritz import gallery
 from ritz_solvers import InputError, Options, Solver, Status
-from ritz_solvers.harmonic import restart_basis
-from ritz_solvers.spaces import MAX_PAST_SOLUTIONS
+from ritz_solvers.deflation.harmonic import restart_basis
+from ritz_solvers.deflation.subspace import MAX_PAST_SOLUTIONS
 from support import assert_sound, random_array, random_matrix, residual
 
 dtypes = pytest.mark.parametrize("dtype", [np.float64, np.complex128])

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from ritz_solvers import Solver
-from ritz_solvers.kernels import cores, dense
-from ritz_solvers.kernels.cores import Cores, core_released, split
+from ritz_solvers.base import threads
+from ritz_solvers.base.threads import Cores, core_released, split
+from ritz_solvers.kernels import dense
 from ritz_solvers.kernels.givens import eliminate, solve_by_rotations
+from ritz_solvers.krylov.steps.least_squares import LeastSquares
 from ritz_solvers.operators import CsrOperator, as_operator
-from ritz_solvers.steps.least_squares import LeastSquares
 from support import eventually, random_array, random_matrix
 
 dtypes = pytest.mark.parametrize("dtype", [np.float64, np.complex128])

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ritz
 from ritz import gallery
-from ritz_solvers.kernels import cores, factor, lanes
+from ritz_solvers.base import threads
+from ritz_solvers.kernels import factor, lanes
 from ritz_solvers.operators import as_operator
-from ritz_solvers.operators.rows import BACKWARD, FORWARD, Rows
+from ritz_solvers.operators.csr_factor import BACKWARD, FORWARD, CsrFactor
 from support import random_array
 
 dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
@@ -36,10 +37,10 @@ def test_products_and_triangular_solves(dtype, n, count):
     A = sp.random_array((n, n), density=0.3, dtype=wide, rng=rng).toarray() + (n + 2) * np.eye(n)
     x, b = random_array(rng, (2, n, lanes.width_for(count, np.dtype(dtype))), dtype)
     out = np.full_like(x, np.nan)
-    Rows.of(A)(x, out, b=b)
+    CsrFactor.of(A)(x, out, b=b)
     assert_close(out, A @ x + b, dtype)
     for order, triangle in (FORWARD, np.tril(A)), (BACKWARD, np.triu(A)):
-        solve = Rows.solving(sp.csr_array(A), order, A.diagonal())
+        solve = CsrFactor.solving(sp.csr_array(A), order, A.diagonal())
         for rows, matrix in (solve, triangle), (solve.adjoint(), triangle.conj().T):
             rows.apply(x, out)
             assert_close(out, np.linalg.solve(matrix, x), dtype)

@@ -5,14 +5,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ritz import gallery
 from ritz_solvers import Options, Solver
-from ritz_solvers.driver import Driver
-from ritz_solvers.job import Group, Job
-from ritz_solvers.line import Line
-from ritz_solvers.lockstep.block import Block
-from ritz_solvers.lockstep.cycles import bicgstab_cycle
+from ritz_solvers.krylov.interleaved import InterleavedBatch
+from ritz_solvers.krylov.steps.gmres_interleaved import bicgstab_cycle
 from ritz_solvers.operators import as_operator
+from ritz_solvers.planner.cache.plans import MatrixPlan, SolverConfig
 from ritz_solvers.preconditioners import Preconditioner
-from ritz_solvers.recipes import Findings, Recipe
+from ritz_solvers.runtime.queue import RhsQueue
+from ritz_solvers.runtime.task import SolveRequest, SolveTask
+from ritz_solvers.runtime.worker import BatchWorker
 from support import random_matrix, residual
 
 dtypes = pytest.mark.parametrize("dtype", [float, complex])
@@ -23,17 +23,19 @@ def with_recipe(A, preconditioner="none", **recipe):
     solver = Solver(A)
     first = gallery.right_hand_sides(A, 1, seed=99)
     solver.solve(first, method="gmres-dr", preconditioner=preconditioner, space_rtol=1e-12)
-    recipe = Recipe(preconditioner=preconditioner, **recipe)
-    solver._memory.note("auto", Findings(recipe=recipe, settled=True, matvecs=5000))
+    recipe = SolverConfig(preconditioner=preconditioner, **recipe)
+    solver._cache.note("auto", MatrixPlan(recipe=recipe, settled=True, matvecs=5000))
     return solver
 
 
 @pytest.fixture
 def widths(monkeypatch):
     """How many lanes were at work in each cycle."""
-    seen, project = [], Block.minres_projection
+    seen, project = [], InterleavedBatch.minres_projection
     monkeypatch.setattr(
-        Block, "minres_projection", lambda b: seen.append(np.count_nonzero(b.norms)) or project(b)
+        InterleavedBatch,
+        "minres_projection",
+        lambda b: seen.append(np.count_nonzero(b.norms)) or project(b),
     )
     return seen
 
@@ -57,7 +59,7 @@ def test_single_precision_reaches_any_tolerance(dtype, method, preconditioner, r
     B = gallery.right_hand_sides(A, 19) * np.geomspace(1e-150, 1e150, 19)
     solver = with_recipe(A, preconditioner, method=method, single=True)
     result = solver.solve(B, rtol=rtol)
-    assert (result.method, solver._memory.findings["auto"].recipe.single) == (method, True)
+    assert (result.method, solver._cache.plans["auto"].recipe.single) == (method, True)
     assert residual(A, result.x, B) <= rtol
 
 
@@ -65,7 +67,7 @@ def test_a_cycle_of_bicgstab_does_not_end_on_a_peak():
     A, m = gallery.convection_diffusion(10), 20
     B = np.ascontiguousarray(gallery.right_hand_sides(A, 64).T)
     B /= np.linalg.norm(B, axis=1, keepdims=True)
-    block = Block(as_operator(A).form, None, None, B.dtype)
+    block = InterleavedBatch(as_operator(A).form, None, None, B.dtype)
     block.rearrange([], len(B))
     block.load({i: (b, 1.0) for i, b in enumerate(B)})
     trace, _ = bicgstab_cycle(block, m, np.zeros(len(B)), lambda: True)
@@ -98,17 +100,17 @@ def test_a_block_takes_repeated_and_dependent_columns(single):
 
 def test_finished_columns_leave_and_waiting_ones_of_other_requests_join(widths):
     A = gallery.bidiagonal()
-    solver, line, order = with_recipe(A, m=5, lanes=4, single=True), Line(1), []
+    solver, line, order = with_recipe(A, m=5, lanes=4, single=True), RhsQueue(1), []
     B = np.ascontiguousarray(gallery.right_hand_sides(A, 6).T)
     tolerances = [1e-12, 1e-2, 1e-2, 1e-2, 1e-3, 1e-4]
     for i, rtol in enumerate(tolerances):
-        job = Job(Options(rtol=rtol))
+        job = SolveRequest(Options(rtol=rtol))
         line.add(
             [
-                Group(
+                SolveTask(
                     job,
                     solver._A,
-                    solver._memory,
+                    solver._cache,
                     B[i : i + 1],
                     None,
                     0,
@@ -116,7 +118,7 @@ def test_finished_columns_leave_and_waiting_ones_of_other_requests_join(widths):
                 )
             ]
         )
-    Driver(line, solver._A, solver._memory, "auto").run()
+    BatchWorker(line, solver._A, solver._cache, "auto").run()
     assert order[-1][0] == 0
     assert (widths[0], widths[-1]) == (4, 1)
     for i, column in order:
@@ -166,6 +168,6 @@ def test_refinement_does_not_lose_b_among_huge_terms_that_cancel():
             out[:] = 1e20
 
     solver = Solver([[1.0, -1], [-1, 1]])
-    solver._memory.keep_preconditioner("lu", Huge())
-    solver._memory.note("lu", Findings(recipe=Recipe(preconditioner="lu", method="direct")))
+    solver._cache.keep_preconditioner("lu", Huge())
+    solver._cache.note("lu", MatrixPlan(recipe=SolverConfig(preconditioner="lu", method="direct")))
     assert not solver.solve([1.0, 1], preconditioner="lu").converged

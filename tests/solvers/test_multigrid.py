@@ -13,13 +13,13 @@ from skfem.models.elasticity import linear_elasticity
 
 from ritz import gallery
 from ritz_solvers import preconditioners
-from ritz_solvers.arrays import Scratch, single_type
+from ritz_solvers.base.arrays import Scratch, single_type
+from ritz_solvers.base.stepwise import completed
 from ritz_solvers.operators import as_operator
-from ritz_solvers.operators.rows import BACKWARD, FORWARD, Rows
+from ritz_solvers.operators.csr_factor import BACKWARD, FORWARD, CsrFactor
 from ritz_solvers.preconditioners import multigrid
+from ritz_solvers.preconditioners.chain import FactorChain
 from ritz_solvers.preconditioners.multigrid import pieces
-from ritz_solvers.preconditioners.passes import Factors
-from ritz_solvers.stepwise import completed
 from support import random_array
 
 
@@ -232,13 +232,13 @@ def test_other_kinds_of_matrix_do_not_suit():
 def test_a_triangular_pass_holds_the_negated_nonzeros(order):
     A = sp.random_array((40, 40), density=0.2, format="csr", rng=0)
     A.data[::5] = 0
-    expected = Rows.of(-(sp.tril(A, -1) if order == FORWARD else sp.triu(A, 1)), order)
-    for name, array in Rows.solving(A, order, None).arrays.items():
+    expected = CsrFactor.of(-(sp.tril(A, -1) if order == FORWARD else sp.triu(A, 1)), order)
+    for name, array in CsrFactor.solving(A, order, None).arrays.items():
         assert_array_equal(array, expected.arrays[name], strict=True)
 
 
 def test_is_finite_sees_values_and_scales():
     A = sp.csr_array(np.tri(3))
-    assert Factors([Rows.solving(A, FORWARD, np.ones(3))]).is_finite
-    assert not Factors([Rows.of(A), Rows.of(A * np.inf)]).is_finite
-    assert not Factors([Rows.solving(A, FORWARD, np.full(3, np.nan))]).is_finite
+    assert FactorChain([CsrFactor.solving(A, FORWARD, np.ones(3))]).is_finite
+    assert not FactorChain([CsrFactor.of(A), CsrFactor.of(A * np.inf)]).is_finite
+    assert not FactorChain([CsrFactor.solving(A, FORWARD, np.full(3, np.nan))]).is_finite

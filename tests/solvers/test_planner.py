@@ -5,14 +5,15 @@ import pytest
 import scipy.sparse as sp
 
 from ritz import gallery
-from ritz_solvers import InputError, Solver, direct, rates
-from ritz_solvers.lockstep import refinement
+from ritz_solvers import InputError, Solver, direct
+from ritz_solvers.krylov import refinement
 from ritz_solvers.planner import auto, factoriser
+from ritz_solvers.planner.model import rates
 from support import laplacian, plate, residual
 
 
 def plan(solver, asked="auto"):
-    recipe = solver._memory.findings[asked].recipe
+    recipe = solver._cache.plans[asked].recipe
     return recipe.preconditioner, recipe.method
 
 
@@ -78,7 +79,7 @@ def test_a_candidate_whose_rate_is_poor_is_dropped_early_and_freed(slow_at_dense
     result = solved(solver := Solver(A), A, 1)
     assert outcomes(solver) == {"ilu0": "dropped", "analysis": "taken", "lu": "taken"}
     assert result.matvecs < 200
-    assert (list(solver._memory.preconditioners), solver._memory.spaces) == (["lu"], {})
+    assert (list(solver._cache.preconditioners), solver._cache.spaces) == (["lu"], {})
     assert solved(solver, A, 1, seed=1).method == "direct"
 
 
@@ -89,7 +90,7 @@ def test_each_choice_has_its_predicted_and_measured_cost():
     assert min(ilu0.predicted_seconds, analysis.predicted_seconds, analysis.measured_seconds) > 0
     assert min(lu.predicted_seconds, lu.measured_seconds, lu.measured_column_seconds) > 0
     assert lu.detail.startswith("LDL^T")
-    assert lu.predicted_bytes > solver._memory.nbytes
+    assert lu.predicted_bytes > solver._cache.nbytes
 
 
 def test_waiting_columns_pay_for_the_factorisation_and_the_loser_is_freed():
@@ -97,7 +98,7 @@ def test_waiting_columns_pay_for_the_factorisation_and_the_loser_is_freed():
     solved(solver, A, 1)
     assert plan(solver)[0] == "amg"
     assert solved(solver, A, 64, seed=1).method == "direct"
-    assert (list(solver._memory.preconditioners), solver._memory.spaces) == (["lu"], {})
+    assert (list(solver._cache.preconditioners), solver._cache.spaces) == (["lu"], {})
 
 
 def test_a_preconditioner_that_a_user_has_named_is_not_freed():
@@ -105,8 +106,8 @@ def test_a_preconditioner_that_a_user_has_named_is_not_freed():
     solved(solver, A, 1)
     solved(solver, A, 1, seed=1, method="gmres-proj", preconditioner="amg")
     solver.prepare()
-    assert (plan(solver)[0], list(solver._memory.preconditioners)) == ("lu", ["amg", "lu"])
-    assert solver._memory.right_space("amg")
+    assert (plan(solver)[0], list(solver._cache.preconditioners)) == ("lu", ["amg", "lu"])
+    assert solver._cache.right_subspace("amg")
 
 
 def test_past_columns_pay_for_it_in_instalments(monkeypatch):
@@ -131,7 +132,7 @@ def test_the_same_requests_give_the_same_plan():
         solver = Solver(A := gallery.helmholtz(12, wavelengths=2))
         counts = [solved(solver, A, p, p, preconditioner="ilu0").matvecs for p in (1, 1, 40)]
         solver.prepare("ilu0")
-        return counts, solver._memory.findings
+        return counts, solver._cache.plans
 
     assert history() == history()
 
@@ -142,7 +143,7 @@ def test_a_known_pattern_reuses_the_analysis():
     B, C = A + 0.1j * sp.eye_array(A.shape[0]), A + 0.1 * sp.eye_array(A.shape[0], k=3)
     for other, reused in (B, True), (C, False):
         solved(second := Solver(other, like=first), other, 1, preconditioner="lu")
-        assert (second._memory.analysis is first._memory.analysis) == reused
+        assert (second._cache.analysis is first._cache.analysis) == reused
         assert (second.choices[0].detail == "reused") == reused
 
 
@@ -180,7 +181,7 @@ def test_a_coarse_correction_speeds_up_slow_refinement_and_is_stored(eager_for_s
         patch.setattr(refinement, "_SLOW_GAIN", np.inf)
         without = solved(solver, A, 1, preconditioner="lu").matvecs
     solved(solver, A, 1, preconditioner="lu")
-    M = solver._memory.preconditioners["lu"]
+    M = solver._cache.preconditioners["lu"]
     assert M.factors.single
     assert solved(solver, A, 1, preconditioner="lu").matvecs <= 3 < without
     assert np.array_equal(type(M).from_arrays(M.arrays).coarse[0], M.coarse[0])

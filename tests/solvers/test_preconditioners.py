@@ -6,12 +6,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ritz import gallery
 from ritz_solvers import InputError, Solver, preconditioners
-from ritz_solvers.arrays import Scratch
-from ritz_solvers.control import Control
-from ritz_solvers.memory import Memory
+from ritz_solvers.base.arrays import Scratch
+from ritz_solvers.base.cancellation import Cancellation
 from ritz_solvers.operators import as_operator
 from ritz_solvers.options import PRECONDITIONERS, Method
-from ritz_solvers.planner.builder import Builder
+from ritz_solvers.planner.builder import PreconditionerBuilder
+from ritz_solvers.planner.cache.matrix import MatrixCache
 from support import B_STAR, X_STAR, T, random_array, residual
 
 names = pytest.mark.parametrize("name", PRECONDITIONERS[2:])
@@ -33,7 +33,7 @@ def applied(M, x):
 @dtypes
 def test_lanes_precisions_adjoint_and_storage_agree(name, dtype):
     A = as_operator(flow(dtype))
-    M = Builder(A, Memory(), Control()).obtain(name)
+    M = PreconditionerBuilder(A, MatrixCache(), Cancellation()).obtain(name)
     x, y = random_array(np.random.default_rng(0), (2, A.n, 8), dtype)
     expected = applied(M, x)
     assert_allclose(applied(M, x[:, :1].copy()), expected[:, :1], atol=1e-10)

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from ritz_solvers import Eigenspace
-from ritz_solvers.control import Control, Progress
+from ritz_solvers.base.cancellation import Cancellation, Progress
+from ritz_solvers.krylov.state import IterationState
+from ritz_solvers.krylov.steps.projections import left_right_projection, minres_projection
 from ritz_solvers.operators import as_operator
-from ritz_solvers.steps.projections import left_right_projection, minres_projection
-from ritz_solvers.system import System
 from support import random_array
 
 cases = given(seed=st.integers(0, 10**6), n=st.integers(6, 12))
@@ -38,7 +38,9 @@ class Problem:
 
     def first_component_after(self, projection, *bases):
         b = (self.Z @ self.alpha)[None]
-        system = System.for_space(as_operator(self.A), b, 1e-9, 99, Control(), Progress())
+        system = IterationState.for_space(
+            as_operator(self.A), b, 1e-9, 99, Cancellation(), Progress()
+        )
         next(system.cycles())
         projection(system, *map(self.space, bases))
         assert_allclose(system.r, b - system.x @ self.A.T, atol=1e-7)

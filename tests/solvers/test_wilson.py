@@ -7,7 +7,7 @@ import ritz
 from ritz import gallery
 from ritz.gallery.qcd import hopping
 from ritz_solvers import Solver
-from ritz_solvers.kernels import cores
+from ritz_solvers.base import threads
 from ritz_solvers.operators import as_operator, wilson
 from ritz_solvers.options import Method
 from support import random_array, residual

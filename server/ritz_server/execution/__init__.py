@@ -11,11 +11,11 @@ import scipy.linalg
 from ritz_cache.names import Key
 from ritz_server.columns import Columns
 from ritz_solvers import Column
-from ritz_solvers.arrays import Array
-from ritz_solvers.job import Job
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.options import Options, RefineOptions
-from ritz_solvers.recipes import LANES
+from ritz_solvers.planner.cache.plans import LANES
 from ritz_solvers.results import Status
+from ritz_solvers.runtime.task import SolveRequest
 
 __all__ = ["LANES", "Executor", "Listener", "News", "Piece", "timed_out"]
 
@@ -28,7 +28,7 @@ class Piece:
     """Consecutive columns of a job."""
 
     key: Key
-    job: Job
+    job: SolveRequest
     first: int
     vectors: Columns
 

@@ -10,10 +10,10 @@ from weakref import WeakKeyDictionary, ref
 
 from ritz_cache.entry import Entry
 from ritz_server.admission import Admission
-from ritz_solvers.adjoint import oriented
-from ritz_solvers.control import Control
-from ritz_solvers.kernels.cores import Cores
+from ritz_solvers.base.cancellation import Cancellation
+from ritz_solvers.base.threads import Cores
 from ritz_solvers.planner import auto
+from ritz_solvers.planner.cache.adjoint import oriented
 from ritz_solvers.planner.tuning import tune
 from ritz_solvers.results import Status
 
@@ -29,7 +29,7 @@ class Wish(NamedTuple):
     adjoint: bool
 
 
-class _WhileIdle(Control):
+class _WhileIdle(Cancellation):
     """Holds no core, so no request waits for it, and pauses at a product while none is idle."""
 
     idle = True
@@ -38,13 +38,13 @@ class _WhileIdle(Control):
         super().__init__()
         self._is_idle, self._entry, self._closed = is_idle, entry, closed
 
-    def interruption(self) -> Status | None:
+    def reason(self) -> Status | None:
         while True:
             self.cancelled |= (
                 self._closed.is_set() or self._entry.forgotten or not self._entry.resident
             )
             if self.cancelled or self._is_idle():
-                return super().interruption()
+                return super().reason()
             time.sleep(_POLL_SECONDS)
 
 
@@ -86,13 +86,17 @@ class IdleWorker:
         if entry is None:
             return False
         A, memory = oriented(entry.A, entry, adjoint=wish.adjoint)
-        found = memory.findings.get(wish.asked)
-        control = _WhileIdle(self._is_idle, entry, self._closed)
-        if not found or found.settled or control.interruption():
+        found = memory.plans.get(wish.asked)
+        cancellation = _WhileIdle(self._is_idle, entry, self._closed)
+        if not found or found.settled or cancellation.reason():
             return False
         try:
             return tune(
-                A, memory, wish.asked, control, partial(auto.pays_when_idle, demand=memory.demand)
+                A,
+                memory,
+                wish.asked,
+                cancellation,
+                partial(auto.pays_when_idle, demand=memory.demand),
             )
         except Exception:
             log.exception("tuning %s failed, and is given up", entry.key)

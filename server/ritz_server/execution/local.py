@@ -16,17 +16,18 @@ from ritz_server.admission import Claim
 from ritz_server.execution import LANES, Listener, News, Piece, timed_out
 from ritz_server.execution.idle import IdleWorker, Wish
 from ritz_server.residence import Residence
-from ritz_solvers import Column, footprint
-from ritz_solvers.adjoint import oriented
-from ritz_solvers.control import PROGRESS_INTERVAL, Control, Progress
-from ritz_solvers.driver import Driver, prepare
-from ritz_solvers.job import Group, Job
-from ritz_solvers.kernels.cores import Cores
-from ritz_solvers.line import Line
-from ritz_solvers.memory import Memory
+from ritz_solvers import Column
+from ritz_solvers.base.cancellation import PROGRESS_INTERVAL, Cancellation, Progress
+from ritz_solvers.base.threads import Cores
 from ritz_solvers.operators import Operator
 from ritz_solvers.options import Options, RefineOptions
+from ritz_solvers.planner.cache.adjoint import oriented
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.model import footprint
 from ritz_solvers.planner.refine import refine
+from ritz_solvers.runtime.queue import RhsQueue
+from ritz_solvers.runtime.task import SolveRequest, SolveTask
+from ritz_solvers.runtime.worker import BatchWorker, prepare
 
 # Threads are started as they are needed, and admission bounds how many are. Beyond the cores, they
 # are those of solves that wait: for a core, or for a space being built.
@@ -38,8 +39,8 @@ class LocalExecutor:
         self.cores, self._residence = cores, residence
         self._cores = Cores(cores)
         self._pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="ritz-solve")
-        self._lines: WeakKeyDictionary[Memory, dict[str, Line]] = WeakKeyDictionary()
-        self._turns: WeakKeyDictionary[Job, asyncio.Lock] = WeakKeyDictionary()
+        self._lines: WeakKeyDictionary[MatrixCache, dict[str, RhsQueue]] = WeakKeyDictionary()
+        self._turns: WeakKeyDictionary[SolveRequest, asyncio.Lock] = WeakKeyDictionary()
         self._idle = IdleWorker(self._cores, residence.admission) if idle_work else None
 
     async def solve(self, piece: Piece, listener: Listener) -> None:
@@ -47,7 +48,9 @@ class LocalExecutor:
         async with AsyncExitStack() as stack, AsyncExitStack() as turn:
             await turn.enter_async_context(self._turns.setdefault(job, asyncio.Lock()))
             outline = await self._residence.outline(piece.key)
-            opened = self._residence.opened(self._claim(piece, outline), job.control.seconds_left)
+            opened = self._residence.opened(
+                self._claim(piece, outline), job.cancellation.seconds_left
+            )
             try:
                 entry = await stack.enter_async_context(opened)
             except TimeoutError:
@@ -63,23 +66,23 @@ class LocalExecutor:
     async def improve(
         self, key: Key, user: str, options: Options | RefineOptions
     ) -> AsyncGenerator[News]:
-        control, news = Control(options.timeout), deque[News](maxlen=1)
+        cancellation, news = Cancellation(options.timeout), deque[News](maxlen=1)
         outline = await self._residence.outline(key)
         vectors = footprint.FIRST_SOLVE if isinstance(options, Options) else 2 * options.sizes(0)[1]
         claim = Claim(user=user, key=key, work=min(vectors, 2 * outline.n) * outline.vector_bytes)
         async with AsyncExitStack() as stack:
             try:
-                opened = self._residence.opened(claim, control.seconds_left)
+                opened = self._residence.opened(claim, cancellation.seconds_left)
                 entry = await stack.enter_async_context(opened)
             except TimeoutError:
                 return
             if isinstance(options, Options):
                 A, memory = await _oriented(entry, options)
-                work = partial(prepare, A, memory, options.preconditioner, control)
+                work = partial(prepare, A, memory, options.preconditioner, cancellation)
             else:
                 progress = Progress(lambda matvecs, residual, _: news.append((matvecs, residual)))
-                work = partial(refine, entry.A, entry, options, control, progress)
-            done = asyncio.wrap_future(self._pool.submit(self._on_a_core, work, user, control))
+                work = partial(refine, entry.A, entry, options, cancellation, progress)
+            done = asyncio.wrap_future(self._pool.submit(self._on_a_core, work, user, cancellation))
             try:
                 while not (await asyncio.wait([done], timeout=PROGRESS_INTERVAL))[0]:
                     if news:
@@ -88,7 +91,7 @@ class LocalExecutor:
                         yield activity
                 done.result()
             finally:
-                control.cancelled = True
+                cancellation.cancelled = True
                 done.cancel()
 
     async def sync(self, key: Key) -> None:
@@ -119,35 +122,39 @@ class LocalExecutor:
                 claim.work = (basis + footprint.COLUMN * shifts) * 16 * A.n
         return claim
 
-    async def _run(self, A: Operator, memory: Memory, answers: "_Answers") -> None:
+    async def _run(self, A: Operator, memory: MatrixCache, answers: "_Answers") -> None:
         job, groups = answers.piece.job, answers.groups(A, memory)
         if not job.is_auto:
             for group in groups:
-                self._pool.submit(self._on_a_core, group.run, job.user, job.control)
+                self._pool.submit(self._on_a_core, group.run, job.user, job.cancellation)
             await answers.wait()
             return
         lines, asked = self._lines.setdefault(memory, {}), job.options.preconditioner
         if asked not in lines:
-            lines[asked] = Line(self.cores, partial(self._start_driver, A, ref(memory), asked))
+            lines[asked] = RhsQueue(self.cores, partial(self._start_driver, A, ref(memory), asked))
         lines[asked].add(groups)  # they join all others that wait for the matrix
         if self._idle:
             self._idle.consider(answers.entry, Wish(asked, adjoint=memory is not answers.entry))
         await answers.wait(partial(self._pool.submit, lines[asked].wind_up_interrupted))
 
     def _start_driver(
-        self, A: Operator, kept: "ref[Memory]", asked: str, line: Line, user: str
+        self, A: Operator, kept: "ref[MatrixCache]", asked: str, line: RhsQueue, user: str
     ) -> None:
         """The reference is weak, or an empty line would keep its matrix in memory."""
         if memory := kept():
             with suppress(RuntimeError):  # the server is stopping
-                self._pool.submit(self._on_a_core, Driver(line, A, memory, asked).run, user, None)
+                self._pool.submit(
+                    self._on_a_core, BatchWorker(line, A, memory, asked).run, user, None
+                )
 
-    def _on_a_core(self, work: Callable[[], None], user: str, control: Control | None) -> None:
-        with self._cores.hold(lambda: control and control.interruption(), user):
+    def _on_a_core(
+        self, work: Callable[[], None], user: str, cancellation: Cancellation | None
+    ) -> None:
+        with self._cores.hold(lambda: cancellation and cancellation.reason(), user):
             work()
 
 
-async def _oriented(entry: Entry, options: Options) -> tuple[Operator, Memory]:
+async def _oriented(entry: Entry, options: Options) -> tuple[Operator, MatrixCache]:
     if not options.adjoint:
         return entry.A, entry
     return await asyncio.to_thread(oriented, entry.A, entry, adjoint=True)
@@ -162,24 +169,24 @@ class _Answers:
         self._over, self._missing = asyncio.Event(), len(piece.vectors)
         self._error: Exception | None = None
 
-    def groups(self, A: Operator, memory: Memory) -> list[Group]:
+    def groups(self, A: Operator, memory: MatrixCache) -> list[SolveTask]:
         piece, width, groups = self.piece, self.piece.job.options.width, []
         for start in range(0, len(piece.vectors), width):
             block, first = piece.vectors[start : start + width], piece.first + start
             told = partial(self._take, first), partial(self._listener.progressed, first)
-            groups.append(Group(piece.job, A, memory, block.B, block.X0, first, *told))
+            groups.append(SolveTask(piece.job, A, memory, block.B, block.X0, first, *told))
         return groups
 
     async def wait(self, on_interruption: Callable[[], object] = lambda: None) -> None:
         job, timer = self.piece.job, None
         if job.options.timeout:
-            timer = self._loop.call_later(job.control.seconds_left + 0.01, on_interruption)
+            timer = self._loop.call_later(job.cancellation.seconds_left + 0.01, on_interruption)
         try:
             await self._over.wait()
             if self._error:
                 raise self._error
         except BaseException:
-            job.control.cancelled, self._error = True, None
+            job.cancellation.cancelled, self._error = True, None
             with suppress(RuntimeError):  # the server is stopping
                 on_interruption()
             raise

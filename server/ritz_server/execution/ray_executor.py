@@ -15,9 +15,9 @@ from ritz_server.execution import LANES, Listener, News, Piece, timed_out
 from ritz_server.execution.ray_cluster import Cluster, Remote, WorkerLost
 from ritz_server.execution.ray_worker import Errand
 from ritz_server.residence import Residence
-from ritz_solvers.control import Control
-from ritz_solvers.job import Job
+from ritz_solvers.base.cancellation import Cancellation
 from ritz_solvers.options import Options, RefineOptions
+from ritz_solvers.runtime.task import SolveRequest
 
 # Workers that one piece may lose in a row. More suggest that it is the cause.
 _MOST_LOSSES = 4
@@ -39,7 +39,7 @@ class _JobState:
 class RayExecutor:
     def __init__(self, residence: Residence, cluster: Cluster) -> None:
         self._residence, self._cluster = residence, cluster
-        self._jobs: WeakKeyDictionary[Job, _JobState] = WeakKeyDictionary()
+        self._jobs: WeakKeyDictionary[SolveRequest, _JobState] = WeakKeyDictionary()
         self._watcher = asyncio.create_task(cluster.watch())
 
     @property
@@ -60,12 +60,12 @@ class RayExecutor:
     async def improve(
         self, key: Key, user: str, options: Options | RefineOptions
     ) -> AsyncGenerator[News]:
-        control = Control(options.timeout)
+        cancellation = Cancellation(options.timeout)
         for _ in range(_MOST_LOSSES):
-            if not (remote := await self._choose(key, control, penalty=LANES)):
+            if not (remote := await self._choose(key, cancellation, penalty=LANES)):
                 return
             if options.timeout:
-                options = replace(options, timeout=max(control.seconds_left, 1e-6))
+                options = replace(options, timeout=max(cancellation.seconds_left, 1e-6))
             with suppress(WorkerLost):
                 async with aclosing(remote.stream("improve", key, user, options)) as all_news:
                     async for news in all_news:
@@ -110,7 +110,7 @@ class RayExecutor:
                 stop += 1
             vectors, before = piece.vectors[first - piece.first : stop - piece.first], len(missing)
             penalty = _FEWEST_LANES - 0.5 if job.is_auto else 0.5
-            if remote := await self._choose(piece.key, job.control, penalty):
+            if remote := await self._choose(piece.key, job.cancellation, penalty):
                 with suppress(WorkerLost):
                     run = replace(piece, first=first, vectors=vectors)
                     await self._send(remote, run, state, listener, missing)
@@ -127,14 +127,14 @@ class RayExecutor:
         self, remote: Remote, piece: Piece, state: _JobState, listener: Listener, missing: set[int]
     ) -> None:
         job, waiting = piece.job, len(piece.vectors)
-        timeout = job.options.timeout and max(job.control.seconds_left, 1e-6)
+        timeout = job.options.timeout and max(job.cancellation.seconds_left, 1e-6)
         errand = Errand(
             key=piece.key,
             job_id=state.id,
             user=job.user,
             options=replace(job.options, timeout=timeout),
             backlog=max(waiting, job.unfinished // len(self._cluster.up)),
-            found_stored=job.found_stored,
+            cache_hit_possible=job.cache_hit_possible,
             first=piece.first,
             vectors=piece.vectors,
         )
@@ -142,7 +142,7 @@ class RayExecutor:
         try:
             async with aclosing(remote.stream("solve", errand)) as reports:
                 async for report in reports:
-                    job.found_stored &= report.found_stored
+                    job.cache_hit_possible &= report.cache_hit_possible
                     for progress in report.progress:
                         listener.progressed(*progress)
                     for first, columns in report.answers:
@@ -155,16 +155,16 @@ class RayExecutor:
         finally:
             remote.load -= waiting
 
-    async def _choose(self, key: Key, control: Control, penalty: float) -> Remote | None:
+    async def _choose(self, key: Key, cancellation: Cancellation, penalty: float) -> Remote | None:
         """The least loaded worker, counting `penalty` columns more for one that lacks the matrix.
 
         Ties go by a hash, so that all servers agree. None if the time is up before there is any.
         """
-        patience = Control(_WAIT_SECONDS)
+        patience = Cancellation(_WAIT_SECONDS)
         while not (remotes := self._cluster.up):
-            if control.interruption():
+            if cancellation.reason():
                 return None
-            if patience.interruption():
+            if patience.reason():
                 raise Refusal(pb.TRY_AGAIN, "no Ray worker is ready: the server's log says why")
             await asyncio.sleep(0.05)
 

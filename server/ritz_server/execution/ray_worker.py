@@ -17,9 +17,9 @@ from ritz_server.machine import available_cores, machine_memory
 from ritz_server.monitoring import logs
 from ritz_server.settings import Settings
 from ritz_solvers import Column
-from ritz_solvers.job import Job
 from ritz_solvers.options import Options, RefineOptions
 from ritz_solvers.results import Status
+from ritz_solvers.runtime.task import SolveRequest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class Errand:
     options: Options
     backlog: int
     """The job's columns that this worker may expect."""
-    found_stored: bool
+    cache_hit_possible: bool
     first: int
     vectors: Columns
 
@@ -43,7 +43,7 @@ class Report:
 
     answers: list[tuple[int, list[Column]]]
     progress: list[tuple[int, int, float, str]]
-    found_stored: bool
+    cache_hit_possible: bool
 
 
 class Worker:
@@ -61,17 +61,17 @@ class Worker:
             self._cache, settings.memory or int(machine_memory() * share / 2), cores
         )
         self._executor = LocalExecutor(residence, cores, idle_work=settings.idle_work)
-        self._jobs: WeakValueDictionary[str, Job] = WeakValueDictionary()
+        self._jobs: WeakValueDictionary[str, SolveRequest] = WeakValueDictionary()
 
     async def hot_matrices(self) -> set[Key]:
         return self._cache.resident_keys
 
     async def solve(self, errand: Errand) -> AsyncIterator[Report]:
         job = self._jobs.get(errand.job_id)
-        if job is None or job.control.cancelled:
-            job = self._jobs[errand.job_id] = Job(errand.options, user=errand.user)
+        if job is None or job.cancellation.cancelled:
+            job = self._jobs[errand.job_id] = SolveRequest(errand.options, user=errand.user)
         job.unfinished = errand.backlog
-        job.found_stored &= errand.found_stored
+        job.cache_hit_possible &= errand.cache_hit_possible
         inbox, piece = _Inbox(), Piece(errand.key, job, errand.first, errand.vectors)
         solving = asyncio.create_task(self._executor.solve(piece, inbox))
         solving.add_done_callback(lambda _: inbox.bell.set())
@@ -79,7 +79,7 @@ class Worker:
             while await inbox.bell.wait():
                 inbox.bell.clear()
                 over = solving.done()
-                yield Report(*inbox.emptied(), job.found_stored)
+                yield Report(*inbox.emptied(), job.cache_hit_possible)
                 if over:
                     solving.result()
                     return

@@ -11,7 +11,7 @@ from pathlib import Path
 from numba.core import event
 
 from ritz_solvers import kernels
-from ritz_solvers.warm_up import set_up_kernels, solve_kernels
+from ritz_solvers.runtime.warm_up import set_up_kernels, solve_kernels
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.direct.graph import Graph
 from ritz_solvers.kernels.jit import inlined, kernel, lean_kernel, signed
-from ritz_solvers.stepwise import Stepwise
 
 # The columns of the table, which has a row for each node, so that a visit costs one cache line.
 _LENGTH = 0  # of its list; 0 for an absorbed element

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.stepwise import Stepwise, spanning
 from ritz_solvers.direct import symbolic
 from ritz_solvers.direct.amd import minimum_degree_order
 from ritz_solvers.direct.dissection import nested_dissection_order
 from ritz_solvers.direct.graph import Graph, node_graph
 from ritz_solvers.direct.scaling import ScaledMatrix
-from ritz_solvers.stepwise import Stepwise, spanning
 
 # Supernodes are cut into panels of at most this many columns. Pivots are exchanged within one.
 PANEL_WIDTH = 320

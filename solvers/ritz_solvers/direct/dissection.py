@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.direct import metis_child
 from ritz_solvers.direct.graph import Graph
-from ritz_solvers.stepwise import Stepwise
 
 _STEP_SECONDS = 0.1
 

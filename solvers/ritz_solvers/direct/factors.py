@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array, Scratch
+from ritz_solvers.base.arrays import Array, Scratch
 from ritz_solvers.direct import blas, substitution
 from ritz_solvers.direct.analysis import inverse
 from ritz_solvers.direct.symmetry import Symmetry

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.direct.scaling import ScaledMatrix
 from ritz_solvers.direct.symmetry import csr_arrays
 from ritz_solvers.kernels.jit import kernel
-from ritz_solvers.stepwise import Stepwise
 
 # The unknowns of a mesh node differ in their patterns wherever an entry happens to cancel.
 _MOST_DIFFERENCE = 0.3

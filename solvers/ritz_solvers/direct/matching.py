@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.base.arrays import Array, Reals
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.kernels.jit import inlined, kernel, signed
-from ritz_solvers.stepwise import Stepwise
 
 _ENTRIES_A_STEP = 4_000_000
 

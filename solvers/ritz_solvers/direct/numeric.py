@@ -7,14 +7,14 @@ from functools import cache, partial
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array, Scratch, random_vectors, single_type
+from ritz_solvers.base.arrays import Array, Scratch, random_vectors, single_type
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.direct import blas, panels, product
 from ritz_solvers.direct.analysis import Analysis, inverse
 from ritz_solvers.direct.factors import Factorisation, flush_constant
 from ritz_solvers.direct.scaling import ScaledMatrix, Symmetry
 from ritz_solvers.direct.schedule import Schedule
 from ritz_solvers.direct.symmetry import csr_arrays
-from ritz_solvers.stepwise import Stepwise
 
 # Pivots are too small below these sizes, beside the scaled matrix's 1. A saddle point's pivots
 # vanish exactly where a subdomain leaves a pressure undetermined, so there rounding is suspected

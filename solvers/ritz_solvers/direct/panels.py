@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, aligned
+from ritz_solvers.base.arrays import Array, aligned
 from ritz_solvers.direct.blas import GEMV, GETRF, TRANSPOSE, TRTRI, UNIT, UPPER, at, call
 from ritz_solvers.direct.product import PACKED_BYTES, multiply_into
 from ritz_solvers.kernels.jit import inlined, lean_kernel

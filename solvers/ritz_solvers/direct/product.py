@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba.core.registry import cpu_target
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.kernels.jit import inlined, lean_kernel
 from ritz_solvers.kernels.jit import unsigned as _u
 from ritz_solvers.kernels.simd import (

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 import xxhash
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.base.arrays import Array, Reals
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.direct.matching import heaviest_matching
 from ritz_solvers.direct.symmetry import Symmetry, find_symmetry, row_maxima
-from ritz_solvers.stepwise import Stepwise
 
 __all__ = ["ScaledMatrix", "SingularError", "Symmetry", "scale"]
 

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.base.arrays import Array, Reals
+from ritz_solvers.base.threads import GRAIN, split
 from ritz_solvers.direct.panels import BLOCKED, FINISHED
-from ritz_solvers.kernels.cores import GRAIN, split
 from ritz_solvers.kernels.jit import kernel
 
 _ROUND_SECONDS = 0.1

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.direct.blas import GEMV, NO, TRANSPOSE, at, call
 from ritz_solvers.kernels.jit import inlined, kernel, lean_kernel, signed, summing_kernel
 from ritz_solvers.kernels.jit import unsigned as _u

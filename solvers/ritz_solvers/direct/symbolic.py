@@ -5,7 +5,7 @@ Nodes are known by their place in an order. All sizes are in unknowns, of which 
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.kernels.jit import inlined, kernel
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.base.arrays import Array, Reals
 from ritz_solvers.kernels.jit import kernel
 from ritz_solvers.kernels.sparse import largest_in_rows, magnitude
 

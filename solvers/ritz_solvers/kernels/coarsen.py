@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.kernels.jit import bare_kernel, inlined
 
 # A FINE point depends strongly on a COARSE one, and a DISTANT one on a FINE one. The smoother alone

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
-from ritz_solvers.kernels.cores import GRAIN, split
+from ritz_solvers.base.arrays import Array, Reals
+from ritz_solvers.base.threads import GRAIN, split
 from ritz_solvers.kernels.jit import compiled_as, kernel, summing_kernel
 from ritz_solvers.kernels.simd import fma, lanes, load, splat, store, times_i, total, zeros
 

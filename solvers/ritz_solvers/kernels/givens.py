@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.base.arrays import Array, Reals
 from ritz_solvers.kernels.jit import kernel
 
 

@@ -6,7 +6,7 @@ Called from Python it works with any operator, and shares large vectors out amon
 
 import numpy as np
 
-from ritz_solvers.arrays import EPS, NEGLIGIBLE, Array, Reals
+from ritz_solvers.base.arrays import EPS, NEGLIGIBLE, Array, Reals
 from ritz_solvers.kernels import dense
 from ritz_solvers.kernels.dense import project_out
 from ritz_solvers.kernels.givens import eliminate

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals, double_type
+from ritz_solvers.base.arrays import Array, Reals, double_type
+from ritz_solvers.base.threads import split
 from ritz_solvers.kernels import dense
-from ritz_solvers.kernels.cores import split
 from ritz_solvers.kernels.givens import eliminate, solve_by_rotations
 from ritz_solvers.kernels.jit import kernel
 from ritz_solvers.kernels.simd import fma, is_complex, lanes, load, store, times_i, zeros

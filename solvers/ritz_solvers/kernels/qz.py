@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 
 
 def leading_subspace(A: Array, B: Array, choose: Callable[[Array, Array], Array]) -> Array:

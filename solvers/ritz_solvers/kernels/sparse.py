@@ -5,8 +5,8 @@ Indices are unsigned, which spares every access Numba's test for a negative inde
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
-from ritz_solvers.kernels.cores import split
+from ritz_solvers.base.arrays import Array, Reals
+from ritz_solvers.base.threads import split
 from ritz_solvers.kernels.jit import inlined, kernel
 
 

@@ -9,8 +9,8 @@ A vector register holds one complex unknown of each of the columns that are inte
 
 from typing import Any, TypeAlias
 
-from ritz_solvers.arrays import Array
-from ritz_solvers.kernels.cores import split
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.threads import split
 from ritz_solvers.kernels.jit import inlined, kernel
 from ritz_solvers.kernels.simd import fma, lanes, load, splat, store, times_i, zeros_for
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
-from ritz_solvers.kernels.cores import split
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.threads import split
 from ritz_solvers.kernels.jit import inlined, kernel
 from ritz_solvers.kernels.simd import fma, is_complex, lanes, load, splat, store, times_i, zeros
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.kernels.jit import bare_kernel
 
 

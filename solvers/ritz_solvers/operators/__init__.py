@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ritz_solvers.operators.base import Form, Operator
+from ritz_solvers.operators.base import Operator, TransformedSystem
 from ritz_solvers.operators.csr import CsrOperator
 from ritz_solvers.operators.linear import WrappedOperator
 from ritz_solvers.operators.wilson import WilsonOperator
 
-__all__ = ["CsrOperator", "Form", "Operator", "WilsonOperator", "as_operator"]
+__all__ = ["CsrOperator", "TransformedSystem", "Operator", "WilsonOperator", "as_operator"]
 
 
 def as_operator(A: Any) -> Operator:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
+from ritz_solvers.base.arrays import Array, Reals
 from ritz_solvers.errors import MatrixError
 
 
@@ -68,12 +68,12 @@ class Operator(ABC):
         return 0
 
     @property
-    def form(self) -> "Form":
-        """The form in which systems with this matrix are solved, and to which its spaces belong."""
-        return Form(self)
+    def system(self) -> "TransformedSystem":
+        """The form in which systems with this matrix are solved, and to which its subspaces belong."""
+        return TransformedSystem(self)
 
 
-class Form:
+class TransformedSystem:
     """The equations that a method iterates on, in place of A d = r. Here they are the same.
 
     In any form, `A y = reduce(r)` gives the correction `d = expand(y, r)`, and unless it is

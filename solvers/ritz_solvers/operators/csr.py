@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array, Reals, double_type, random_vectors
+from ritz_solvers.base.arrays import Array, Reals, double_type, random_vectors
+from ritz_solvers.base.threads import GRAIN
 from ritz_solvers.errors import MatrixError
-from ritz_solvers.kernels.cores import GRAIN
 from ritz_solvers.kernels.sparse import csr_product, largest_in_rows
 from ritz_solvers.operators.base import Operator, RowWeights, order_of
+from ritz_solvers.operators.csr_factor import PRODUCT, CsrFactor
 from ritz_solvers.operators.equilibrated import equilibrating
-from ritz_solvers.operators.rows import PRODUCT, Rows
 
 
 class CsrOperator(Operator):
@@ -29,7 +29,7 @@ class CsrOperator(Operator):
         self.values = np.require(values, self.dtype, ["C", "W"])
         self._arrays = self.indptr.view(np.uint64), self.indices.view(np.uint32), self.values
         shape = np.array([self.n, self.n, PRODUCT])
-        self._rows = Rows(self.indptr, self.indices, self.values, self.values[:0], shape)
+        self._rows = CsrFactor(self.indptr, self.indices, self.values, self.values[:0], shape)
         self._adjoint: CsrOperator | None = None
         self.small_csr = self._arrays if self.nbytes < 2 * GRAIN else None
 

@@ -6,8 +6,8 @@ values, it is small as soon as those are right, whatever x is elsewhere.
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Reals
-from ritz_solvers.operators.base import Form, Operator, RowWeights
+from ritz_solvers.base.arrays import Array, Reals
+from ritz_solvers.operators.base import Operator, RowWeights, TransformedSystem
 
 # Rows whose sizes lie within this factor count as even.
 EVEN = 10.0
@@ -47,8 +47,8 @@ class RowScaled(Operator):
         out *= self.weights.astype(out.real.dtype, copy=False)[:, None]
 
 
-class Equilibrated(Form):
-    """Its residual is D r, so its norm is not the user's. `System` makes up for that."""
+class Equilibrated(TransformedSystem):
+    """Its residual is D r, so its norm is not the user's. `IterationState` makes up for that."""
 
     A: RowScaled
 
@@ -60,6 +60,6 @@ class Equilibrated(Form):
         return scaled
 
 
-def form_of(A: Operator, *, equilibrated: bool) -> Form:
+def transformed(A: Operator, *, equilibrated: bool) -> TransformedSystem:
     """The form to iterate on."""
-    return Equilibrated(A, A.row_weights.values) if equilibrated and A.row_weights else A.form
+    return Equilibrated(A, A.row_weights.values) if equilibrated and A.row_weights else A.system

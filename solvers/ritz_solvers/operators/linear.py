@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, double_type
+from ritz_solvers.base.arrays import Array, double_type
 from ritz_solvers.errors import MatrixError
 from ritz_solvers.operators.base import Operator, order_of
 

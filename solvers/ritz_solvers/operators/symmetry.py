@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array, random_vectors
+from ritz_solvers.base.arrays import Array, random_vectors
 from ritz_solvers.errors import MatrixError
 from ritz_solvers.kernels import dense
 from ritz_solvers.operators.base import Operator

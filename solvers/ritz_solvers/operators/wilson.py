@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Scratch
+from ritz_solvers.base.arrays import Array, Scratch
 from ritz_solvers.errors import MatrixError
 from ritz_solvers.kernels.stencil import hop
-from ritz_solvers.operators.base import Form, Operator
+from ritz_solvers.operators.base import Operator, TransformedSystem
 
 _GAMMA5 = np.repeat(np.array([1, 1, -1, -1], np.int8), 3)
 
@@ -44,8 +44,8 @@ class WilsonOperator(Operator):
         return 14 * self.n
 
     @property
-    def form(self) -> Form:
-        return EvenOdd(self) if self.even_odd else Form(self)
+    def system(self) -> TransformedSystem:
+        return EvenOdd(self) if self.even_odd else TransformedSystem(self)
 
     def apply(self, x: Array, out: Array) -> None:
         for vector, result in zip(np.atleast_2d(x), np.atleast_2d(out), strict=True):
@@ -99,7 +99,7 @@ class Schur(Operator):
         return Schur(self._whole.adjoint())
 
 
-class EvenOdd(Form):
+class EvenOdd(TransformedSystem):
     """The odd sites are solved for exactly, so the whole residual is the even sites' own."""
 
     reduces = True

@@ -1,1 +1,1 @@
-"""Chooses what runs: a named method with the spaces that it needs, or what `auto` finds best."""
+"""Chooses what runs: a named method with the subspaces that it needs, or what `auto` finds best."""

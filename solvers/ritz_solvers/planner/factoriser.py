@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from ritz_solvers import direct, footprint
+from ritz_solvers import direct
+from ritz_solvers.base.stepwise import Stepwise, spanning, timed
 from ritz_solvers.direct import Analysis, Ordering, ScaledMatrix
-from ritz_solvers.memory import ANALYSIS, Memory, SetUp, Survey
 from ritz_solvers.operators import CsrOperator, Operator
-from ritz_solvers.planner import costs
-from ritz_solvers.preconditioners import Complete, SetupError
-from ritz_solvers.recipes import DIRECT, Choice, Forecast, Recipe
-from ritz_solvers.stepwise import Stepwise, spanning, timed
+from ritz_solvers.planner.cache.matrix import ANALYSIS, MatrixCache, Preprocessed, SetUp
+from ritz_solvers.planner.cache.plans import DIRECT, Choice, LuForecast, SolverConfig
+from ritz_solvers.planner.model import costs, footprint
+from ritz_solvers.preconditioners import CompleteLu, SetupError
 
 # What nested dissection is expected to leave of minimum degree's multiplications and entries.
 _DISSECTED_WORK, _DISSECTED_ENTRIES = 0.4, 0.65
@@ -21,74 +21,83 @@ _HORIZON, _STEPS_IN_SINGLE = 100, 3
 _LEAST_SAVING = 0.05
 
 
-def surveyed(A: CsrOperator, memory: Memory, *, symmetric: bool = True) -> Stepwise[Survey]:
+def preprocess(
+    A: CsrOperator, cache: MatrixCache, *, symmetric: bool = True
+) -> Stepwise[Preprocessed]:
     """Scale the matrix, and take the analysis of its pattern or else a quick ordering."""
-    if symmetric and memory.survey:
-        return memory.survey
-    work = timed(_survey(A, memory, symmetric))
-    survey, seconds = yield from memory.claimed(footprint.surveying(A), "lu", work)
-    survey = replace(survey, seconds=seconds)
-    memory.survey = survey if symmetric else None
-    return survey
+    if symmetric and cache.preprocessed:
+        return cache.preprocessed
+    work = timed(_preprocess(A, cache, symmetric))
+    preprocessed, seconds = yield from cache.claimed(footprint.preprocessing(A), "lu", work)
+    preprocessed = replace(preprocessed, seconds=seconds)
+    cache.preprocessed = preprocessed if symmetric else None
+    return preprocessed
 
 
-def forecast(A: CsrOperator, survey: Survey, room: int, *, exact: bool = False) -> Forecast:
+def forecast(
+    A: CsrOperator, preprocessed: Preprocessed, room: int, *, exact: bool = False
+) -> LuForecast:
     """In the precision that is quicker, or that fits. `exact` prefers double for its own sake."""
-    double, single = (_forecast(A, survey, single=single) for single in (False, True))
-    if not survey.scaled.fits_single:
+    double, single = (_forecast(A, preprocessed, single=single) for single in (False, True))
+    if not preprocessed.scaled.fits_single:
         return double
     if not fits(A, double, room):
         return single
 
-    def seconds(each: Forecast) -> float:
+    def seconds(each: LuForecast) -> float:
         return each.seconds + _HORIZON * each.batched_seconds
 
     return single if not exact and seconds(single) < seconds(double) - _LEAST_SAVING else double
 
 
-def fits(A: Operator, expected: Forecast, room: int) -> bool:
+def fits(A: Operator, expected: LuForecast, room: int) -> bool:
     return expected.nbytes + footprint.refining(A, 1) <= room
 
 
 def factorised(
-    A: CsrOperator, memory: Memory, *, exact: bool, renewal: bool = False, symmetric: bool = True
+    A: CsrOperator,
+    cache: MatrixCache,
+    *,
+    exact: bool,
+    renewal: bool = False,
+    symmetric: bool = True,
 ) -> SetUp:
     """Its memory is claimed before the numeric work. Single precision may give way to double.
 
     A `renewal` of factors that were too inexact is in double precision, or else is refused.
     """
-    survey = yield from spanning(surveyed(A, memory, symmetric=symmetric), 0.0, 0.05)
+    preprocessed = yield from spanning(preprocess(A, cache, symmetric=symmetric), 0.0, 0.05)
     try:
-        expected = forecast(A, survey, memory.room, exact=exact)
+        expected = forecast(A, preprocessed, cache.room, exact=exact)
         # With under half of what is expected it is hopeless, and METIS takes less than that.
         share = 0.05 + 0.9 * expected.analysis_seconds / expected.seconds
-        work = timed(spanning(_analysed(A, survey), 0.05, share))
-        analysis, seconds = yield from memory.claimed(expected.nbytes // 2, "lu", work)
+        work = timed(spanning(_analysed(A, preprocessed), 0.05, share))
+        analysis, seconds = yield from cache.claimed(expected.nbytes // 2, "lu", work)
         choices = [
             Choice(
                 name="analysis",
-                detail=survey.origin or analysis.ordering,
-                predicted_seconds=costs.survey_seconds(A) + expected.analysis_seconds,
-                measured_seconds=survey.seconds + seconds,
+                detail=preprocessed.origin or analysis.ordering,
+                predicted_seconds=costs.preprocessing_seconds(A) + expected.analysis_seconds,
+                measured_seconds=preprocessed.seconds + seconds,
             )
         ]
-        survey = memory.survey = replace(survey, layout=analysis)
-        if symmetric and memory.analysis is not analysis:
-            memory.keep_analysis(analysis)
-        expected = forecast(A, survey, memory.room, exact=exact)
-        expected = _forecast(A, survey, single=False) if renewal else expected
-        M = yield from spanning(_attempt(A, memory, survey, expected, choices), share, 1.0)
+        preprocessed = cache.preprocessed = replace(preprocessed, layout=analysis)
+        if symmetric and cache.analysis is not analysis:
+            cache.keep_analysis(analysis)
+        expected = forecast(A, preprocessed, cache.room, exact=exact)
+        expected = _forecast(A, preprocessed, single=False) if renewal else expected
+        M = yield from spanning(_attempt(A, cache, preprocessed, expected, choices), share, 1.0)
         if M is None and expected.single:
-            expected = _forecast(A, survey, single=False)
-            M = yield from spanning(_attempt(A, memory, survey, expected, choices), share, 1.0)
+            expected = _forecast(A, preprocessed, single=False)
+            M = yield from spanning(_attempt(A, cache, preprocessed, expected, choices), share, 1.0)
     finally:
-        memory.survey = None
+        cache.preprocessed = None
     if M is None:
         raise SetupError("lu overflows for this matrix")
     return M, choices
 
 
-def passed_over(A: Operator, expected: Forecast, why: str) -> Choice:
+def passed_over(A: Operator, expected: LuForecast, why: str) -> Choice:
     return Choice(
         name="lu",
         outcome="passed over",
@@ -99,45 +108,51 @@ def passed_over(A: Operator, expected: Forecast, why: str) -> Choice:
     )
 
 
-def _peak_bytes(A: Operator, expected: Forecast) -> int:
-    recipe = Recipe(preconditioner="lu", method=DIRECT, lanes=footprint.direct_lanes(A))
-    return footprint.peak(A, expected.nbytes, recipe)
+def _peak_bytes(A: Operator, expected: LuForecast) -> int:
+    config = SolverConfig(preconditioner="lu", method=DIRECT, lanes=footprint.direct_lanes(A))
+    return footprint.peak(A, expected.nbytes, config)
 
 
-def _survey(A: CsrOperator, memory: Memory, symmetric: bool) -> Stepwise[Survey]:
+def _preprocess(A: CsrOperator, cache: MatrixCache, symmetric: bool) -> Stepwise[Preprocessed]:
     try:
         scaled = yield from spanning(direct.scale(A.to_scipy(), symmetric=symmetric), 0.0, 0.3)
     except direct.SingularError:
         raise SetupError("the matrix's pattern makes it singular") from None
-    holder = memory if memory.analysis else memory.relative(ANALYSIS, guess=True)
+    holder = cache if cache.analysis else cache.relative(ANALYSIS, guess=True)
     if holder and holder.analysis and holder.analysis.pattern_key == scaled.pattern_key:
-        return Survey(scaled, holder.analysis, "reused")
-    return Survey(scaled, (yield from spanning(direct.minimum_degree(scaled), 0.3, 1.0)))
+        return Preprocessed(scaled, holder.analysis, "reused")
+    return Preprocessed(scaled, (yield from spanning(direct.minimum_degree(scaled), 0.3, 1.0)))
 
 
-def _analysed(A: CsrOperator, survey: Survey) -> Stepwise[Analysis]:
-    layout = survey.layout
+def _analysed(A: CsrOperator, preprocessed: Preprocessed) -> Stepwise[Analysis]:
+    layout = preprocessed.layout
     if isinstance(layout, Analysis):
         return layout
-    if _is_worth_dissecting(A, survey.scaled, layout):
+    if _is_worth_dissecting(A, preprocessed.scaled, layout):
         layout = yield from spanning(direct.dissect(layout), 0.0, 0.95)
-    return (yield from spanning(direct.analyse(survey.scaled, layout), 0.95, 1.0))
+    return (yield from spanning(direct.analyse(preprocessed.scaled, layout), 0.95, 1.0))
 
 
 def _attempt(
-    A: CsrOperator, memory: Memory, survey: Survey, expected: Forecast, choices: list[Choice]
-) -> Stepwise[Complete | None]:
+    A: CsrOperator,
+    cache: MatrixCache,
+    preprocessed: Preprocessed,
+    expected: LuForecast,
+    choices: list[Choice],
+) -> Stepwise[CompleteLu | None]:
     """One numeric factorisation, which is added to the choices. None if its precision fails."""
-    assert isinstance(survey.layout, Analysis)
-    layout = survey.layout
+    assert isinstance(preprocessed.layout, Analysis)
+    layout = preprocessed.layout
 
     def numeric() -> Stepwise[direct.Factorisation | str]:
         try:
-            return (yield from direct.factorise(survey.scaled, layout, single=expected.single))
+            return (
+                yield from direct.factorise(preprocessed.scaled, layout, single=expected.single)
+            )
         except direct.PrecisionError as error:
             return str(error)
 
-    work = memory.claimed(expected.nbytes + footprint.refining(A, 1), "lu", timed(numeric()))
+    work = cache.claimed(expected.nbytes + footprint.refining(A, 1), "lu", timed(numeric()))
     factors, seconds = yield from work
     precision = f"{'single' if expected.single else 'double'} precision"
     choice = Choice(
@@ -151,7 +166,7 @@ def _attempt(
         choices.append(replace(choice, outcome="dropped", detail=f"{precision}: {factors}"))
         return None
     choices.append(replace(choice, detail=f"{factors.kind} in {precision}"))
-    return Complete(factors)
+    return CompleteLu(factors)
 
 
 def _triangles(scaled: ScaledMatrix) -> int:
@@ -164,12 +179,12 @@ def _is_worth_dissecting(A: CsrOperator, scaled: ScaledMatrix, ordering: Orderin
     return saved > costs.dissection_seconds(ordering)
 
 
-def _forecast(A: CsrOperator, survey: Survey, *, single: bool) -> Forecast:
-    layout, triangles = survey.layout, _triangles(survey.scaled)
+def _forecast(A: CsrOperator, preprocessed: Preprocessed, *, single: bool) -> LuForecast:
+    layout, triangles = preprocessed.layout, _triangles(preprocessed.scaled)
     analysis, work, entries = 0.0, float(triangles), layout.entries
     if isinstance(layout, Ordering):
-        analysis = costs.survey_seconds(A) / 4
-        if _is_worth_dissecting(A, survey.scaled, layout):
+        analysis = costs.preprocessing_seconds(A) / 4
+        if _is_worth_dissecting(A, preprocessed.scaled, layout):
             analysis += costs.dissection_seconds(layout)
             work, entries = work * _DISSECTED_WORK, int(entries * _DISSECTED_ENTRIES)
     lone, batched = (
@@ -180,7 +195,7 @@ def _forecast(A: CsrOperator, survey: Survey, *, single: bool) -> Forecast:
     )
     values = triangles * entries * A.dtype.itemsize // (2 if single else 1)
     indices = 3 * layout.nbytes if isinstance(layout, Analysis) else 100 * A.n
-    return Forecast(
+    return LuForecast(
         single=single,
         analysis_seconds=analysis,
         numeric_seconds=costs.factorisation_seconds(A, layout, work, single=single),

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ritz_solvers.arrays import random_vectors
+from ritz_solvers.base.arrays import random_vectors
 from ritz_solvers.kernels import dense
-from ritz_solvers.memory import Memory
+from ritz_solvers.krylov.monitor import ConvergenceMonitor
 from ritz_solvers.operators import CsrOperator, Operator
-from ritz_solvers.pace import Pace
-from ritz_solvers.planner import costs, factoriser
-from ritz_solvers.planner.builder import Builder
+from ritz_solvers.planner import factoriser
+from ritz_solvers.planner.builder import PreconditionerBuilder
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.cache.plans import LANES, Choice, LuForecast, SolverConfig
+from ritz_solvers.planner.model import costs
 from ritz_solvers.preconditioners import multigrid
-from ritz_solvers.recipes import LANES, Choice, Forecast, Recipe
 
 # Seconds: a factorisation under the first is always taken, and one over the second never.
 _TRIVIAL, _ENDLESS = 0.1, 3600.0
@@ -32,9 +33,11 @@ _LOSING_SHARE, _PATIENT_SHARE = 0.7, 0.03
 class Selection:
     """Each candidate is thought of only once those before it have been dropped."""
 
-    def __init__(self, A: Operator, memory: Memory, builder: Builder, waiting: int) -> None:
+    def __init__(
+        self, A: Operator, cache: MatrixCache, builder: PreconditionerBuilder, waiting: int
+    ) -> None:
         """`waiting` counts the columns that have been asked for."""
-        self._A, self._memory, self._builder, self._waiting = A, memory, builder, max(waiting, 1)
+        self._A, self._cache, self._builder, self._waiting = A, cache, builder, max(waiting, 1)
         self.passed_over: list[Choice] = []
         self.lu_has_failed = False
 
@@ -46,9 +49,9 @@ class Selection:
         if not isinstance(A, CsrOperator):
             yield "none"
             return
-        quick = costs.survey_seconds(A) < _TRIVIAL / 2
+        quick = costs.preprocessing_seconds(A) < _TRIVIAL / 2
         limit = _ENDLESS if hint == "lu" else _TRIVIAL if quick else 0
-        if self._memory.kept_preconditioner("lu") or (limit and self._lu_seconds() < limit):
+        if self._cache.kept_preconditioner("lu") or (limit and self._lu_seconds() < limit):
             yield "lu"
         if multigrid.suits_multigrid(A.to_scipy()):
             name, matvecs = "amg", _MATVECS_WITH_AMG
@@ -62,10 +65,12 @@ class Selection:
             yield "lu"
         yield from ("ilu0", "ilut", "none")
 
-    def is_losing(self, pace: Pace, product_seconds: float) -> bool:
+    def is_losing(self, monitor: ConvergenceMonitor, matvec_seconds: float) -> bool:
         """Whether a candidate's rate shows that a factorisation would be the better buy."""
-        spent, left = pace.matvecs * product_seconds, pace.matvecs_left() * product_seconds
-        if not isinstance(self._A, CsrOperator) or spent + left < 2 * costs.survey_seconds(self._A):
+        spent, left = monitor.matvecs * matvec_seconds, monitor.matvecs_left() * matvec_seconds
+        if not isinstance(self._A, CsrOperator) or spent + left < 2 * costs.preprocessing_seconds(
+            self._A
+        ):
             return False
         lu = self._lu_seconds()
         return (
@@ -79,18 +84,18 @@ class Selection:
         expected, A = self._builder.owner.forecast, self._A
         if not expected:
             return []
-        fits = factoriser.fits(A, expected, self._memory.room)
+        fits = factoriser.fits(A, expected, self._cache.room)
         why = "it does not pay yet" if fits else "it does not fit in memory"
         return [factoriser.passed_over(A, expected, why)]
 
     def _is_worth_trying(self, name: str, matvecs: float, odds: float) -> bool:
         """Whether, if it goes well, it serves the waiting columns `odds` times as fast as `lu`."""
         A, lanes = self._A, min(self._waiting, LANES)
-        recipe = Recipe(preconditioner=name, m=10, single=lanes > 1, lanes=lanes)
-        column = 2 * matvecs * costs.product_seconds(A, None, recipe)  # half is the preconditioner
+        config = SolverConfig(preconditioner=name, m=10, single=lanes > 1, lanes=lanes)
+        column = 2 * matvecs * costs.matvec_seconds(A, None, config)  # half is the preconditioner
         column += costs.column_seconds(A, direct=False)
         seconds = costs.set_up_seconds(A, name) + self._waiting * column
-        if odds * seconds < 2 * costs.survey_seconds(A):  # less than any factorisation
+        if odds * seconds < 2 * costs.preprocessing_seconds(A):  # less than any factorisation
             return True
         expected = self._usable_forecast()
         solves = self._waiting * expected.column_seconds(self._waiting) if expected else 0
@@ -110,9 +115,9 @@ class Selection:
         expected = self._usable_forecast()
         return expected.seconds + expected.lone_seconds if expected else math.inf
 
-    def _usable_forecast(self) -> Forecast | None:
+    def _usable_forecast(self) -> LuForecast | None:
         expected = None if self.lu_has_failed else self._builder.forecast()
-        fits = expected and factoriser.fits(self._A, expected, self._memory.room)
+        fits = expected and factoriser.fits(self._A, expected, self._cache.room)
         return expected if fits else None
 
 

@@ -5,24 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from ritz_solvers import methods
-from ritz_solvers.arrays import Array
-from ritz_solvers.checked import Checked, RowTest
-from ritz_solvers.control import Control, Progress
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.cancellation import Cancellation, ProgressReporter
+from ritz_solvers.deflation.subspace import FOR_SHIFTS, Eigenspace, ShiftNotes
 from ritz_solvers.direct.symmetry import row_maxima
-from ritz_solvers.history import History
 from ritz_solvers.kernels import dense
-from ritz_solvers.memory import Memory
+from ritz_solvers.krylov import methods
+from ritz_solvers.krylov.history import History
+from ritz_solvers.krylov.monitor import ConvergenceMonitor
+from ritz_solvers.krylov.state import IterationState
+from ritz_solvers.krylov.steps.shifts import ShiftedFamily
+from ritz_solvers.krylov.verified import EquilibratedTest, VerifiedIterate
 from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.operators.equilibrated import Equilibrated, equilibrating
 from ritz_solvers.operators.shifted import Shifted
 from ritz_solvers.options import Method, Options
-from ritz_solvers.pace import Pace
-from ritz_solvers.parts import Part
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.rhs import RhsComponent
 from ritz_solvers.results import Status
-from ritz_solvers.spaces import FOR_SHIFTS, Eigenspace, ShiftNotes
-from ritz_solvers.steps.shifts import Family
-from ritz_solvers.system import System
 
 # `auto` doubles m and k when the family stalls, up to this m.
 _LARGEST_M = 160
@@ -42,10 +42,15 @@ _SPARE = 0.03
 
 class ShiftedSolve:
     def __init__(
-        self, A: Operator, memory: Memory, options: Options, control: Control, progress: Progress
+        self,
+        A: Operator,
+        cache: MatrixCache,
+        options: Options,
+        cancellation: Cancellation,
+        progress: ProgressReporter,
     ) -> None:
-        self._A, self._memory, self._options = A, memory, options
-        self._control, self._progress = control, progress
+        self._A, self._cache, self._options = A, cache, options
+        self._cancellation, self._progress = cancellation, progress
         shifts = np.array(options.shifts)
         self._shifts = shifts if shifts.imag.any() else shifts.real
         self._limit, self._matvecs = options.matvec_limit(A.n), 0
@@ -53,140 +58,142 @@ class ShiftedSolve:
         self._record: Callable[[int], object] = lambda _: None
         self.used_stored = self.built = False
 
-    def run(self, parts: list[Part]) -> None:
+    def run(self, parts: list[RhsComponent]) -> None:
         """The parts have the same b, and one shift each. They share the products evenly."""
         b, target = parts[0].b, parts[0].target
         history, X = History([float(part.history[0]) for part in parts]), None
         if parts[0].needs_work:
             X = self._together(b, target, history)
-        systems = [self._checked(part, i, X) for i, part in enumerate(parts)]
-        unsolved = [system for system in systems if not system.status]
-        for left, system in zip(range(len(unsolved), 0, -1), unsolved, strict=True):
-            self._alone(system, left)
-        for i, (part, system) in enumerate(zip(parts, systems, strict=True)):
-            part.take(system.checked, 0, history.of_column(i, self._matvecs))
+        states = [self._checked(part, i, X) for i, part in enumerate(parts)]
+        unsolved = [state for state in states if not state.status]
+        for left, state in zip(range(len(unsolved), 0, -1), unsolved, strict=True):
+            self._alone(state, left)
+        for i, (part, state) in enumerate(zip(parts, states, strict=True)):
+            part.take(state.verified, 0, history.of_column(i, self._matvecs))
             part.x = part.x.astype(np.result_type(b, self._shifts), copy=False)
-            part.status, part.methods = system.status or Status.STAGNATED, tuple(self._methods)
+            part.status, part.methods = state.status or Status.STAGNATED, tuple(self._methods)
 
     def _together(self, b: Array, target: float, history: History) -> Array:
-        """By projections over the stored space while that is quick, or else all over again."""
+        """By projections over the stored subspace while that is quick, or else all over again."""
         shifts, notes, size = self._options.shifts, self._notes(b), dense.norm(b)
         if notes and (notes.helps or notes.shifts != shifts):
             family = self._recorded(b, _MAIN_SHARE * target, history)
-            ahead = self._project(family, notes.space, _LEAST_GAIN)
+            ahead = self._project(family, notes.subspace, _LEAST_GAIN)
             if ahead or abs(family.beta).max() < size * (target / size) ** _TOO_FAR:
                 self._deflate(family)
                 self._record, self.used_stored = lambda _: None, True
                 self._correct(family, notes, target * _CORRECTION_SHARE)
                 return family.X
             notes.helps &= notes.shifts != shifts
-        for_space = (self._options.space_rtol or 1) * size
-        family = self._recorded(b, min(0.95 * target, for_space), history)
+        for_subspace = (self._options.space_rtol or 1) * size
+        family = self._recorded(b, min(0.95 * target, for_subspace), history)
         new = self._deflate(family)
         if new and not (notes and (notes.shifts == shifts or family.active.any())):
-            self._memory.keep(FOR_SHIFTS, new)
-            self._memory.shift_notes, self.built = ShiftNotes(new, shifts), True
+            self._cache.keep(FOR_SHIFTS, new)
+            self._cache.shift_notes, self.built = ShiftNotes(new, shifts), True
         return family.X
 
-    def _recorded(self, b: Array, target: float, history: History) -> Family:
+    def _recorded(self, b: Array, target: float, history: History) -> ShiftedFamily:
         """A new family, whose residuals go into the history from now on."""
-        family = Family(b, self._shifts, np.full(len(self._shifts), target))
+        family = ShiftedFamily(b, self._shifts, np.full(len(self._shifts), target))
         self._record = lambda count: history.record(count, abs(family.beta).tolist())
         return family
 
     def _notes(self, b: Array) -> ShiftNotes | None:
-        """Those on the stored space, if there is one that may be used."""
-        space, notes = self._memory.space(FOR_SHIFTS), self._memory.shift_notes
-        if space is None or self._options.method in (Method.GMRES, Method.GMRES_DR):
+        """Those on the stored subspace, if there is one that may be used."""
+        subspace, notes = self._cache.subspace(FOR_SHIFTS), self._cache.shift_notes
+        if subspace is None or self._options.method in (Method.GMRES, Method.GMRES_DR):
             return None
-        if space.V.dtype.kind == "c" and b.dtype.kind != "c" and not self._shifts.imag.all():
+        if subspace.V.dtype.kind == "c" and b.dtype.kind != "c" and not self._shifts.imag.all():
             return None
-        if notes is None or notes.space is not space:
-            notes = self._memory.shift_notes = ShiftNotes(space, ())
+        if notes is None or notes.subspace is not subspace:
+            notes = self._cache.shift_notes = ShiftNotes(subspace, ())
         return notes
 
-    def _project(self, family: Family, space: Eigenspace, share: float) -> bool:
-        """Says whether it stayed ahead of this share of the space's own pace."""
+    def _project(self, family: ShiftedFamily, subspace: Eigenspace, share: float) -> bool:
+        """Says whether it stayed ahead of this share of the subspace's own pace."""
         m = self._options.cycle_length(1)
         self._methods.append("gmres-proj-sh")
 
-        def is_behind(pace: Pace) -> bool:
-            return pace.matvecs > system.A.cost * (2 * m + share * space.pace * pace.digits)
+        def is_behind(monitor: ConvergenceMonitor) -> bool:
+            return monitor.matvecs > state.A.cost * (2 * m + share * subspace.pace * monitor.digits)
 
         behind = False
-        for system in self._phases(family):
+        for state in self._phases(family):
             if not behind:
                 methods.gmres_proj_sh(
-                    system, family, m, _as(space, system.A.dtype), self._until(system, is_behind)
+                    state, family, m, _as(subspace, state.A.dtype), self._until(state, is_behind)
                 )
-                behind = bool(family.leaders) and not system.status
+                behind = bool(family.leaders) and not state.status
         return not behind
 
-    def _deflate(self, family: Family) -> Eigenspace | None:
-        """Returns the space of the first phase, with its pace in steps a digit."""
-        first = space = None
-        for system in self._phases(family):
-            whole, space = Pace(system), _as(space, system.A.dtype)
-            while family.leaders and not system.status:
-                space = self._until_stalled(system, family, space)
-            if space and not first:
-                pace = whole.overall / system.A.cost
-                first = replace(space, matvecs=whole.matvecs, digits=whole.digits, pace=pace)
+    def _deflate(self, family: ShiftedFamily) -> Eigenspace | None:
+        """Returns the subspace of the first phase, with its pace in steps a digit."""
+        first = subspace = None
+        for state in self._phases(family):
+            whole, subspace = ConvergenceMonitor(state), _as(subspace, state.A.dtype)
+            while family.leaders and not state.status:
+                subspace = self._until_stalled(state, family, subspace)
+            if subspace and not first:
+                monitor = whole.overall / state.A.cost
+                first = replace(subspace, matvecs=whole.matvecs, digits=whole.digits, pace=monitor)
         return first
 
     def _until_stalled(
-        self, system: System, family: Family, space: Eigenspace | None
+        self, state: IterationState, family: ShiftedFamily, subspace: Eigenspace | None
     ) -> Eigenspace | None:
         """Then m and k are doubled if they may be, or else the hardest shift is left for later."""
         (m, k), can_grow = self._sizes, self._can_grow(family.r.nbytes)
-        stalled = self._until(system, lambda pace: pace.stalled(4 * m if can_grow else 1000))
+        stalled = self._until(state, lambda monitor: monitor.stalled(4 * m if can_grow else 1000))
         if self._options.method == Method.GMRES:
             self._methods.append("gmres-sh")
-            methods.gmres_proj_sh(system, family, self._options.cycle_length(1), None, stalled)
+            methods.gmres_proj_sh(state, family, self._options.cycle_length(1), None, stalled)
         else:
             self._methods.append("gmres-dr-sh")
-            space = methods.gmres_dr_sh(system, family, m, k, space, stalled)
-        if family.leaders and not system.status:
+            subspace = methods.gmres_dr_sh(state, family, m, k, subspace, stalled)
+        if family.leaders and not state.status:
             self._sizes = (2 * m, 2 * k) if can_grow else (m, k)
             family.active[family.hardest] = can_grow
-        return space
+        return subspace
 
-    def _phases(self, family: Family) -> Iterator[System]:
+    def _phases(self, family: ShiftedFamily) -> Iterator[IterationState]:
         """A system to count on: a real one while a real shift is unsolved, then a complex one."""
         for dtype in dict.fromkeys([family.r.dtype, family.X.dtype]):
             family.r = family.r.astype(dtype)
             if family.leaders:
                 b = family.r[None] * abs(family.beta[family.active]).max()
                 limit = self._limit - self._matvecs - 2 * len(self._shifts)  # less the checks
-                system = self._system(0, b, family.targets.min(), 1.0, limit)
-                yield system
-                self._matvecs += system.matvecs
+                state = self._state(0, b, family.targets.min(), 1.0, limit)
+                yield state
+                self._matvecs += state.matvecs
                 self._record(self._matvecs)
 
-    def _until(self, system: System, test: Callable[[Pace], bool]) -> Callable[[], bool]:
+    def _until(
+        self, state: IterationState, test: Callable[[ConvergenceMonitor], bool]
+    ) -> Callable[[], bool]:
         """To be asked before each cycle."""
-        pace = Pace(system)
+        monitor = ConvergenceMonitor(state)
 
         def enough() -> bool:
-            self._record(self._matvecs + system.matvecs)
-            return test(pace)
+            self._record(self._matvecs + state.matvecs)
+            return test(monitor)
 
         return enough
 
     def _can_grow(self, vector_bytes: int) -> bool:
         m = 2 * self._sizes[0]
-        fits = m <= min(_LARGEST_M, 2 * self._A.n) and 2 * m * vector_bytes <= self._memory.room
+        fits = m <= min(_LARGEST_M, 2 * self._A.n) and 2 * m * vector_bytes <= self._cache.room
         return fits and self._options.method == Method.AUTO
 
-    def _correct(self, family: Family, notes: ShiftNotes, allowed: float) -> None:
+    def _correct(self, family: ShiftedFamily, notes: ShiftNotes, allowed: float) -> None:
         """Remove gamma v from the residuals, by solutions for v that are kept for later columns."""
         gammas = dict(zip(family.shifts.tolist(), abs(family.gamma), strict=True))
         known = {shift: found for shift, found in notes.corrections.items() if shift in gammas}
         wanted = {s: g for s, g in gammas.items() if g * known.get(s, (None, 1.0))[1] > allowed}
         if wanted:
             targets = np.maximum(_SPARE * allowed / np.array([*wanted.values()]), 1e-15)
-            extra = Family(notes.space.V[-1], np.array([*wanted]), targets)
-            if not self._project(extra, notes.space, 2.0):
+            extra = ShiftedFamily(notes.subspace.V[-1], np.array([*wanted]), targets)
+            if not self._project(extra, notes.subspace, 2.0):
                 self._deflate(extra)
             for shift, x, beta, gamma in zip(wanted, extra.X, extra.beta, extra.gamma, strict=True):
                 if abs(beta) < abs(1 - gamma):
@@ -197,48 +204,53 @@ class ShiftedSolve:
                 change = gamma * known[shift][0]
                 x += change if x.dtype.kind == "c" else change.real
 
-    def _checked(self, part: Part, i: int, X: Array | None) -> System:
+    def _checked(self, part: RhsComponent, i: int, X: Array | None) -> IterationState:
         shift = complex(self._shifts[i])
         b = part.b.astype(complex) if shift.imag else part.b
         if part.rows and shift and isinstance(self._A, CsrOperator):  # it fills small rows up
             sizes = row_maxima(self._A.to_scipy(), np.ones(self._A.n))
             rows = equilibrating(np.maximum(sizes, abs(shift)))
-            part.rows = rows and RowTest.of(b, rows, part.target, part.rows.tolerance, 1)
+            part.rows = rows and EquilibratedTest.of(b, rows, part.target, part.rows.tolerance, 1)
         limit = self._limit - self._matvecs
-        system = self._system(shift, b[None], part.target, part.scale, limit, part.rows)
-        if X is not None and system.remaining >= 0:
-            system.start_from(X[i : i + 1] if b.dtype == X.dtype else X[i : i + 1].real)
-        self._matvecs += system.matvecs
-        return system
+        state = self._state(shift, b[None], part.target, part.scale, limit, part.rows)
+        if X is not None and state.remaining >= 0:
+            state.start_from(X[i : i + 1] if b.dtype == X.dtype else X[i : i + 1].real)
+        self._matvecs += state.matvecs
+        return state
 
-    def _alone(self, system: System, left: int) -> None:
+    def _alone(self, state: IterationState, left: int) -> None:
         """One of so many that are left, with its share of the products that are."""
-        before = system.matvecs
-        system.limit = before + (self._limit - self._matvecs) // left
-        if not system.status:
+        before = state.matvecs
+        state.limit = before + (self._limit - self._matvecs) // left
+        if not state.status:
             self._methods.append(Method.GMRES_DR)
-            methods.gmres_dr(system, *self._sizes)
-            system.finish()
-        self._matvecs += system.matvecs - before
+            methods.gmres_dr(state, *self._sizes)
+            state.finish()
+        self._matvecs += state.matvecs - before
 
-    def _system(
+    def _state(
         self,
         shift: complex,
         b: Array,
         target: float,
         scale: float,
         limit: int,
-        rows: RowTest | None = None,
-    ) -> System:
+        rows: EquilibratedTest | None = None,
+    ) -> IterationState:
         A = Shifted(self._A, shift, b.dtype)
-        checked, targets = Checked(A, b, np.array([scale]), rows), np.array([target])
-        form = Equilibrated(A, rows.weights) if rows and checked.tests_rows else A.form
-        return System(
-            form, checked, targets, limit=limit, control=self._control, progress=self._progress
+        verified, targets = VerifiedIterate(A, b, np.array([scale]), rows), np.array([target])
+        system = Equilibrated(A, rows.weights) if rows and verified.tests_rows else A.system
+        return IterationState(
+            system,
+            verified,
+            targets,
+            limit=limit,
+            cancellation=self._cancellation,
+            progress=self._progress,
         )
 
 
-def _as(space: Eigenspace | None, dtype: np.dtype) -> Eigenspace | None:
-    if space is None or space.V.dtype == dtype:
-        return space
-    return replace(space, V=space.V.astype(dtype), H=space.H.astype(dtype))
+def _as(subspace: Eigenspace | None, dtype: np.dtype) -> Eigenspace | None:
+    if subspace is None or subspace.V.dtype == dtype:
+        return subspace
+    return replace(subspace, V=subspace.V.astype(dtype), H=subspace.H.astype(dtype))

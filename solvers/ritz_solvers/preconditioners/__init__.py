@@ -1,15 +1,15 @@
 """Preconditioners. They always stand on the right, so a method's residual stays the true one."""
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.operators import CsrOperator, Operator
-from ritz_solvers.preconditioners import incomplete, multigrid, polynomial, threshold
+from ritz_solvers.preconditioners import ilu0, ilut, multigrid, polynomial
 from ritz_solvers.preconditioners.base import Preconditioner, SetupError, preconditioned
-from ritz_solvers.preconditioners.complete import Complete
-from ritz_solvers.preconditioners.passes import Factors, Passes, VCycle
-from ritz_solvers.stepwise import Stepwise
+from ritz_solvers.preconditioners.chain import CsrPreconditioner, FactorChain, VCycle
+from ritz_solvers.preconditioners.lu import CompleteLu
 
 __all__ = [
-    "Complete",
+    "CompleteLu",
     "Preconditioner",
     "SetupError",
     "peak_bytes",
@@ -25,7 +25,7 @@ def set_up(name: str, A: Operator) -> Stepwise[Preconditioner]:
     if name == "polynomial":
         return polynomial.polynomial(A)
     matrix = with_entries(A, name).to_scipy()
-    built: Passes
+    built: CsrPreconditioner
     try:
         if name in ("amg", "ilut"):
             built = yield from (multigrid.amg if name == "amg" else threshold.ilut)(matrix)
@@ -62,5 +62,5 @@ def restored(name: str, A: Operator, arrays: dict[str, Array]) -> Preconditioner
     if name == "polynomial":
         return polynomial.Polynomial(A, arrays["roots"])
     if "layout" in arrays:
-        return Complete.from_arrays(arrays)
-    return (VCycle if name == "amg" else Factors).from_arrays(arrays)
+        return CompleteLu.from_arrays(arrays)
+    return (VCycle if name == "amg" else FactorChain).from_arrays(arrays)

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Scratch
+from ritz_solvers.base.arrays import Array, Scratch
 from ritz_solvers.errors import OptionError
-from ritz_solvers.operators import Form, Operator
+from ritz_solvers.operators import Operator, TransformedSystem
 from ritz_solvers.operators.equilibrated import Equilibrated
 
 
@@ -84,12 +84,12 @@ class Preconditioned(Operator):
         return Preconditioned(self._A.adjoint(), self._M.adjoint, left=not self._left)
 
 
-class PreconditionedForm(Form):
+class PreconditionedSystem(TransformedSystem):
     """Another form, with a preconditioner on its right, which leaves the residual as it is."""
 
     A: Preconditioned
 
-    def __init__(self, inner: Form, M: Preconditioner) -> None:
+    def __init__(self, inner: TransformedSystem, M: Preconditioner) -> None:
         super().__init__(Preconditioned(inner.A, M))
         self._inner, self.extra_matvecs = inner, inner.extra_matvecs + M.matvecs
         self.reduces = inner.reduces
@@ -116,10 +116,10 @@ class _ForScaledRows(Preconditioner):
         self._M.apply(unscaled, out, scratch)
 
 
-def fitted(form: Form, M: Preconditioner) -> Preconditioner:
+def fitted(system: TransformedSystem, M: Preconditioner) -> Preconditioner:
     """A preconditioner of the matrix, as one of this form."""
-    return _ForScaledRows(M, form.A.weights) if isinstance(form, Equilibrated) else M
+    return _ForScaledRows(M, system.A.weights) if isinstance(system, Equilibrated) else M
 
 
-def preconditioned(form: Form, M: Preconditioner | None) -> Form:
-    return form if M is None else PreconditionedForm(form, fitted(form, M))
+def preconditioned(system: TransformedSystem, M: Preconditioner | None) -> TransformedSystem:
+    return system if M is None else PreconditionedSystem(system, fitted(system, M))

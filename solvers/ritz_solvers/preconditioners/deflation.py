@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.linalg
 
-from ritz_solvers.arrays import Array, Scratch
+from ritz_solvers.base.arrays import Array, Scratch
+from ritz_solvers.deflation.subspace import Eigenspace
 from ritz_solvers.kernels import dense
 from ritz_solvers.preconditioners.base import Preconditioner
-from ritz_solvers.spaces import Eigenspace
 
 
 class Deflation(Preconditioner):
@@ -15,9 +15,9 @@ class Deflation(Preconditioner):
     It moves the eigenvalues that belong to U out to lambda, the dominant one.
     """
 
-    def __init__(self, space: Eigenspace) -> None:
-        self._U, T = space.V[: space.k], space.H[: space.k]
-        self._change = scipy.linalg.pinv(T / space.dominant, atol=1e-14) - np.eye(space.k)
+    def __init__(self, subspace: Eigenspace) -> None:
+        self._U, T = subspace.V[: subspace.k], subspace.H[: subspace.k]
+        self._change = scipy.linalg.pinv(T / subspace.dominant, atol=1e-14) - np.eye(subspace.k)
 
     def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
         out[:] = x

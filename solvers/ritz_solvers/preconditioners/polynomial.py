@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array, Scratch, random_vectors
-from ritz_solvers.harmonic import harmonic_ritz_pairs
+from ritz_solvers.base.arrays import Array, Scratch, random_vectors
+from ritz_solvers.deflation.harmonic import harmonic_ritz_pairs
 from ritz_solvers.kernels import dense
 from ritz_solvers.kernels.krylov import orthogonality, orthonormalise
 from ritz_solvers.operators import Operator

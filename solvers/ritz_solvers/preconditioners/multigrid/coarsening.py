@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.kernels import coarsen
 from ritz_solvers.preconditioners.multigrid import pieces
 from ritz_solvers.preconditioners.multigrid.pieces import Steps, by_rows, row_pointer, unsigned

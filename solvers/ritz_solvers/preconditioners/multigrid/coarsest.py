@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ritz_solvers.arrays import EPS, Array
-from ritz_solvers.operators.rows import BACKWARD, FORWARD, Rows
+from ritz_solvers.base.arrays import EPS, Array
+from ritz_solvers.operators.csr_factor import BACKWARD, FORWARD, CsrFactor
 
 # Above this condition number, an explicit inverse is too inexact in single precision.
 _ILL_CONDITIONED = 1e4
@@ -26,7 +26,7 @@ def pseudo_inverse(A: Any, sizes: Array) -> tuple[Array, Array, Array]:
     return scale[:, None] * Vh.conj().T, inverse, U.conj().T * scale
 
 
-def coarsest_passes(A: Any, diagonal: Array, sizes: Array) -> list[Rows]:
+def coarsest_passes(A: Any, diagonal: Array, sizes: Array) -> list[CsrFactor]:
     """The passes that end a V-cycle.
 
     An ill-conditioned inverse stays in factors, as one more level whose coarse basis is the
@@ -34,6 +34,11 @@ def coarsest_passes(A: Any, diagonal: Array, sizes: Array) -> list[Rows]:
     """
     V, inverse, Uh = pseudo_inverse(A, sizes)
     if inverse.max() <= _ILL_CONDITIONED * inverse[0]:
-        return [Rows.of(V * inverse @ Uh)]
-    smoother = [Rows.solving(A, order, diagonal) for order in (FORWARD, BACKWARD)]
-    return [*smoother, Rows.of(Uh), Rows.of(V), Rows.of(np.diag(inverse).astype(A.dtype))]
+        return [CsrFactor.of(V * inverse @ Uh)]
+    smoother = [CsrFactor.solving(A, order, diagonal) for order in (FORWARD, BACKWARD)]
+    return [
+        *smoother,
+        CsrFactor.of(Uh),
+        CsrFactor.of(V),
+        CsrFactor.of(np.diag(inverse).astype(A.dtype)),
+    ]

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.kernels.galerkin import triple_product
-from ritz_solvers.operators.rows import BACKWARD, FORWARD, PRODUCT, Rows
+from ritz_solvers.operators.csr_factor import BACKWARD, FORWARD, PRODUCT, CsrFactor
 from ritz_solvers.preconditioners.base import SetupError
-from ritz_solvers.preconditioners.incomplete import full_diagonal
+from ritz_solvers.preconditioners.chain import VCycle
+from ritz_solvers.preconditioners.ilu0 import full_diagonal
 from ritz_solvers.preconditioners.multigrid import pieces
 from ritz_solvers.preconditioners.multigrid.coarsening import connections, split
 from ritz_solvers.preconditioners.multigrid.coarsest import NOISE, coarsest_passes, pseudo_inverse
 from ritz_solvers.preconditioners.multigrid.interpolation import interpolation
 from ritz_solvers.preconditioners.multigrid.pieces import Steps, row_pointer, unsigned
 from ritz_solvers.preconditioners.multigrid.scaling import row_scale
-from ritz_solvers.preconditioners.passes import VCycle
 
 _COARSEST = 100
 
@@ -46,7 +46,7 @@ def amg(A: Any) -> Generator[float, None, VCycle]:
     """
     if A.nnz >= 2**31 - 1:
         raise SetupError("amg takes at most 2^31 entries")
-    passes: list[Rows] = []
+    passes: list[CsrFactor] = []
     expected = _PIECES_PER_WORK * A.nnz / pieces.WORK + _PIECES_BESIDES
     for done, _ in enumerate(_add_levels(A, passes), 1):
         yield done / (done**4 + expected**4) ** 0.25  # nearly in proportion, but never 1
@@ -54,7 +54,7 @@ def amg(A: Any) -> Generator[float, None, VCycle]:
 
 
 def warm_up() -> None:
-    """Compile the set-up's kernels, and that of `Rows.solving`, or load them from disk."""
+    """Compile the set-up's kernels, and that of `CsrFactor.solving`, or load them from disk."""
     n = 10 * _COARSEST
     A = sp.diags_array([-1.0, 2.01, -1.01], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     for dtype in (np.float64, np.complex128):
@@ -62,7 +62,7 @@ def warm_up() -> None:
             pass
 
 
-def _add_levels(A: Any, passes: list[Rows]) -> Steps[None]:
+def _add_levels(A: Any, passes: list[CsrFactor]) -> Steps[None]:
     diagonal = full_diagonal(A, "amg")
     if len(diagonal) <= _COARSEST:
         passes.append((yield from _whole_inverse(A, diagonal)))
@@ -72,7 +72,7 @@ def _add_levels(A: Any, passes: list[Rows]) -> Steps[None]:
         R, P = yield from _transfers(A, diagonal, finest=not passes)
         coarse = yield from _galerkin(R, A, P)
         for order in (FORWARD, BACKWARD):
-            passes.append(Rows.solving(A, order, diagonal))
+            passes.append(CsrFactor.solving(A, order, diagonal))
             yield
         passes += [_product(R, A.dtype), _product(P, A.dtype)]
         A, sizes = coarse, abs(R) @ sizes
@@ -85,14 +85,14 @@ def _add_levels(A: Any, passes: list[Rows]) -> Steps[None]:
     passes += coarsest_passes(A, diagonal, sizes)
 
 
-def _whole_inverse(A: Any, diagonal: Array) -> Steps[Rows]:
+def _whole_inverse(A: Any, diagonal: Array) -> Steps[CsrFactor]:
     """The pseudo-inverse of a matrix that is too small to coarsen."""
     graph = yield from connections(A, diagonal)
     scale = row_scale(A, diagonal, graph.couplings)
     scale = np.ones(len(diagonal)) if scale is None else scale
     A = sp.diags_array(scale) @ A
     V, inverse, Uh = pseudo_inverse(A, abs(A).max(axis=1).toarray())
-    return Rows.of(V * inverse @ Uh * scale)
+    return CsrFactor.of(V * inverse @ Uh * scale)
 
 
 def _transfers(A: Any, diagonal: Array, *, finest: bool) -> Steps[tuple[Any, Any]]:
@@ -132,8 +132,8 @@ def _galerkin(R: Any, A: Any, P: Any) -> Steps[Any]:
     return sp.csr_array((values, indices.view(np.int32), row_pointer(lengths)), (m, m))
 
 
-def _product(A: Any, dtype: np.dtype[Any]) -> Rows:
-    """A pass that shares A's arrays, which `Rows.of` would sort and copy."""
+def _product(A: Any, dtype: np.dtype[Any]) -> CsrFactor:
+    """A pass that shares A's arrays, which `CsrFactor.of` would sort and copy."""
     pattern = A.indptr.astype(np.int64), A.indices.astype(np.int32, copy=False)
     values = A.data.astype(dtype, copy=False)
-    return Rows(*pattern, values, np.zeros(0, dtype), np.array([*A.shape, PRODUCT]))
+    return CsrFactor(*pattern, values, np.zeros(0, dtype), np.array([*A.shape, PRODUCT]))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ritz_solvers.arrays import Array
+from ritz_solvers.base.arrays import Array
 from ritz_solvers.kernels.coarsen import symmetrising_scale
 from ritz_solvers.preconditioners.multigrid.estimates import sampled
 

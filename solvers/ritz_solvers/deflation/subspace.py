@@ -1,0 +1,122 @@
+"""The work that is kept from one solve for the next."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ritz_solvers.base.arrays import Array, Reals, single_type
+from ritz_solvers.deflation.harmonic import harmonic_ritz_pairs
+
+MAX_PAST_SOLUTIONS = 16
+
+
+class SubspaceKey(NamedTuple):
+    """A left subspace is a subspace of the adjoint."""
+
+    preconditioner: str
+    side: str
+
+    def __str__(self) -> str:
+        return f"space-{self.preconditioner}-{self.side}"
+
+
+FOR_SHIFTS = SubspaceKey("none", "shifted")
+"""Right vectors of the whole matrix, nearest to the hardest shift. It has p <= 1."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Eigenspace:
+    """Approximate eigenvectors in the paper's compact form, A V_k = V_{k+p} H.
+
+    p is 1 after GMRES-DR from nothing, or the block size. Each further right-hand side that
+    improves the subspace may add 1, up to k. An exactly invariant subspace may have p = 0.
+    The arrays are never changed.
+    """
+
+    V: Array
+    """k + p orthonormal vectors, one to a row."""
+    H: Array
+    """The paper's H-bar, k + p by k."""
+    dominant: complex
+    """An estimate of the eigenvalue of largest modulus. Real if the matrix is."""
+    matvecs: int = 0
+    """The products that went into the subspace."""
+    digits: float = 0.0
+    """The most digits that the residual gained in one of the runs that made the subspace."""
+    pace: float = 0.0
+    """The most products that GMRES-DR has needed, over a solve, for each digit of the residual."""
+
+    @property
+    def k(self) -> int:
+        return int(self.H.shape[1])
+
+    @property
+    def nbytes(self) -> int:
+        single = self.V.nbytes // 2 if "_single" in vars(self) else 0
+        return self.V.nbytes + self.H.nbytes + single
+
+    def is_poor_for(self, rtol: float) -> bool:
+        """Whether it comes from a solve that stopped much sooner than one to `rtol` will."""
+        return self.digits < 3 and rtol < 10 ** -(self.digits + 2)
+
+    def vectors_in(self, dtype: np.dtype[Any]) -> Array:
+        return self.V if dtype == self.V.dtype else self._single
+
+    @cached_property
+    def _single(self) -> Array:
+        return self.V.astype(single_type(self.V.dtype))
+
+    def mirrored(self, signs: Array) -> "Eigenspace":
+        """The adjoint's subspace, if S A S = A^H: A^H (S V) = (S V) H."""
+        return replace(self, V=self.V * signs)
+
+    @cached_property
+    def H_inverse(self) -> Array:
+        """The pseudo-inverse, which solves the minres projection's least-squares problem."""
+        inverse: Array = scipy.linalg.pinv(self.H, check_finite=False)
+        return inverse
+
+    @cached_property
+    def ritz_pairs(self) -> tuple[Array, Array, Reals]:
+        """Harmonic Ritz values, smallest first, their vectors in V_k, and their residual norms."""
+        return harmonic_ritz_pairs(self.H)
+
+
+@dataclass(eq=False)
+class ShiftNotes:
+    """What this process has learnt about the subspace for shifts. It is not stored."""
+
+    subspace: Eigenspace
+    shifts: tuple[complex, ...]
+    """Those that it was made for, if that is known."""
+    helps: bool = True
+    """Whether projections over it are quick for those shifts."""
+    corrections: dict[complex, tuple[Array, float]] = field(default_factory=dict)
+    """For each shift, the solution for the subspace's last vector, and the norm of its residual."""
+
+    @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes for x, _ in self.corrections.values())
+
+
+@dataclass(frozen=True, eq=False)
+class PastSolutions:
+    """The latest solutions x with their products A x, newest first. Never changed."""
+
+    pairs: tuple[tuple[Array, Array], ...] = ()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes + Ax.nbytes for x, Ax in self.pairs)
+
+    def with_newest(self, x: Array, Ax: Array) -> "PastSolutions":
+        """These solutions and one more, less the oldest if there are too many."""
+        others = (pair for pair in self.pairs if not _same(pair[0], x))
+        return PastSolutions(((x, Ax), *others)[:MAX_PAST_SOLUTIONS])
+
+
+def _same(x: Array, y: Array) -> bool:
+    return bool(x[0] == y[0]) and np.array_equal(x, y)

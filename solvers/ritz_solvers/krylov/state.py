@@ -1,0 +1,280 @@
+"""The state of A x = b while a method works on it."""
+
+import itertools
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ritz_solvers.base.arrays import Array, Reals
+from ritz_solvers.base.cancellation import Cancellation, ProgressReporter
+from ritz_solvers.base.threads import yield_core
+from ritz_solvers.kernels import dense
+from ritz_solvers.krylov.history import History
+from ritz_solvers.krylov.stopping import CHECK_INTERVAL, StoppingRule
+from ritz_solvers.krylov.verified import VerifiedIterate
+from ritz_solvers.operators import Operator, TransformedSystem
+from ritz_solvers.results import Status
+
+
+class IterationState:
+    """One right-hand side, or a block of them, as a method sees it: `A`, `x` and `r` of a form.
+
+    A method updates `x` and `r`, tells `report` the new norms, and restarts as `cycles` says. The
+    system counts products and, when a check is due, moves `x` into the checked solution.
+    """
+
+    r: Array
+    gain: float
+    """What `x` and `r` have been multiplied by, so that r's norm is the one that is tested."""
+
+    def __init__(
+        self,
+        system: TransformedSystem,
+        verified: VerifiedIterate,
+        target: Reals,
+        *,
+        limit: int,
+        cancellation: Cancellation,
+        progress: ProgressReporter,
+    ) -> None:
+        self.verified, self.cancellation, self.progress = verified, cancellation, progress
+        self.p = len(verified.b)
+        self.matvecs = 0
+        self.methods: list[str] = []
+        self.history = History(verified.norms.tolist())
+        self.stopping = self._true_stopping = StoppingRule(target, verified.norms, system.A.n)
+        self.limit = limit
+        self._checked_at = 0
+        self._changed = self._stale = self._check_requested = self._broken = False
+        self._given_up: Status | None = None
+        self._watch: Callable[[], bool] | None = None
+        self.use(system)
+
+    def scratch(self, A: Operator, b: Array, rtol: float, limit: int) -> Self:
+        """A system on the side that is solved only for its subspace. `charge` its products here."""
+        return self.for_subspace(
+            A, b, rtol, min(limit, self.remaining) * A.cost, self.cancellation, ProgressReporter()
+        )
+
+    @classmethod
+    def for_subspace(
+        cls,
+        A: Operator,
+        b: Array,
+        rtol: float,
+        limit: int,
+        cancellation: Cancellation,
+        progress: ProgressReporter,
+    ) -> Self:
+        verified = VerifiedIterate(A, b, np.ones(1))
+        target = 0.99 * verified.b_norms
+        state = cls(
+            TransformedSystem(A),
+            verified,
+            target,
+            limit=limit,
+            cancellation=cancellation,
+            progress=progress,
+        )
+        state.iterate_to(rtol)
+        return state
+
+    @cached_property
+    def x(self) -> Array:
+        """It starts from zero in each form. A direct solve never needs it."""
+        return np.zeros((self.p, self.A.n), self.A.dtype)
+
+    @property
+    def remaining(self) -> int:
+        """Applications of `A` that are left, after what the final check takes."""
+        left = self.limit - self.matvecs - self._check_cost(self.system.extra_matvecs)
+        return left // self.A.cost
+
+    @property
+    def status(self) -> Status | None:
+        """Why the solve is over, or None while it is not."""
+        if not _any_above(self.verified.best_norms.tolist(), self.stopping.target):
+            return Status.CONVERGED
+        if self._broken:
+            return Status.BREAKDOWN
+        if self.remaining <= 0:
+            return Status.MAX_MATVECS
+        stagnated = Status.STAGNATED if self.stopping.stagnated else self._given_up
+        return self.cancellation.reason() or stagnated
+
+    @property
+    def relative_residual(self) -> float:
+        """The largest of the columns, as last reported."""
+        return float((self.norms / self.verified.b_norms).max())
+
+    def start_from(self, x0: Array) -> None:
+        """Before any method has run, add a guess to the solution, at the cost of a check."""
+        if (
+            x0.any()
+            and self.limit - self.matvecs >= self._check_cost(0)
+            and self.status is not Status.CONVERGED
+        ):
+            self.verified.advance(x0)
+            self.matvecs += self._check_cost(0)
+            if not np.isfinite(self.verified.norms).all():
+                self.verified.return_to_best()
+            self.history.record(self.matvecs, self.verified.norms.tolist())
+            self.use(self.system)
+
+    def use(self, system: TransformedSystem) -> None:
+        """Go on in another form."""
+        self.finish()
+        self._changed = False
+        self.system, self.A, self.gain = system, system.A, 1.0
+        vars(self).pop("x", None)
+        self.norms, self._stale = self.verified.norms, True
+        self.stopping.reset(self.norms, self.matvecs)
+
+    def iterate_to(self, rtol: float) -> None:
+        """For a better subspace, iterate until the estimate is this small, with no check on the way.
+
+        The estimate keeps falling, and the subspace improving, far below what rounding lets x reach.
+        """
+        further = np.minimum(rtol * self.verified.b_norms, self.stopping.target)
+        self.stopping = StoppingRule(further, self.norms, self.A.n)
+        self.stopping.goal = self.stopping.target
+
+    def multiply(self, x: Array, out: Array, by: Operator | None = None) -> None:
+        """out = A x, or the product with another operator such as the adjoint, counted."""
+        (by or self.A).apply(x, out)
+        self.matvecs += self.A.cost * (1 if x.ndim == 1 else len(x))
+
+    def count(self, norms: list[float], each: int = 1) -> None:
+        """Count steps that were taken elsewhere for a single column, from the norm after each."""
+        self.history.record_each(self.matvecs, each, norms)
+        self.matvecs += each * len(norms)
+
+    def correct(self, y: Array, factor: float, matvecs: int = 0) -> None:
+        """Add a multiple of y to x, at the cost of `matvecs`, and go on from the true residual."""
+        self.x += np.multiply(y, factor, dtype=self.x.dtype)
+        self.matvecs += matvecs
+        self._renew(replace=True)
+        if self.status is not Status.CONVERGED and self.norms.max() <= min(self.stopping.goal):
+            self.request_check()
+            self.verify_if_due()
+
+    def correct_checked(self, d: Array) -> None:
+        """Add a correction that is in no form to the solution, and go on from the best so far."""
+        self.verified.advance(d[None])
+        self.matvecs += self._check_cost(0)
+        self.verified.accept_if_rounding()
+        self.verified.return_to_best()
+        self.history.record(self.matvecs, self.verified.norms.tolist())
+        self.use(self.system)
+
+    def verify_if_due(self) -> None:
+        """Bring r up to date, and check x if the method claims to be done or a check is due."""
+        if self._stale and self.status is not Status.CONVERGED:
+            self._take_true_residual()
+        claimed = self._check_requested or not _any_above(self.norms.tolist(), self.stopping.goal)
+        self._check_requested = False
+        running_on = self.stopping is not self._true_stopping
+        routine = self.matvecs - self._checked_at >= CHECK_INTERVAL * self.p and not running_on
+        if claimed:
+            self.stopping = self._true_stopping
+        if self._changed and (claimed or routine) and self.remaining >= 0:
+            self._renew(replace=claimed)
+        if claimed and self.status is not Status.CONVERGED:
+            self.stopping.after_failed_claim(self.norms, self.verified.best_norms, self.matvecs)
+
+    def give_up(self, status: Status) -> None:
+        self._given_up = status
+
+    def charge(self, other: "IterationState") -> None:
+        self.matvecs += other.matvecs
+
+    def report(self, norms: Reals) -> bool:
+        """Take a method's estimate of the residual norms. Returns whether it should go on."""
+        self.norms, self._changed = norms, True
+        values = norms.tolist()
+        self.history.record(self.matvecs, values)
+        if self.progress.due:
+            self.progress.send(self.matvecs, self.relative_residual)
+        unfinished = _any_above(values, self.stopping.goal)
+        return unfinished and self.remaining > 0 and not self.cancellation.reason()
+
+    def request_check(self) -> None:
+        """Ask for the true residual before the next cycle: this one could get no further."""
+        self._check_requested = True
+
+    def cycles(self) -> Iterator[int]:
+        """Count cycles from 1 for as long as the method should run."""
+        self.verify_if_due()
+        for cycle in itertools.count(1):
+            if self.status or (self._watch and self._watch()):
+                break
+            before = self.matvecs
+            yield cycle
+            self._check_requested |= self.matvecs == before
+            self.verify_if_due()
+            yield_core()
+            self.stopping.after_cycle(self.norms, self.matvecs)
+
+    @contextmanager
+    def until(self, watch: Callable[[], bool]) -> Iterator[None]:
+        """Inside the block, a method also ends when `watch`, asked before each cycle, says so."""
+        self._watch = watch
+        try:
+            yield
+        finally:
+            self._watch = None
+
+    def finish(self) -> None:
+        """Make sure that the latest x has been considered for the best."""
+        if self._changed and self.remaining >= 0:
+            self._check()
+
+    def restart_from_best(self) -> None:
+        """Go back to the best x after stagnation or breakdown, for another method to try."""
+        self.finish()
+        self.verified.return_to_best()
+        self._broken = self._changed = False
+        self.use(self.system)
+
+    def _renew(self, *, replace: bool) -> None:
+        """Check x. The true residual replaces r if asked, or if r has drifted."""
+        self._check()
+        if self.status is Status.CONVERGED:
+            return
+        true, best = self.verified.norms, self.verified.best_norms
+        self._broken = not np.isfinite(true).all()
+        # Rounding can ruin x, as it does for a singular matrix.
+        ruined = not (true <= 1e3 * np.maximum(best, self.stopping.target)).all()
+        if ruined:
+            self.verified.return_to_best()
+        if replace or ruined or (abs(true - self.norms) > 0.1 * true).any():
+            self._take_true_residual()
+
+    def _check(self) -> None:
+        x = self.x if self.gain == 1 else self.x / self.gain
+        self.verified.advance(self.system.expand(x, self.verified.r))
+        self.x[:] = 0
+        self.matvecs += self._check_cost(self.system.extra_matvecs)
+        self._checked_at, self._changed = self.matvecs, False
+        self.history.record(self.matvecs, self.verified.norms.tolist())
+
+    def _check_cost(self, extra: int) -> int:
+        return self.p * (self.verified.A.cost + extra)
+
+    def _take_true_residual(self) -> None:
+        r = self.system.reduce(self.verified.r)
+        self.r = r.copy() if r is self.verified.r else r
+        self.norms, self._stale = dense.norms(self.r), False
+        if self.verified.tests_rows and self.norms[0]:
+            self.gain = float(self.verified.norms[0] / self.norms[0])
+            self.r *= self.gain
+            self.norms = self.verified.norms
+        self._changed = self.system.reduces
+
+
+def _any_above(norms: list[float], bounds: list[float]) -> bool:
+    return any(map(operator.gt, norms, bounds))  # asked at every product: NumPy is slower here

@@ -1,0 +1,166 @@
+"""The Arnoldi relation, in the one general form that all the GMRES variants need."""
+
+import numpy as np
+
+from ritz_solvers.base.arrays import Array, Reals, aligned
+from ritz_solvers.base.threads import GRAIN
+from ritz_solvers.deflation.harmonic import restart_basis
+from ritz_solvers.deflation.subspace import Eigenspace
+from ritz_solvers.kernels import dense
+from ritz_solvers.kernels.givens import eliminate
+from ritz_solvers.kernels.krylov import (
+    csr_steps,
+    orthogonality,
+    orthonormalise,
+    orthonormalise_block,
+)
+from ritz_solvers.krylov.state import IterationState
+from ritz_solvers.krylov.steps.least_squares import LeastSquares
+
+
+class Arnoldi:
+    """An orthonormal basis V with A V_j = V_{j+q} H.
+
+    The first j vectors span the search space. The q after them, not yet multiplied, are the
+    frontier. Plain GMRES has q = 1. A block has a frontier vector for each independent residual,
+    and a stored subspace brings its own.
+    """
+
+    def __init__(
+        self, state: IterationState, m: int, frontier: int = 0, *, lasting: bool = False
+    ) -> None:
+        """Room for m search vectors, and for `frontier` vectors beside the residuals.
+
+        A `lasting` basis outlives its cycle, and is kept orthogonal to rounding. Otherwise five
+        digits are enough, since a restart forgets the error.
+        """
+        n, dtype = state.A.n, state.A.dtype
+        self.m = min(m, n)
+        capacity = min(self.m + frontier, n) + 2 * state.p
+        self._V = aligned((capacity, n), dtype)
+        self._columns = np.zeros((self.m, capacity), dtype)
+        self._tolerance = 0.0 if lasting else 1e-5
+        self._loss = orthogonality(self._tolerance)
+        self._small_csr = state.A.small_csr if self._V.nbytes < 4 * GRAIN else None
+        self.j = self.size = 0
+        self._dominant: complex = 0
+        self._full_cycle_seen = False
+
+    @property
+    def V(self) -> Array:
+        return self._V[: self.size]
+
+    @property
+    def H(self) -> Array:
+        return self._columns[: self.j, : self.size].T
+
+    @property
+    def frontier(self) -> slice:
+        return slice(self.j, self.size)
+
+    def clear(self) -> None:
+        self._set(np.zeros((0, 0)))
+        self._loss = orthogonality(self._tolerance)
+
+    def load(self, subspace: Eigenspace) -> None:
+        self._V[: len(subspace.V)] = subspace.V
+        self._set(subspace.H)
+        self._dominant = subspace.dominant
+
+    def subspace(self) -> Eigenspace | None:
+        """The search space, if there is one."""
+        if not self.j:
+            return None
+        dominant = self._dominant or float(np.abs(self.H).max())
+        return Eigenspace(V=self.V.copy(), H=self.H.copy(), dominant=dominant)
+
+    def include(self, vectors: Array) -> Array:
+        """Put what V lacks of the vectors on the frontier. Returns c with vectors = V c."""
+        c = np.zeros((len(vectors), len(self._V)), self._V.dtype)
+        for vector, coefficients in zip(vectors, c, strict=True):
+            self._V[self.size] = vector
+            self.size = orthonormalise(self._V, self.size, coefficients, self._loss)
+        return c.T
+
+    def coefficients(self, vectors: Array) -> Array:
+        """As `include`, for vectors that lie in V."""
+        c = np.zeros((len(self._V), len(vectors)), self._V.dtype)
+        c[: self.size] = dense.block_inner_products(self.V, vectors)
+        return c
+
+    def extend(self, state: IterationState, problem: LeastSquares, count: int) -> Reals:
+        """Multiply the first `count` frontier vectors. Returns the new residual norms.
+
+        With a small matrix and a single vector, this goes on in compiled code to the cycle's end.
+        """
+        V, j, size, N, t = self._V, self.j, self.size, problem.N, problem.t
+        if self._small_csr and size - j == state.p == 1:
+            norms: Reals = np.empty((min(self.m - j, state.remaining), 1))
+            goal = state.stopping.goal[0]
+            self.j, self.size = csr_steps(
+                self._small_csr, V, self._columns, j, self._loss, N, t, goal, norms
+            )
+            state.count(norms[: self.j - j, 0].tolist())
+            latest: Reals = norms[self.j - j - 1]
+            return latest
+        norms = np.empty(state.p)
+        if count == 1:
+            state.multiply(V[j], V[size])
+            sizes = [orthonormalise(V, size, self._columns[j], self._loss)]
+        else:
+            state.multiply(V[j : j + count], V[size : size + count])
+            sizes = orthonormalise_block(V, size, self._columns[j : j + count])
+        for grown in sizes:
+            eliminate(N, t, self.j, self.size, self._columns[self.j, :grown], norms)
+            self.j, self.size = self.j + 1, grown
+        return norms
+
+    def shift(self, by: complex) -> None:
+        """Make it the relation for A - by I."""
+        diagonal = np.arange(self.j)
+        self._columns[diagonal, diagonal] -= by if by.imag else by.real
+
+    def turn_frontier(self, Q: Array, *, reflection: bool) -> None:
+        """Change the frontier's basis by a unitary matrix. For a reflection, Q - I has rank one."""
+        frontier, V = self.frontier, self._V[self.frontier]
+        if reflection and len(Q) > 8 and abs(corner := Q[0, 0] - 1) > 0.5:
+            change, u = Q - np.eye(len(Q)), np.zeros_like(V[0])
+            dense.add_combination(V, change[:, 0] / corner, u)
+            for vector, factor in zip(V, change[0], strict=True):
+                dense.add_multiple(vector, factor, u)
+        else:
+            dense.recombine(V, Q)
+        self._columns[: self.j, frontier] = self._columns[: self.j, frontier] @ Q.conj()
+
+    def deflated_restart(
+        self, k: int, residuals: Array, *, hurry: bool = False, frontier: int | None = None
+    ) -> None:
+        """Shrink the search space to k harmonic Ritz vectors, keeping the residuals in V.
+
+        The cost is cubic in its size, so in a `hurry` only its first vectors are considered. A
+        `frontier` that is given is not exceeded, as rounding errors could make it.
+        """
+        if not self.H.any() or not np.isfinite(self.H).all():
+            self.clear()
+            return
+        self._note_dominant()
+        P, H = restart_basis(
+            self.H[:, : k + 100 if hurry else None], k, most=self.m - 1, residuals=residuals
+        )
+        size = None if frontier is None else H.shape[1] + frontier
+        dense.recombine(self.V, P[:, :size])
+        self._set(H[:size])
+
+    def _note_dominant(self) -> None:
+        """The largest Ritz value settles in the first full cycle."""
+        if not self._full_cycle_seen:
+            self._full_cycle_seen = self.j == self.m
+            size, last = np.abs(self.H).max(), min(self.j, 200)
+            theta = max(np.linalg.eigvals(self.H[:last, :last] / size) * size, key=abs)
+            theta = theta if self.H.dtype.kind == "c" else np.copysign(abs(theta), theta.real)
+            self._dominant = max(self._dominant, theta.item(), key=abs)
+
+    def _set(self, H: Array) -> None:
+        self._columns[: self.j] = 0
+        self.size, self.j = H.shape
+        self._columns[: self.j, : self.size] = H.T

@@ -1,0 +1,101 @@
+"""Solves with A^H, from what is kept for A."""
+
+import weakref
+from contextlib import AbstractContextManager
+
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.deflation.subspace import Eigenspace, SubspaceKey
+from ritz_solvers.operators import Operator
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.preconditioners import Preconditioner
+
+ADJOINT_PREFIX = "adjoint-"
+
+_OTHER_SIDE = {"left": "right", "right": "left"}
+
+
+def oriented(A: Operator, cache: MatrixCache, *, adjoint: bool) -> tuple[Operator, MatrixCache]:
+    """The matrix to solve with, and its memory. The first time, this forms the adjoint.
+
+    If S A S = A^H, it stays A: a `SolveTask` then solves A (S x) = S b.
+    """
+    if adjoint and A.signs is None:
+        return A.adjoint(), adjoint_cache(A, cache)
+    return A, cache
+
+
+def adjoint_cache(A: Operator, cache: MatrixCache) -> MatrixCache:
+    with cache.lock:
+        cache.adjoint = cache.adjoint or _AdjointCache(A, cache)
+        return cache.adjoint
+
+
+class _AdjointCache(MatrixCache):
+    """Its right vectors are A's left ones, and its preconditioners the adjoints of A's.
+
+    Its plans are its own. So are its preconditioned subspaces: A's left vectors are those of
+    M^-H A^H, and a solve needs A^H M^-H. It keeps no past solutions.
+    """
+
+    def __init__(self, A: Operator, owner: MatrixCache) -> None:
+        super().__init__()
+        self._A, self.lock = A, owner.lock
+        self._owner: MatrixCache = weakref.proxy(
+            owner
+        )  # a cycle would delay an evicted matrix's end
+
+    @property
+    def room(self) -> int:
+        return self._owner.room
+
+    def reserving(self, nbytes: int) -> AbstractContextManager[object]:
+        return self._owner.reserving(nbytes)
+
+    def current_activity(self) -> str:
+        return self._owner.activity or super().current_activity()
+
+    def is_free(self, nbytes: int) -> bool:
+        return self._owner.is_free(nbytes)
+
+    def subspace(self, key: SubspaceKey) -> Eigenspace | None:
+        return self._owner.subspace(owners) if (owners := _of_owner(key)) else super().subspace(key)
+
+    def keep(self, key: SubspaceKey, subspace: Eigenspace) -> None:
+        if owners := _of_owner(key):
+            self._owner.keep(owners, subspace)
+        else:
+            super().keep(key, subspace)
+
+    def kept_preconditioner(self, name: str) -> Preconditioner | None:
+        M = self._owner.kept_preconditioner(name)
+        return super().kept_preconditioner(name) or (M.adjoint if M else None)
+
+    def original(self, A: Operator) -> tuple[Operator, MatrixCache]:
+        return self._A, self._owner
+
+    def drop_preconditioner(self, name: str) -> None:
+        self._owner.drop_preconditioner(name)
+
+    def relative(self, what: str, *, guess: bool) -> MatrixCache | None:
+        """A's plan says which preconditioner to try first."""
+        return self._owner if what.startswith("plan-") else None
+
+    def remember(self, x: Array, Ax: Array) -> None:
+        pass
+
+    def build_lock(self, what: str) -> AbstractContextManager[bool]:
+        return self._owner.build_lock(ADJOINT_PREFIX + what)
+
+    def wait_for_lock(self, what: str) -> None:
+        self._owner.wait_for_lock(ADJOINT_PREFIX + what)
+
+    def _changed(self, what: str) -> None:
+        self._owner._changed(ADJOINT_PREFIX + what)
+
+    def _dropped(self, what: str) -> None:
+        self._owner._dropped(ADJOINT_PREFIX + what)
+
+
+def _of_owner(key: SubspaceKey) -> SubspaceKey | None:
+    shared = key.preconditioner == "none" and key.side in _OTHER_SIDE
+    return key._replace(side=_OTHER_SIDE[key.side]) if shared else None

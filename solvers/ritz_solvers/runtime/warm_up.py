@@ -1,0 +1,74 @@
+"""Gets every kernel compiled, or loaded from disk, before the first real solve.
+
+`solve_kernels` and `set_up_kernels` reach no kernel in common, so two processes may compile them at
+once. Two that wrote the same kernel's cache could mix up its signatures.
+"""
+
+from itertools import product
+
+import numpy as np
+import scipy.sparse as sp
+
+from ritz_solvers import direct
+from ritz_solvers.base.arrays import Array, Scratch
+from ritz_solvers.base.stepwise import completed
+from ritz_solvers.direct import amd
+from ritz_solvers.direct.matching import heaviest_matching
+from ritz_solvers.kernels import dense, lanes
+from ritz_solvers.operators import WilsonOperator, as_operator
+from ritz_solvers.operators.csr_factor import CsrFactor
+from ritz_solvers.preconditioners import ilu0, ilut, multigrid
+from ritz_solvers.solver import Solver
+
+_DOUBLE, _SINGLE = (np.float64, np.complex128), (np.float32, np.complex64)
+
+
+def solve_kernels() -> None:
+    _paper_kernels()
+    _lane_kernels()
+
+
+def set_up_kernels() -> None:
+    """Those of the preconditioners' set-up, and of the factorisation's solves."""
+    multigrid.warm_up()
+    for dtype in _DOUBLE:
+        A = sp.csr_array((np.eye(81) + np.eye(81, k=1) + np.eye(81, k=-9)).astype(dtype))
+        incomplete.ilu0(A)
+        completed(threshold.ilut(A))
+        scaled = completed(direct.scale(A))
+        analysis = completed(direct.analyse(scaled, completed(direct.minimum_degree(scaled))))
+        for single, width in product((False, True), (1, 2)):
+            factors = completed(direct.factorise(scaled, analysis, single=single))
+            factors.solve(x := np.ones((81, width), dtype), x, Scratch())
+    amd.warm_up()
+    completed(heaviest_matching(sp.csr_array([[2.0, 1, 0], [2, 1, 0]])))
+
+
+def _paper_kernels() -> None:
+    for double, single in zip(_DOUBLE, _SINGLE, strict=True):
+        A = as_operator((np.diag(np.arange(1, 13)) + np.eye(12, k=1)).astype(double))
+        B: Array = np.eye(2, 12, dtype=double) + 1
+        solver = Solver(A)
+        solver.solve(B.T, method="gmres-dr", m=4, k=2, related=True)
+        solver.solve(B[0], method="bicgstab")
+        A.apply(B, np.empty_like(B))
+        dense.warm_up(B)
+        N: Array = np.ones((1, 2, 2), double)
+        lanes.advance(N, N[:, :, :1].copy(), N.copy(), 0, np.ones(1, bool), np.ones(1))
+        V: Array = B.astype(single)
+        dense.rescale_and_add(V[0], 1, V[1:], dense.inner_products(V[1:], V[0]))
+        dense.add_multiple(V[0], 1, V[1])
+        dense.combine(V[0], 1, 1, V[1], 1, V[1])
+
+
+def _lane_kernels() -> None:
+    wilson = WilsonOperator(np.ones((4, 1, 1, 1, 1, 3, 3)), 0.1, np.ones(4))
+    for kind, width in product(_DOUBLE + _SINGLE, (1, 8)):
+        V: Array = np.ones((2, 12, width), kind)
+        CsrFactor.of(np.eye(12, dtype=np.result_type(kind, float))).apply(V[0], V[1])
+        if V.dtype.kind == "c":
+            wilson.apply_lanes(V[0], V[1])
+        if width > 1:
+            lanes.combine(V[1], np.ones(width), V[:1], lanes.inner_products(V[:1], V[1]))
+            lanes.interleave(np.ones((1, 12), kind), np.array([0]), V[1], False)
+            lanes.weighted_norms(V[1], np.ones(12), np.ones(width))
