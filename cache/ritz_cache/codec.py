@@ -7,12 +7,14 @@ import numpy as np
 from ritz_cache.names import SOLUTIONS, SYMMETRY, space_in
 from ritz_cache.plans import decode_plan, encode_plan
 from ritz_solvers.base.arrays import Array
-from ritz_solvers.deflation.subspace import Eigenspace, PastSolutions
+from ritz_solvers.deflation.solutions import PastSolutions
+from ritz_solvers.deflation.subspace import Eigenspace
 from ritz_solvers.direct import Analysis
 from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
-from ritz_solvers.planner.cache.adjoint import ADJOINT_PREFIX, adjoint_cache
-from ritz_solvers.planner.cache.matrix import ANALYSIS, MatrixCache
-from ritz_solvers.preconditioners import restored
+from ritz_solvers.planner.cache.adjoint import adjoint_cache
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.cache.slots import ADJOINT_PREFIX, ANALYSIS
+from ritz_solvers.preconditioners import PRECONDITIONERS
 
 Arrays: TypeAlias = dict[str, Array]
 Attributes: TypeAlias = dict[str, Any]
@@ -41,7 +43,7 @@ def encode_work(memory: MatrixCache, A: Operator, slot: str) -> tuple[Arrays, At
         return encode_work(adjoint_cache(A, memory), A, slot.removeprefix(ADJOINT_PREFIX))
     kind, _, name = slot.partition("-")
     if key := space_in(slot):
-        space = memory.spaces[key]
+        space = memory.subspaces[key]
         attributes = {name: getattr(space, name) for name in ("k", "matvecs", "digits", "pace")}
         attributes["dominant"] = [space.dominant.real, space.dominant.imag]
         return {"V": space.V, "H": space.H}, attributes
@@ -71,9 +73,10 @@ def restore(
         numbers = {name: attributes[name] for name in ("matvecs", "digits", "pace")}
         dominant = complex(real, imaginary) if imaginary else real
         space = Eigenspace(V=arrays["V"], H=arrays["H"], dominant=dominant, **numbers)
-        memory.spaces = memory.spaces | {key: space}
+        memory.subspaces = memory.subspaces | {key: space}
     elif kind == "preconditioner":
-        memory.preconditioners = memory.preconditioners | {name: restored(name, A.form.A, arrays)}
+        M = PRECONDITIONERS[name].restore(A.system.A, arrays)
+        memory.preconditioners = memory.preconditioners | {name: M}
     elif kind == "plan":
         memory.plans = memory.plans | {name: decode_plan(attributes["findings"])}
     elif slot == ANALYSIS:

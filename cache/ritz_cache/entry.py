@@ -115,12 +115,12 @@ class Entry(MatrixCache):
             self._writer.now(self)
 
     @contextmanager
-    def _build_lock(self, what: str) -> Iterator[bool]:
+    def build_lock(self, what: str) -> Iterator[bool]:
         """One thread here, and one server of all, gets the turn. Without Redis, any server does.
 
         With no other server to wait for it, what is built is written once the matrix is quiet.
         """
-        with super()._build_lock(what) as mine:
+        with super().build_lock(what) as mine:
             lease = None
             try:
                 if mine and self._shared:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ritz_solvers.deflation.subspace import SubspaceKey
-from ritz_solvers.planner.cache.adjoint import ADJOINT_PREFIX
+from ritz_solvers.planner.cache.slots import ADJOINT_PREFIX, PLAN_PREFIX
 
 MATRIX = "matrix"
 SYMMETRY = "symmetry"
@@ -48,7 +48,7 @@ def space_in(slot: str) -> SubspaceKey | None:
 
 
 def is_plan(slot: str) -> bool:
-    return slot.removeprefix(ADJOINT_PREFIX).startswith("plan-")
+    return slot.removeprefix(ADJOINT_PREFIX).startswith(PLAN_PREFIX)
 
 
 def new_version(fence: int) -> str:

@@ -7,7 +7,8 @@ one that is missing takes its default.
 
 from typing import Any
 
-from ritz_solvers.planner.cache.plans import Choice, MatrixPlan, SolverConfig
+from ritz_solvers.krylov.config import SolverConfig
+from ritz_solvers.planner.cache.plans import Choice, MatrixPlan
 
 _RECIPE = {
     "preconditioner": "preconditioner",
@@ -40,7 +41,7 @@ _FINDINGS = {
 
 def encode_plan(found: MatrixPlan) -> dict[str, Any]:
     return _written(found, _FINDINGS) | {
-        "recipe": _written(found.recipe, _RECIPE),
+        "recipe": _written(found.config, _RECIPE),
         "reasons": list(found.reasons),
         "tried": list(found.tried),
         "choices": [_written(choice, _CHOICE) for choice in found.choices],
@@ -49,7 +50,7 @@ def encode_plan(found: MatrixPlan) -> dict[str, Any]:
 
 def decode_plan(stored: dict[str, Any]) -> MatrixPlan:
     return MatrixPlan(
-        recipe=SolverConfig(**_read(stored["recipe"], _RECIPE)),
+        config=SolverConfig(**_read(stored["recipe"], _RECIPE)),
         reasons=tuple(stored.get("reasons", ())),
         tried=tuple(stored.get("tried", ())),
         choices=tuple(Choice(**_read(choice, _CHOICE)) for choice in stored.get("choices", ())),

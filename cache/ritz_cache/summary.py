@@ -64,7 +64,7 @@ class Summary:
             nbytes=entry.nbytes,
             usage=entry.usage,
             past_solutions=len(entry.past.pairs),
-            spaces={key: (space.k, space.matvecs) for key, space in entry.spaces.items()},
+            spaces={key: (space.k, space.matvecs) for key, space in entry.subspaces.items()},
         )
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import llvmlite.binding
 import platformdirs
 
-from ritz_solvers.planner.model import rates
+from ritz_solvers.service import rates
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,7 @@ from ritz_cache.summary import Summary
 from ritz_proto.arrays import scalar_of
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_solvers import Column
-from ritz_solvers.planner.cache.eigenpairs import Eigenpairs, eigenpairs
-from ritz_solvers.preconditioners import CompleteLu
+from ritz_solvers.service import Eigenpairs, describe_plans, eigenpairs
 
 
 def fields_of(options: pb.Options | pb.RefineOptions) -> dict[str, Any]:
@@ -58,28 +57,13 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
         else:
             k, matvecs = summary.spaces[key]
             info.spaces.add(**key._asdict(), k=k, matvecs=matvecs)
-    for asked, found in entry.plans.items() if entry else ():
-        recipe = found.recipe
-        space = entry and recipe.deflates and entry.right_subspace(recipe.subspace_name)
-        M = entry and entry.kept_preconditioner(recipe.preconditioner)
-        info.plans.add(
-            asked=asked,
-            preconditioner=recipe.preconditioner,
-            method=recipe.method_as_run(has_subspace=bool(space)),
-            m=recipe.m,
-            k=space.k if space else 0,
-            single_precision=M.factors.single if isinstance(M, CompleteLu) else recipe.single,
-            lanes=recipe.lanes,
-            reasons=found.reasons,
-            prepared=found.settled,
-            activity=entry.doing() if entry else "",
-            choices=[pb.Choice(**vars(choice)) for choice in found.choices],
-        )
+    for plan in describe_plans(entry) if entry else ():
+        info.plans.add(**plan)
     return info
 
 
 def space_info(pairs: Eigenpairs) -> pb.SpaceInfo:
-    info = pb.SpaceInfo(**pairs.key._asdict(), k=pairs.space.k, matvecs=pairs.space.matvecs)
+    info = pb.SpaceInfo(**pairs.key._asdict(), k=pairs.subspace.k, matvecs=pairs.subspace.matvecs)
     for value, residual in zip(pairs.values, pairs.residual_norms, strict=True):
         info.ritz_values.add(real=value.real, imag=value.imag, residual=residual)
     return info

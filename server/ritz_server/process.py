@@ -15,7 +15,7 @@ from ritz_server.machine import available_cores
 from ritz_server.machine_rates import machine_rates
 from ritz_server.residence import Residence
 from ritz_server.settings import Settings, StartError
-from ritz_solvers.planner.model import rates
+from ritz_solvers.service import rates
 
 
 def open_cache(settings: Settings, redis_url: str) -> Cache:

@@ -17,9 +17,8 @@ from ritz_server.monitoring.metrics import Metrics
 from ritz_server.outbox import Outbox
 from ritz_server.payloads import PayloadReader, dtype_in
 from ritz_server.residence import Residence
-from ritz_solvers import Column, Options
-from ritz_solvers.results import Status
-from ritz_solvers.runtime.task import SolveRequest
+from ritz_solvers import Column, Options, Status
+from ritz_solvers.service import SolveRequest
 
 log = logging.getLogger(__name__)
 

@@ -16,18 +16,19 @@ from ritz_server.calls import Call
 from ritz_server.messages import fields_of, matrix_info, space_info
 from ritz_server.payloads import PayloadReader
 from ritz_server.scheduler import Scheduler, SolveStream
-from ritz_solvers.deflation.subspace import SubspaceKey
-from ritz_solvers.operators import WilsonOperator
-from ritz_solvers.operators.symmetry import verified_signs
-from ritz_solvers.options import (
-    PRECONDITIONERS,
+from ritz_solvers import Options
+from ritz_solvers.service import (
     SIDES,
-    Method,
-    Options,
+    Eigenpairs,
     RefineOptions,
+    SubspaceKey,
+    WilsonOperator,
     check_choice,
+    eigenpairs,
+    method_names,
+    preconditioner_names,
+    verified_signs,
 )
-from ritz_solvers.planner.cache.eigenpairs import Eigenpairs, eigenpairs
 
 
 class Service:
@@ -42,8 +43,8 @@ class Service:
     async def GetCapabilities(self, _: pb.GetCapabilitiesRequest, call: Call) -> pb.Capabilities:
         return pb.Capabilities(
             version=self._version,
-            methods=list(Method),
-            preconditioners=PRECONDITIONERS,
+            methods=method_names(),
+            preconditioners=preconditioner_names(),
             threads=self._executor.cores,
             limits=self._limits.published,
             user=call.user,
@@ -129,7 +130,7 @@ class Service:
 
     async def DownloadSpace(self, request: pb.DownloadSpaceRequest, call: Call) -> None:
         preconditioner = request.preconditioner or "none"
-        check_choice("preconditioner", preconditioner, PRECONDITIONERS)
+        check_choice("preconditioner", preconditioner, preconditioner_names())
         async with await self._opened(call, call.key(request.fingerprint)) as entry:
             pairs = await asyncio.to_thread(_pairs, entry, preconditioner, request.side)
             replies = messages(pb.DownloadSpaceResponse, space_info(pairs), pairs.vectors())

@@ -1,8 +1,18 @@
-"""What the solvers refuse. Failure to converge is a result, never an exception."""
+"""The errors for bad input. Failure to converge is a result, never an exception."""
 
 
 class InputError(ValueError):
-    """The problem as given cannot be solved."""
+    """The matrix, a vector or an option is malformed, or what was asked for cannot be done.
+
+    Examples
+    --------
+    >>> from ritz_solvers import Solver
+    >>> try:
+    ...     Solver([[1.0, 2.0]])
+    ... except InputError as error:
+    ...     print(error)
+    the matrix must be square, but its shape is (1, 2)
+    """
 
 
 class MatrixError(InputError):
@@ -22,4 +32,11 @@ class MemoryLimitError(InputError):
 
 
 class AccuracyWarning(RuntimeWarning):
-    """The residual meets the tolerance only because large rows hide the others."""
+    """A solve has met its tolerance only because large rows hide the others, so x may be wrong.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", AccuracyWarning)  # solves in here raise it instead
+    """

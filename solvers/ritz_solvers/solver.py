@@ -1,8 +1,9 @@
-"""The solvers with no server."""
+"""The solvers in the caller's own process."""
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from dataclasses import fields
+from difflib import get_close_matches
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -11,31 +12,61 @@ import psutil
 from numpy.typing import ArrayLike
 
 from ritz_solvers.base.arrays import Array
-from ritz_solvers.base.cancellation import Cancellation, Progress
-from ritz_solvers.base.threads import Cores
+from ritz_solvers.base.cancellation import Cancellation
+from ritz_solvers.base.progress import ProgressReporter
 from ritz_solvers.deflation.subspace import Eigenspace
 from ritz_solvers.errors import AccuracyWarning, OptionError, VectorError
-from ritz_solvers.operators import Operator, as_operator
+from ritz_solvers.operators import as_operator
 from ritz_solvers.operators.symmetry import verified_signs
-from ritz_solvers.options import PRECONDITIONERS, Options, RefineOptions, check_choice
+from ritz_solvers.options import Options, RefineOptions, check_choice, preconditioner_names
 from ritz_solvers.planner.cache.adjoint import oriented
 from ritz_solvers.planner.cache.matrix import MatrixCache
 from ritz_solvers.planner.cache.plans import Choice
+from ritz_solvers.planner.prepare import prepare
 from ritz_solvers.planner.refine import refine
-from ritz_solvers.results import Column, Solution, Status
-from ritz_solvers.runtime.queue import RhsQueue
-from ritz_solvers.runtime.task import SolveRequest, SolveTask
-from ritz_solvers.runtime.worker import BatchWorker, prepare
+from ritz_solvers.preconditioners import NONE
+from ritz_solvers.results import Column, Progress, Solution
+from ritz_solvers.runtime.collector import Collector
+from ritz_solvers.runtime.dispatcher import Dispatcher, tasks_for
+from ritz_solvers.runtime.request import SolveRequest
 
-T = TypeVar("T")
+T = TypeVar("T", Options, RefineOptions)
+
+_COUNTS = ("max_matvecs", "m", "k", "block_size", "project_every", "project_first", "restart_every")
 
 
 class Solver:
     """Solves with one matrix in this process, and keeps what it learns for as long as it lives.
 
-    `A` is a SciPy LinearOperator, a SciPy sparse matrix, a dense array or a `ritz.WilsonDirac`.
-    `symmetry` is the diagonal of an S with S A S = A^H. `like` has a similar matrix to start from.
-    `memory` is the bytes that it may keep and set up, by default half of the machine's.
+    It runs the same code as the service, with no server and nothing stored on disk.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like, LinearOperator or ritz.WilsonDirac
+        A square matrix, real or complex. Its entries are copied.
+    symmetry : array_like, optional
+        The diagonal of an S, of ones and minus ones, with ``S A S = A^H``. It is verified, and then
+        gives the left eigenvectors and solves with the adjoint for free.
+    like : Solver, optional
+        The solver of a similar matrix, whose subspace and analysis this one starts from.
+    threads : int
+        The cores that its kernels may use.
+    memory : int, optional
+        The bytes that it may keep and set up. The default is half of the machine's memory.
+
+    Raises
+    ------
+    InputError
+        If the matrix or an argument is malformed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import aslinearoperator
+    >>> solver = Solver(aslinearoperator(np.diag(np.geomspace(0.01, 100, 500))))
+    >>> first, second = np.random.default_rng(0).standard_normal((2, 500))
+    >>> solver.solve(first).method, solver.solve(second).cache_hit
+    ('gmres-dr', True)
     """
 
     def __init__(
@@ -54,92 +85,147 @@ class Solver:
         self._A = as_operator(A)
         if symmetry is not None:
             self._A.signs = verified_signs(self._A, np.asarray(symmetry))
-        self._memory = MatrixCache(int(memory or psutil.virtual_memory().total // 2))
+        self._cache = MatrixCache(int(memory or psutil.virtual_memory().total // 2))
         if like:
-            self._memory.inherit_from(like._memory)
-        self._cores = Cores(threads)
+            self._cache.inherit_from(like._cache)
+        self._dispatcher = Dispatcher(threads)
 
     @property
     def space(self) -> Eigenspace | None:
-        """The approximate eigenvectors found so far, of the matrix with no preconditioner."""
-        return self._memory.right_subspace("none")
+        """The deflation subspace found so far, of the matrix with no preconditioner."""
+        return self._cache.right_subspace(NONE)
 
     @property
     def reasons(self) -> tuple[str, ...]:
-        """What `auto` has decided so far, and why."""
-        return tuple(why for found in self._memory.plans.values() for why in found.reasons)
+        """What `auto` has decided so far and why, in words."""
+        return tuple(why for plan in self._cache.plans.values() for why in plan.reasons)
 
     @property
     def choices(self) -> tuple[Choice, ...]:
         """What `auto` has weighed so far, each with its predicted and measured cost."""
-        return tuple(each for found in self._memory.plans.values() for each in found.choices)
+        return tuple(each for plan in self._cache.plans.values() for each in plan.choices)
 
-    def prepare(self, preconditioner: str = "auto") -> None:
-        """Do now all that would make later solves by `auto` faster."""
-        check_choice("preconditioner", preconditioner, PRECONDITIONERS)
-        with self._cores.hold():
-            prepare(self._A, self._memory, preconditioner, Cancellation())
+    def solve(
+        self,
+        b: ArrayLike,
+        *,
+        x0: ArrayLike | None = None,
+        progress: Callable[[Progress], object] | None = None,
+        **options: Any,
+    ) -> Solution:
+        """Solve A x = b for a vector, or for each column of a matrix.
 
-    def refine(self, **options: Any) -> None:
-        """Improve or enlarge the right or left vectors, with the options of `Matrix.refine`."""
-        chosen = _made(RefineOptions, options)
-        with self._cores.hold():
-            refine(self._A, self._memory, chosen, Cancellation(chosen.timeout), Progress())
+        Parameters
+        ----------
+        b : array_like
+            The right-hand sides, of shape (n,) or (n, p).
+        x0 : array_like, optional
+            An initial guess, shaped like `b`.
+        progress : callable, optional
+            Is given a `Progress` a few times a second, and one for each column that ends.
+        **options
+            Any of `Options`: `rtol`, `atol`, `max_matvecs`, `timeout`, `method`, `m`, `k`,
+            `block_size`, `project_every`, `project_first`, `restart_every`, `space_rtol`,
+            `related`, `preconditioner`, `adjoint` and `shifts`. None stands for the default.
 
-    def solve(self, b: ArrayLike, *, x0: ArrayLike | None = None, **options: Any) -> Solution:
-        """Solve for a vector b, or for each column of a matrix b. `options` are `Options`."""
-        chosen = _made(Options, options)
-        B, X0 = _rows(b, "b"), None if x0 is None else _rows(x0, "x0")
+        Returns
+        -------
+        Solution
+            A solve that falls short neither raises nor warns: look at `converged`.
+
+        Raises
+        ------
+        InputError
+            If a vector or an option is malformed, or a named preconditioner cannot be built.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the tolerance is met only because large rows hide the others.
+
+        Examples
+        --------
+        >>> Solver([[4.0, 1], [2, 5]]).solve([6, 12], rtol=1e-12).x
+        array([1., 2.])
+        """
+        chosen = _parsed(Options, options)
+        if progress is not None and not callable(progress):
+            raise OptionError("progress must be a function")
+        vectors = _rows(b, "b"), None if x0 is None else _rows(x0, "x0")
         shape = np.shape(b)
         if x0 is not None and np.shape(x0) != shape:
             raise VectorError(f"x0 has shape {np.shape(x0)}, but b has shape {shape}")
-        job = SolveRequest(chosen, len(B))
-        A, memory = oriented(self._A, self._memory, adjoint=chosen.adjoint)
-        outcomes: dict[int, list[Column] | Exception] = {}
-        groups = [
-            SolveTask(
-                job,
-                A,
-                memory,
-                B[first : first + chosen.width],
-                None if X0 is None else X0[first : first + chosen.width],
-                first,
-                partial(outcomes.__setitem__, first),
-            )
-            for first in range(0, len(B), chosen.width)
-        ]
-        in_order = job.in_order(A, memory)
-        with self._cores.hold():
-            for some in [[group] for group in groups] if in_order else [groups]:
-                _solve(A, memory, job, some)
-        columns: list[Column] = []
-        for _, outcome in sorted(outcomes.items()):
-            if isinstance(outcome, Exception):
-                raise outcome
-            columns += outcome
-        by_shift = list(zip(*(column.each for column in columns), strict=True))
+        request, collector = SolveRequest(chosen, len(vectors[0])), Collector(progress)
+        A, cache = oriented(self._A, self._cache, adjoint=chosen.adjoint)
+        tasks = list(tasks_for(request, A, cache, vectors, 0, collector))
+        for some in [[task] for task in tasks] if request.is_sequential(A, cache) else [tasks]:
+            self._dispatcher.solve(some)
+        by_shift = list(zip(*(column.each for column in collector.columns()), strict=True))
         x = np.array([np.array([c.x for c in row]).T.reshape(shape) for row in by_shift])
-        if any(c.status is Status.CONVERGED and not c.rows_converged for c in sum(by_shift, ())):
-            complaint = "the residual with the rows equilibrated does not meet the tolerance"
-            warnings.warn(f"{complaint}, so x may be wrong", AccuracyWarning, stacklevel=2)
-        return Solution(x=x if chosen.shifts else x[0], columns=sum(by_shift, ()))
+        columns: tuple[Column, ...] = sum(by_shift, ())
+        if any(column.converged and not column.rows_converged for column in columns):
+            problem = "the residual with the rows equilibrated does not meet the tolerance"
+            warnings.warn(f"{problem}, so x may be wrong", AccuracyWarning, stacklevel=2)
+        shifts = chosen.shifts or None
+        return Solution(x=x if shifts else x[0], columns=columns, shifts=shifts)
+
+    def prepare(self, preconditioner: str = "auto") -> None:
+        """Do now all the set-up and tuning that would make later solves by `auto` faster.
+
+        Parameters
+        ----------
+        preconditioner : str
+            The value of that option which those solves will have.
+
+        Examples
+        --------
+        >>> solver = Solver([[4.0, 1], [2, 5]])
+        >>> solver.prepare()
+        >>> solver.solve([6, 12]).cache_hit
+        True
+        """
+        check_choice("preconditioner", preconditioner, preconditioner_names())
+        with self._dispatcher.cores.hold():
+            prepare(self._A, self._cache, preconditioner, Cancellation())
+
+    def refine(self, k: int | None = None, **options: Any) -> None:
+        """Improve or enlarge the deflation subspace with further cycles of GMRES-DR.
+
+        Parameters
+        ----------
+        k : int, optional
+            The number of eigenvectors. The default is the stored number, or else 20.
+        **options
+            Those of `ritz.Matrix.refine`. It stops when each pair has
+            ``||A y - theta y|| <= tol * |theta|``, with `tol` 1e-4 by default, or at `max_matvecs`
+            or `timeout`. `m` is the new vectors in each cycle, `side` is "right" or "left", and
+            `preconditioner` says whose subspace is meant.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> solver = Solver(np.diag(np.arange(1.0, 101)))
+        >>> solver.refine(k=5)
+        >>> solver.space.ritz_pairs[0].real.round(3)
+        array([1., 2., 3., 4., 5.])
+        """
+        chosen = _parsed(RefineOptions, options | {"k": k})
+        with self._dispatcher.cores.hold():
+            refine(self._A, self._cache, chosen, Cancellation(chosen.timeout), ProgressReporter())
 
 
-def _solve(A: Operator, memory: MatrixCache, job: SolveRequest, groups: list[SolveTask]) -> None:
-    if job.is_auto:
-        line = RhsQueue(1)
-        line.add(groups)
-        BatchWorker(line, A, memory, job.options.preconditioner).run()
-    else:
-        for group in groups:
-            group.run()
-
-
-def _made(kind: Callable[..., T], options: dict[str, Any]) -> T:
-    try:
-        return kind(**options)
-    except TypeError as error:
-        raise OptionError(str(error)) from None
+def _parsed(kind: type[T], options: dict[str, Any]) -> T:
+    """Read options as the client does: None is the default, and 20.0 is a whole number."""
+    known = [field.name for field in fields(kind)]
+    for name in options.keys() - known:
+        guesses = get_close_matches(name, known, 1)
+        hint = f"did you mean {guesses[0]}?" if guesses else f"choose from {', '.join(known)}"
+        raise OptionError(f"there is no option {name}: {hint}")
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() & _COUNTS:
+        if isinstance(given[name], float | np.floating) and float(given[name]).is_integer():
+            given[name] = int(given[name])
+    return kind(**given)
 
 
 def _rows(vectors: ArrayLike, name: str) -> Array:

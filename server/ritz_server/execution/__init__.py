@@ -9,13 +9,10 @@ import numpy as np
 import scipy.linalg
 
 from ritz_cache.names import Key
+from ritz_proto.arrays import Array
 from ritz_server.columns import Columns
-from ritz_solvers import Column
-from ritz_solvers.base.arrays import Array
-from ritz_solvers.options import Options, RefineOptions
-from ritz_solvers.planner.cache.plans import LANES
-from ritz_solvers.results import Status
-from ritz_solvers.runtime.task import SolveRequest
+from ritz_solvers import Column, Options, Status
+from ritz_solvers.service import LANES, RefineOptions, SolveRequest
 
 __all__ = ["LANES", "Executor", "Listener", "News", "Piece", "timed_out"]
 

@@ -2,20 +2,13 @@
 
 import logging
 import threading
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary, ref
 
 from ritz_cache.entry import Entry
 from ritz_server.admission import Admission
-from ritz_solvers.base.cancellation import Cancellation
-from ritz_solvers.base.threads import Cores
-from ritz_solvers.planner import auto
-from ritz_solvers.planner.cache.adjoint import oriented
-from ritz_solvers.planner.tuning import tune
-from ritz_solvers.results import Status
+from ritz_solvers.service import Cancellation, Dispatcher, oriented
 
 log = logging.getLogger(__name__)
 
@@ -29,28 +22,9 @@ class Wish(NamedTuple):
     adjoint: bool
 
 
-class _WhileIdle(Cancellation):
-    """Holds no core, so no request waits for it, and pauses at a product while none is idle."""
-
-    idle = True
-
-    def __init__(self, is_idle: Callable[[], bool], entry: Entry, closed: threading.Event) -> None:
-        super().__init__()
-        self._is_idle, self._entry, self._closed = is_idle, entry, closed
-
-    def reason(self) -> Status | None:
-        while True:
-            self.cancelled |= (
-                self._closed.is_set() or self._entry.forgotten or not self._entry.resident
-            )
-            if self.cancelled or self._is_idle():
-                return super().reason()
-            time.sleep(_POLL_SECONDS)
-
-
 class IdleWorker:
-    def __init__(self, cores: Cores, admission: Admission) -> None:
-        self._cores, self._admission = cores, admission
+    def __init__(self, dispatcher: Dispatcher, admission: Admission) -> None:
+        self._dispatcher, self._admission = dispatcher, admission
         self._wanted: WeakKeyDictionary[Entry, set[Wish]] = WeakKeyDictionary()
         self._lock = threading.Lock()
         self._closed = threading.Event()
@@ -65,9 +39,12 @@ class IdleWorker:
         self._closed.set()
         self._thread.join(2)
 
-    def _is_idle(self) -> bool:
-        """A core that is idle only because requests wait for memory does not count."""
-        return not self._admission.waiting and self._cores.idle_for(_POLL_SECONDS)
+    def _is_quiet(self) -> bool:
+        """Whether no request waits for memory. If one does, an idle core is not a spare one."""
+        return not self._admission.waiting
+
+    def _is_abandoned(self, entry: Entry) -> bool:
+        return self._closed.is_set() or entry.forgotten or not entry.resident
 
     def _run(self) -> None:
         while not self._closed.wait(5 * _POLL_SECONDS):
@@ -86,17 +63,10 @@ class IdleWorker:
         if entry is None:
             return False
         A, memory = oriented(entry.A, entry, adjoint=wish.adjoint)
-        found = memory.plans.get(wish.asked)
-        cancellation = _WhileIdle(self._is_idle, entry, self._closed)
-        if not found or found.settled or cancellation.reason():
-            return False
+        cancellation = Cancellation(when=partial(self._is_abandoned, entry), idle=True)
         try:
-            return tune(
-                A,
-                memory,
-                wish.asked,
-                cancellation,
-                partial(auto.pays_when_idle, demand=memory.demand),
+            return self._dispatcher.tune_when_idle(
+                A, memory, wish.asked, self._is_quiet, cancellation
             )
         except Exception:
             log.exception("tuning %s failed, and is given up", entry.key)
@@ -104,5 +74,5 @@ class IdleWorker:
                 self._wanted.pop(entry, None)
             return False
         finally:
-            if self._closed.is_set() or entry.forgotten or not entry.resident:
+            if self._is_abandoned(entry):
                 entry.abandon_set_ups()  # one that it has paused just now

@@ -4,10 +4,9 @@ import asyncio
 import threading
 from collections import deque
 from collections.abc import AsyncGenerator, Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from weakref import WeakKeyDictionary, ref
+from weakref import WeakKeyDictionary
 
 from ritz_cache.entry import Entry
 from ritz_cache.names import Key
@@ -16,32 +15,30 @@ from ritz_server.admission import Claim
 from ritz_server.execution import LANES, Listener, News, Piece, timed_out
 from ritz_server.execution.idle import IdleWorker, Wish
 from ritz_server.residence import Residence
-from ritz_solvers import Column
-from ritz_solvers.base.cancellation import PROGRESS_INTERVAL, Cancellation, Progress
-from ritz_solvers.base.threads import Cores
-from ritz_solvers.operators import Operator
-from ritz_solvers.options import Options, RefineOptions
-from ritz_solvers.planner.cache.adjoint import oriented
-from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.model import footprint
-from ritz_solvers.planner.refine import refine
-from ritz_solvers.runtime.queue import RhsQueue
-from ritz_solvers.runtime.task import SolveRequest, SolveTask
-from ritz_solvers.runtime.worker import BatchWorker, prepare
-
-# Threads are started as they are needed, and admission bounds how many are. Beyond the cores, they
-# are those of solves that wait: for a core, or for a space being built.
-_MOST_THREADS = 10_000
+from ritz_solvers import Column, Options
+from ritz_solvers.service import (
+    PROGRESS_INTERVAL,
+    Cancellation,
+    Dispatcher,
+    MatrixCache,
+    Operator,
+    ProgressReporter,
+    RefineOptions,
+    SolveRequest,
+    footprint,
+    oriented,
+    prepare,
+    refine,
+    tasks_for,
+)
 
 
 class LocalExecutor:
     def __init__(self, residence: Residence, cores: int, *, idle_work: bool) -> None:
         self.cores, self._residence = cores, residence
-        self._cores = Cores(cores)
-        self._pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="ritz-solve")
-        self._lines: WeakKeyDictionary[MatrixCache, dict[str, RhsQueue]] = WeakKeyDictionary()
+        self._dispatcher = Dispatcher(cores)
         self._turns: WeakKeyDictionary[SolveRequest, asyncio.Lock] = WeakKeyDictionary()
-        self._idle = IdleWorker(self._cores, residence.admission) if idle_work else None
+        self._idle = IdleWorker(self._dispatcher, residence.admission) if idle_work else None
 
     async def solve(self, piece: Piece, listener: Listener) -> None:
         job = piece.job
@@ -59,7 +56,7 @@ class LocalExecutor:
                 listener.answered(piece.first, answers)
                 return
             A, memory = await _oriented(entry, job.options)
-            if not job.in_order(A, memory):
+            if not job.is_sequential(A, memory):
                 await turn.aclose()
             await self._run(A, memory, _Answers(entry, piece, listener))
 
@@ -80,14 +77,16 @@ class LocalExecutor:
                 A, memory = await _oriented(entry, options)
                 work = partial(prepare, A, memory, options.preconditioner, cancellation)
             else:
-                progress = Progress(lambda matvecs, residual, _: news.append((matvecs, residual)))
+                progress = ProgressReporter(
+                    lambda matvecs, residual, _: news.append((matvecs, residual))
+                )
                 work = partial(refine, entry.A, entry, options, cancellation, progress)
-            done = asyncio.wrap_future(self._pool.submit(self._on_a_core, work, user, cancellation))
+            done = asyncio.wrap_future(self._dispatcher.run(work, user, cancellation))
             try:
                 while not (await asyncio.wait([done], timeout=PROGRESS_INTERVAL))[0]:
                     if news:
                         yield news.pop()
-                    elif isinstance(options, Options) and (activity := memory.doing()):
+                    elif isinstance(options, Options) and (activity := memory.current_activity()):
                         yield activity
                 done.result()
             finally:
@@ -100,58 +99,31 @@ class LocalExecutor:
     async def close(self) -> None:
         if self._idle:
             await asyncio.to_thread(self._idle.close)
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._dispatcher.close(wait=False)
 
     def join(self) -> None:
         """After `close`, wait for the solves to wind up. They keep the spaces built so far."""
-        self._pool.shutdown()
+        self._dispatcher.close(wait=True)
 
     def _claim(self, piece: Piece, A: Outline) -> Claim:
         job, count = piece.job, len(piece.vectors)
         claim = Claim(user=job.user, key=piece.key, matrix=A.nbytes)
         claim.matrix *= 1 + job.options.adjoint
+        claim.work = job.work_bytes(count, A.n, A.vector_bytes)
         if job.is_auto:
-            claim.work = count * footprint.LANE * A.vector_bytes
-            claim.lanes = self.cores * LANES * footprint.LANE * A.vector_bytes
+            claim.lanes = job.work_bytes(self.cores * LANES, A.n, A.vector_bytes)
             if not A.has_plan:  # analysing it takes copies; a set-up claims its own memory
                 claim.matrix += 3 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
-        else:
-            basis = min(job.options.basis_size(count), A.n)
-            claim.work = (basis + footprint.COLUMN * count) * A.vector_bytes
-            if shifts := len(job.options.shifts):
-                claim.work = (basis + footprint.COLUMN * shifts) * 16 * A.n
         return claim
 
     async def _run(self, A: Operator, memory: MatrixCache, answers: "_Answers") -> None:
-        job, groups = answers.piece.job, answers.groups(A, memory)
-        if not job.is_auto:
-            for group in groups:
-                self._pool.submit(self._on_a_core, group.run, job.user, job.cancellation)
-            await answers.wait()
-            return
-        lines, asked = self._lines.setdefault(memory, {}), job.options.preconditioner
-        if asked not in lines:
-            lines[asked] = RhsQueue(self.cores, partial(self._start_driver, A, ref(memory), asked))
-        lines[asked].add(groups)  # they join all others that wait for the matrix
-        if self._idle:
-            self._idle.consider(answers.entry, Wish(asked, adjoint=memory is not answers.entry))
-        await answers.wait(partial(self._pool.submit, lines[asked].wind_up_interrupted))
-
-    def _start_driver(
-        self, A: Operator, kept: "ref[MatrixCache]", asked: str, line: RhsQueue, user: str
-    ) -> None:
-        """The reference is weak, or an empty line would keep its matrix in memory."""
-        if memory := kept():
-            with suppress(RuntimeError):  # the server is stopping
-                self._pool.submit(
-                    self._on_a_core, BatchWorker(line, A, memory, asked).run, user, None
-                )
-
-    def _on_a_core(
-        self, work: Callable[[], None], user: str, cancellation: Cancellation | None
-    ) -> None:
-        with self._cores.hold(lambda: cancellation and cancellation.reason(), user):
-            work()
+        piece, job = answers.piece, answers.piece.job
+        vectors = piece.vectors.B, piece.vectors.X0
+        self._dispatcher.submit(list(tasks_for(job, A, memory, vectors, piece.first, answers)))
+        if self._idle and job.is_auto:
+            wish = Wish(job.options.preconditioner, adjoint=memory is not answers.entry)
+            self._idle.consider(answers.entry, wish)
+        await answers.wait(partial(self._dispatcher.answer_interrupted, job, memory))
 
 
 async def _oriented(entry: Entry, options: Options) -> tuple[Operator, MatrixCache]:
@@ -169,15 +141,7 @@ class _Answers:
         self._over, self._missing = asyncio.Event(), len(piece.vectors)
         self._error: Exception | None = None
 
-    def groups(self, A: Operator, memory: MatrixCache) -> list[SolveTask]:
-        piece, width, groups = self.piece, self.piece.job.options.width, []
-        for start in range(0, len(piece.vectors), width):
-            block, first = piece.vectors[start : start + width], piece.first + start
-            told = partial(self._take, first), partial(self._listener.progressed, first)
-            groups.append(SolveTask(piece.job, A, memory, block.B, block.X0, first, *told))
-        return groups
-
-    async def wait(self, on_interruption: Callable[[], object] = lambda: None) -> None:
+    async def wait(self, on_interruption: Callable[[], object]) -> None:
         job, timer = self.piece.job, None
         if job.options.timeout:
             timer = self._loop.call_later(job.cancellation.seconds_left + 0.01, on_interruption)
@@ -187,21 +151,27 @@ class _Answers:
                 raise self._error
         except BaseException:
             job.cancellation.cancelled, self._error = True, None
-            with suppress(RuntimeError):  # the server is stopping
-                on_interruption()
+            on_interruption()
             raise
         finally:
             if timer:
                 timer.cancel()
 
-    def _take(self, first: int, outcome: list[Column] | Exception) -> None:
-        if isinstance(outcome, Exception):
-            self._error = outcome
-        else:
-            self.entry.count_solves(len(outcome))
-            self._listener.answered(first, outcome)
-            with self._lock:
-                self._missing -= len(outcome)
-        if self._error or not self._missing:
-            with suppress(RuntimeError):  # the server has stopped
-                self._loop.call_soon_threadsafe(self._over.set)
+    def answered(self, first: int, columns: list[Column]) -> None:
+        self.entry.count_solves(len(columns))
+        self._listener.answered(first, columns)
+        with self._lock:
+            self._missing -= len(columns)
+        if not self._missing:
+            self._end()
+
+    def failed(self, error: Exception) -> None:
+        self._error = error
+        self._end()
+
+    def progressed(self, column: int, matvecs: int, residual: float, activity: str) -> None:
+        self._listener.progressed(column, matvecs, residual, activity)
+
+    def _end(self) -> None:
+        with suppress(RuntimeError):  # the server has stopped
+            self._loop.call_soon_threadsafe(self._over.set)

@@ -15,9 +15,8 @@ from ritz_server.execution import LANES, Listener, News, Piece, timed_out
 from ritz_server.execution.ray_cluster import Cluster, Remote, WorkerLost
 from ritz_server.execution.ray_worker import Errand
 from ritz_server.residence import Residence
-from ritz_solvers.base.cancellation import Cancellation
-from ritz_solvers.options import Options, RefineOptions
-from ritz_solvers.runtime.task import SolveRequest
+from ritz_solvers import Options
+from ritz_solvers.service import Cancellation, RefineOptions, SolveRequest
 
 # Workers that one piece may lose in a row. More suggest that it is the cause.
 _MOST_LOSSES = 4

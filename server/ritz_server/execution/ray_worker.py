@@ -16,10 +16,8 @@ from ritz_server.execution.local import LocalExecutor
 from ritz_server.machine import available_cores, machine_memory
 from ritz_server.monitoring import logs
 from ritz_server.settings import Settings
-from ritz_solvers import Column
-from ritz_solvers.options import Options, RefineOptions
-from ritz_solvers.results import Status
-from ritz_solvers.runtime.task import SolveRequest
+from ritz_solvers import Column, Options, Status
+from ritz_solvers.service import RefineOptions, SolveRequest
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,17 +10,17 @@ from pathlib import Path
 
 from numba.core import event
 
-from ritz_solvers import kernels
-from ritz_solvers.runtime.warm_up import set_up_kernels, solve_kernels
+import ritz_solvers
+from ritz_solvers.service import set_up_kernels, solve_kernels
 
 log = logging.getLogger(__name__)
 
-_HELPER = "from ritz_solvers.warm_up import set_up_kernels; set_up_kernels()"
+_HELPER = "from ritz_solvers.service import set_up_kernels; set_up_kernels()"
 
 
 def warm_up(cores: int) -> None:
     """One process of an installation at a time: two that wrote a kernel's cache could mix it up."""
-    folder = os.open(Path(kernels.__file__).parent, os.O_RDONLY)
+    folder = os.open(Path(ritz_solvers.__file__).parent, os.O_RDONLY)
     try:
         with suppress(OSError):  # NFS locks no folder
             try:

@@ -1,4 +1,4 @@
-"""Array types. A set of vectors is always stored one vector to a row, so each is contiguous."""
+"""Array types and allocation. A set of vectors is stored with one vector in each row."""
 
 import math
 from collections.abc import Hashable
@@ -22,6 +22,7 @@ def double_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def single_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """float32 or complex64, whichever matches `dtype`."""
     return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
@@ -39,6 +40,7 @@ class Scratch:
         self._room: dict[Hashable, Array] = {}
 
     def of(self, shape: tuple[int, ...], dtype: np.dtype[Any], name: Hashable) -> Array:
+        """The array of this name, with undefined contents."""
         nbytes = math.prod(shape) * dtype.itemsize
         if name not in self._room or len(self._room[name]) < nbytes:
             self._room.pop(name, None)
@@ -56,5 +58,5 @@ def random_vectors(count: int, n: int, dtype: np.dtype[Any], seed: int = 0) -> A
 
 
 def zeros_like(array: Array) -> Array:
-    """Zeros that cannot be changed, and take no memory."""
+    """A read-only array of zeros that takes no memory."""
     return np.broadcast_to(np.zeros((), array.dtype), array.shape)

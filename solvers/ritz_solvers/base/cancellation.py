@@ -1,50 +1,35 @@
-"""The caller's hold on a running solve: deadline, cancellation and progress."""
+"""The means to end running work early: a flag, a deadline or a condition."""
 
-import math
-import time
 from collections.abc import Callable
-from typing import TypeAlias
 
-from ritz_solvers.results import Status
-
-PROGRESS_INTERVAL = 0.2
-
-Listener: TypeAlias = Callable[[int, float, str], object]
-"""Hears the products so far, the relative residual, and what is being set up, if anything."""
+from ritz_solvers.base.clock import Deadline
+from ritz_solvers.base.status import Status
 
 
 class Cancellation:
-    """Shared by all columns of a request. Any thread may set `cancelled`."""
+    """A token that work polls between its steps. Any thread may set `cancelled`.
 
-    idle = False
-    """Whether this is work that no one is waiting for."""
+    `when` is a further condition for cancelling. It must be quick, and change nothing. Work that
+    no user is waiting for is marked `idle`.
+    """
 
-    def __init__(self, timeout: float | None = None) -> None:
-        self.deadline = time.monotonic() + (timeout or math.inf)
+    def __init__(
+        self,
+        timeout: float | None = None,
+        *,
+        when: Callable[[], bool] | None = None,
+        idle: bool = False,
+    ) -> None:
+        self.deadline, self._when, self.idle = Deadline(timeout), when, idle
         self.cancelled = False
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+        return self.deadline.seconds_left
 
     def reason(self) -> Status | None:
-        if self.cancelled:
+        """Why the work should stop now, or None if it should go on. This never blocks."""
+        if self.cancelled or (self._when and self._when()):
+            self.cancelled = True
             return Status.CANCELLED
-        return Status.TIMEOUT if time.monotonic() > self.deadline else None
-
-
-class ProgressReporter:
-    """Passes news to a listener a few times a second."""
-
-    def __init__(self, listener: Listener | None = None) -> None:
-        self._listener = listener
-        self._next = time.monotonic() + PROGRESS_INTERVAL if listener else math.inf
-
-    @property
-    def due(self) -> bool:
-        return time.monotonic() > self._next
-
-    def send(self, matvecs: int, residual: float, activity: str = "") -> None:
-        if self._listener:
-            self._next = time.monotonic() + PROGRESS_INTERVAL
-            self._listener(matvecs, residual, activity)
+        return Status.TIMEOUT if self.deadline.has_passed else None

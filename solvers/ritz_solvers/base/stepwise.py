@@ -1,9 +1,10 @@
 """Long set-up work as a generator, so that its caller can pause it, stop it, or report on it."""
 
-import time
 from collections.abc import Generator
 from contextlib import closing
 from typing import TypeAlias, TypeVar
+
+from ritz_solvers.base.clock import Stopwatch
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ def completed(work: Stepwise[T]) -> T:
 
 
 def spanning(work: Stepwise[T], low: float, high: float) -> Stepwise[T]:
-    """The same work, as the part of a larger one that lies between two fractions."""
+    """Run the work, with its progress mapped onto the interval from `low` to `high`."""
     with closing(work):
         while True:
             try:
@@ -34,14 +35,14 @@ def spanning(work: Stepwise[T], low: float, high: float) -> Stepwise[T]:
 
 
 def timed(work: Stepwise[T]) -> Stepwise[tuple[T, float]]:
-    """The same work, with the seconds that it has taken, not counting its pauses."""
+    """Run the work, and also return its seconds, not counting its pauses."""
     seconds = 0.0
     with closing(work):
         while True:
-            start = time.perf_counter()
+            watch = Stopwatch()
             try:
                 done = next(work)
             except StopIteration as end:
-                return end.value, seconds + time.perf_counter() - start
-            seconds += time.perf_counter() - start
+                return end.value, seconds + watch.seconds
+            seconds += watch.seconds
             yield done

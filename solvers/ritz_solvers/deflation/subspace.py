@@ -1,4 +1,4 @@
-"""The work that is kept from one solve for the next."""
+"""The deflation subspace that one solve leaves for the next."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,30 +10,40 @@ import scipy.linalg
 from ritz_solvers.base.arrays import Array, Reals, single_type
 from ritz_solvers.deflation.harmonic import harmonic_ritz_pairs
 
-MAX_PAST_SOLUTIONS = 16
-
 
 class SubspaceKey(NamedTuple):
-    """A left subspace is a subspace of the adjoint."""
+    """Which of a matrix's subspaces is meant. A left one is a subspace of the adjoint."""
 
     preconditioner: str
     side: str
 
     def __str__(self) -> str:
+        """The name that it is stored under."""
         return f"space-{self.preconditioner}-{self.side}"
 
 
 FOR_SHIFTS = SubspaceKey("none", "shifted")
-"""Right vectors of the whole matrix, nearest to the hardest shift. It has p <= 1."""
+"""The right vectors of the unreduced matrix that are nearest to the hardest shift. p <= 1."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Eigenspace:
-    """Approximate eigenvectors in the paper's compact form, A V_k = V_{k+p} H.
+    """A deflation subspace: approximate eigenvectors in the compact form A V_k = V_{k+p} H.
 
-    p is 1 after GMRES-DR from nothing, or the block size. Each further right-hand side that
-    improves the subspace may add 1, up to k. An exactly invariant subspace may have p = 0.
-    The arrays are never changed.
+    p is 1 after a cold GMRES-DR, or the block size. Each further right-hand side that improves the
+    subspace may add 1, up to k. An exactly invariant subspace may have p = 0. The arrays must not
+    be changed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ritz_solvers import Solver
+    >>> A = np.diag(np.arange(1.0, 101))
+    >>> solver = Solver(A)
+    >>> _ = solver.solve(np.ones(100), method="gmres-dr", m=20, k=4)
+    >>> V, H = solver.space.V.T, solver.space.H
+    >>> np.allclose(A @ V[:, :4], V @ H)
+    True
     """
 
     V: Array
@@ -43,18 +53,20 @@ class Eigenspace:
     dominant: complex
     """An estimate of the eigenvalue of largest modulus. Real if the matrix is."""
     matvecs: int = 0
-    """The products that went into the subspace."""
+    """The matvecs that went into finding it."""
     digits: float = 0.0
     """The most digits that the residual gained in one of the runs that made the subspace."""
     pace: float = 0.0
-    """The most products that GMRES-DR has needed, over a solve, for each digit of the residual."""
+    """The most matvecs that a solve by GMRES-DR has needed for each digit of the residual."""
 
     @property
     def k(self) -> int:
+        """The number of approximate eigenvectors."""
         return int(self.H.shape[1])
 
     @property
     def nbytes(self) -> int:
+        """The memory that it takes."""
         single = self.V.nbytes // 2 if "_single" in vars(self) else 0
         return self.V.nbytes + self.H.nbytes + single
 
@@ -63,6 +75,7 @@ class Eigenspace:
         return self.digits < 3 and rtol < 10 ** -(self.digits + 2)
 
     def vectors_in(self, dtype: np.dtype[Any]) -> Array:
+        """V in double or in single precision."""
         return self.V if dtype == self.V.dtype else self._single
 
     @cached_property
@@ -70,7 +83,7 @@ class Eigenspace:
         return self.V.astype(single_type(self.V.dtype))
 
     def mirrored(self, signs: Array) -> "Eigenspace":
-        """The adjoint's subspace, if S A S = A^H: A^H (S V) = (S V) H."""
+        """The adjoint's subspace, if S A S = A^H for S = diag(signs): A^H (S V) = (S V) H."""
         return replace(self, V=self.V * signs)
 
     @cached_property
@@ -87,11 +100,11 @@ class Eigenspace:
 
 @dataclass(eq=False)
 class ShiftNotes:
-    """What this process has learnt about the subspace for shifts. It is not stored."""
+    """What this process has found out about the subspace for shifts. It is not stored."""
 
     subspace: Eigenspace
     shifts: tuple[complex, ...]
-    """Those that it was made for, if that is known."""
+    """The shifts that it was made for, if they are known."""
     helps: bool = True
     """Whether projections over it are quick for those shifts."""
     corrections: dict[complex, tuple[Array, float]] = field(default_factory=dict)
@@ -100,23 +113,3 @@ class ShiftNotes:
     @property
     def nbytes(self) -> int:
         return sum(x.nbytes for x, _ in self.corrections.values())
-
-
-@dataclass(frozen=True, eq=False)
-class PastSolutions:
-    """The latest solutions x with their products A x, newest first. Never changed."""
-
-    pairs: tuple[tuple[Array, Array], ...] = ()
-
-    @property
-    def nbytes(self) -> int:
-        return sum(x.nbytes + Ax.nbytes for x, Ax in self.pairs)
-
-    def with_newest(self, x: Array, Ax: Array) -> "PastSolutions":
-        """These solutions and one more, less the oldest if there are too many."""
-        others = (pair for pair in self.pairs if not _same(pair[0], x))
-        return PastSolutions(((x, Ax), *others)[:MAX_PAST_SOLUTIONS])
-
-
-def _same(x: Array, y: Array) -> bool:
-    return bool(x[0] == y[0]) and np.array_equal(x, y)

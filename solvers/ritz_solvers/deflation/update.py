@@ -1,28 +1,46 @@
-"""Another matrix's subspace, made to fit this one."""
+"""New deflation subspaces from old ones: smaller, of another type, or for a changed matrix."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ritz_solvers.deflation.harmonic import restart_basis
 from ritz_solvers.deflation.subspace import Eigenspace
-from ritz_solvers.kernels import dense
-from ritz_solvers.kernels.krylov import orthonormalise_block
-from ritz_solvers.krylov.state import IterationState
+from ritz_solvers.operators import Operator
 
 
-def drift(state: IterationState, old: Eigenspace) -> float:
-    """How much the matrix has changed on the subspace, against its largest Ritz value. One product."""
+def truncated(subspace: Eigenspace, k: int) -> Eigenspace:
+    """The k smallest harmonic Ritz vectors, or k + 1 to keep a conjugate pair whole."""
+    if subspace.k <= k:
+        return subspace
+    P, H = restart_basis(subspace.H, k, most=k + 1)
+    return replace(subspace, V=P.T @ subspace.V, H=H) if 0 < H.shape[1] < subspace.k else subspace
+
+
+def cast(subspace: Eigenspace, dtype: np.dtype[Any]) -> Eigenspace:
+    """The same subspace with arrays of another type, such as complex for real."""
+    if subspace.V.dtype == dtype:
+        return subspace
+    return replace(subspace, V=subspace.V.astype(dtype), H=subspace.H.astype(dtype))
+
+
+def drift(A: Operator, old: Eigenspace) -> float:
+    """How far A is from the old matrix on its subspace, relative to the largest Ritz value.
+
+    It applies A once.
+    """
     c = np.full(old.k, old.k**-0.5)
-    u, product = c @ old.V[: old.k], np.empty_like(old.V[0])
-    state.multiply(u, product)
-    return dense.norm(product - (old.H @ c) @ old.V) / float(abs(old.ritz_pairs[0][-1]))
+    u, Au = c @ old.V[: old.k], np.empty_like(old.V[0])
+    A.apply(u, Au)
+    return A.vectors.norm(Au - (old.H @ c) @ old.V) / float(abs(old.ritz_pairs[0][-1]))
 
 
-def repaired(state: IterationState, old: Eigenspace) -> Eigenspace:
-    """The same k vectors, with new products: A V_k = V H holds again, with p up to k."""
+def refitted(A: Operator, old: Eigenspace) -> Eigenspace:
+    """The same k vectors, with A V_k = V H holding for this A. It applies A k times."""
     k = old.k
-    V, columns = np.empty((2 * k, state.A.n), old.V.dtype), np.zeros((k, 2 * k), old.V.dtype)
+    V, columns = np.empty((2 * k, A.n), old.V.dtype), np.zeros((k, 2 * k), old.V.dtype)
     V[:k] = old.V[:k]
-    state.multiply(V[:k], V[k:])
-    size = orthonormalise_block(V, k, columns)[-1]
+    A.apply(V[:k], V[k:])
+    size = A.vectors.orthonormalise_block(V, k, columns)[-1]
     return replace(old, V=V[:size], H=columns[:, :size].T)

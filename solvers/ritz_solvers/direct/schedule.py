@@ -6,7 +6,6 @@ pipeline. Each panel takes its updates in a fixed order: the result does not dep
 """
 
 import threading
-import time
 from collections.abc import Callable
 from heapq import heappop, heappush
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ritz_solvers.base.arrays import Array, Reals
+from ritz_solvers.base.clock import Deadline
 from ritz_solvers.base.threads import GRAIN, split
 from ritz_solvers.direct.panels import BLOCKED, FINISHED
 from ritz_solvers.kernels.jit import kernel
@@ -39,15 +39,15 @@ class Schedule:
         self._tasks = np.column_stack([self._runs, np.full(len(runs), -1)])
         self._waiting, self._begun = list(range(len(runs))), set[int]()
         self._changed = threading.Condition()
-        self._deadline = self.fraction_done = 0.0
+        self._round, self.fraction_done = Deadline(), 0.0
 
     @property
     def finished(self) -> bool:
         return not (self._waiting or self._begun)
 
     def run_round(self, worker: Callable[[int], Callable[[Array, Array], int]]) -> None:
-        """Work on all idle cores. `worker` gives a numbered thread's `panels.advance`."""
-        self._deadline = time.monotonic() + _ROUND_SECONDS
+        """Run one round on all idle cores. `worker(i)` gives thread i's `panels.advance`."""
+        self._round = Deadline(_ROUND_SECONDS)
         threads = min(len(self._waiting), _MOST_THREADS)
         split(lambda number, _: self._work(worker(number)), threads, threads * GRAIN)
 
@@ -55,7 +55,7 @@ class Schedule:
         while (number := self._take()) is not None:
             outcome = None
             try:
-                outcome = self._see_through(number, advance)
+                outcome = self._run_task(number, advance)
             finally:
                 with self._changed:
                     if outcome == FINISHED:
@@ -68,13 +68,13 @@ class Schedule:
 
     def _take(self) -> int | None:
         with self._changed:
-            if not self._waiting or time.monotonic() > self._deadline:
+            if not self._waiting or self._round.has_passed:
                 return None
             self._begun.add(number := heappop(self._waiting))
             return number
 
-    def _see_through(self, number: int, advance: Callable[[Array, Array], int]) -> int:
-        """Until the task is finished or the round is over."""
+    def _run_task(self, number: int, advance: Callable[[Array, Array], int]) -> int:
+        """Advance a task until it is finished or the round is over."""
         while True:
             with self._changed:
                 earlier = {other for other in self._begun if other < number}
@@ -82,8 +82,8 @@ class Schedule:
             if outcome == BLOCKED:
                 with self._changed:
                     if earlier <= self._begun:
-                        self._changed.wait(self._deadline - time.monotonic())
-            if outcome == FINISHED or time.monotonic() > self._deadline:
+                        self._changed.wait(self._round.seconds_left)
+            if outcome == FINISHED or self._round.has_passed:
                 return outcome
 
 

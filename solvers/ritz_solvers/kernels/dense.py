@@ -247,7 +247,7 @@ def _inner_products(V: Array, w: Array, start: int, stop: int) -> Array:
 
 @kernel
 def _add_combination(V: Array, c: Array, w: Array, start: int, stop: int) -> float:
-    """Returns the sum of squares of the new w."""
+    """w += V c over a range. Returns the sum of squares of the new w there."""
     weights, zero = np.zeros(len(V) + 3, V.dtype), zeros(w, _VECTOR_BYTES)
     for j in range(len(V)):
         weights[j] = c[j]

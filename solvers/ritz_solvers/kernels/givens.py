@@ -86,3 +86,25 @@ def _rotate(x: Array, y: Array, a: complex, b: complex) -> None:
     """The unitary map that takes (a, b) to (0, 1)."""
     for i in range(len(x)):
         x[i], y[i] = b * x[i] - a * y[i], np.conj(a) * x[i] + np.conj(b) * y[i]
+
+
+@kernel
+def eliminate_in_lanes(N: Array, t: Array, H: Array, j: int, live: Array, norms: Reals) -> None:
+    """`eliminate` column j of each live lane's Hessenberg matrix, stored a column to a row."""
+    for lane in range(len(live)):
+        if live[lane]:
+            eliminate(N[lane], t[lane], j, j + 1, H[lane, j, : j + 2], norms[lane : lane + 1])
+
+
+def solve_in_lanes(H: Array, steps: Array, beta: Reals) -> tuple[Array, Array]:
+    """Each lane's d and residual coefficients of min ||beta e_1 - H d||. 0 if H is singular."""
+    d, residuals = np.zeros((2, len(H), H.shape[2]), H.dtype)
+    residuals[:, 0] = beta
+    for lane in np.flatnonzero(steps):
+        j = steps[lane]
+        columns, c = H[lane, :j, : j + 1].copy(), residuals[lane, : j + 1]
+        solution, growth = solve_by_rotations(columns, c[:, None].copy())
+        if growth < 1e14:
+            d[lane, :j] = solution[:, 0]
+            c -= solution[:, 0] @ columns
+    return d.T, residuals.T

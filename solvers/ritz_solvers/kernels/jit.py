@@ -1,4 +1,4 @@
-"""The one way in which kernels are compiled."""
+"""The decorators that compile kernels, with the options that each kind needs."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -62,7 +62,7 @@ def inlined(function: F) -> F:
     return cast(F, jit(function))
 
 
-def either_way(function: F) -> F:
+def python_or_compiled(function: F) -> F:
     """Leave a function as Python, but let kernels call a compiled copy of it."""
     return cast(F, register_jitable(error_model="numpy")(function))
 

@@ -1,6 +1,6 @@
-"""The Arnoldi step. It is written once, and runs in two ways.
+"""Gram-Schmidt and the Arnoldi step, which run both as Python and compiled.
 
-Called from Python it works with any operator, and shares large vectors out among the cores. Inside
+Called from Python they work with any operator, and share large vectors out among the cores. Inside
 `csr_steps` the same source is compiled, for matrices so small that Python would be the main cost.
 """
 
@@ -10,16 +10,16 @@ from ritz_solvers.base.arrays import EPS, NEGLIGIBLE, Array, Reals
 from ritz_solvers.kernels import dense
 from ritz_solvers.kernels.dense import project_out
 from ritz_solvers.kernels.givens import eliminate
-from ritz_solvers.kernels.jit import either_way, kernel
+from ritz_solvers.kernels.jit import kernel, python_or_compiled
 from ritz_solvers.kernels.sparse import csr_rows
 
 
 def orthogonality(tolerance: float = 0.0) -> Reals:
-    """For `orthonormalise`: a new basis's loss of orthogonality, and how much may be lost."""
+    """The `loss` of `orthonormalise` for a new basis: its loss of orthogonality, and the limit."""
     return np.array([EPS, tolerance])
 
 
-@either_way
+@python_or_compiled
 def orthonormalise(V: Array, size: int, h: Array, loss: Reals) -> int:
     """Add V[size] to the orthonormal basis before it, unless it depends on that.
 
@@ -45,9 +45,9 @@ def orthonormalise(V: Array, size: int, h: Array, loss: Reals) -> int:
     return _grown(size, len(w), h, beta, original)
 
 
-@either_way
+@python_or_compiled
 def _after_neighbours(V: Array, size: int, h: Array) -> int:
-    """Orthogonal to rounding, mostly in one pass over a long basis instead of two.
+    """Orthogonalise to rounding, mostly in one pass over a long basis instead of two.
 
     A Krylov vector lies mostly along the last two. Once those are out, the pass over all of them
     shrinks it so little that it need not be repeated (Daniel, Gragg, Kaufman and Stewart, 1976).
@@ -63,7 +63,7 @@ def _after_neighbours(V: Array, size: int, h: Array) -> int:
     return _grown(size, V.shape[1], h, beta, original)
 
 
-@either_way
+@python_or_compiled
 def _grown(size: int, n: int, h: Array, beta: float, original: float) -> int:
     if beta <= NEGLIGIBLE * original or size == n:
         return size

@@ -1,6 +1,7 @@
 """Vector operations on interleaved columns, each column with coefficients of its own.
 
-A basis V is (j, n, L) and a vector w is (n, L). Coefficients are (j, L), in double precision.
+An array (n, L) holds L columns, so that each is one lane of the vector registers. A basis V is (j,
+n, L) and a vector w is (n, L). Coefficients are (j, L), in double precision.
 """
 
 from typing import Any
@@ -10,7 +11,6 @@ import numpy as np
 from ritz_solvers.base.arrays import Array, Reals, double_type
 from ritz_solvers.base.threads import split
 from ritz_solvers.kernels import dense
-from ritz_solvers.kernels.givens import eliminate, solve_by_rotations
 from ritz_solvers.kernels.jit import kernel
 from ritz_solvers.kernels.simd import fma, is_complex, lanes, load, store, times_i, zeros
 
@@ -93,28 +93,6 @@ def interleave(rows: Array, which: Array, w: Array, outward: bool) -> None:
 
 
 @kernel
-def advance(N: Array, t: Array, H: Array, j: int, live: Array, norms: Reals) -> None:
-    """`eliminate` column j of each live lane's Hessenberg matrix, stored a column to a row."""
-    for lane in range(len(live)):
-        if live[lane]:
-            eliminate(N[lane], t[lane], j, j + 1, H[lane, j, : j + 2], norms[lane : lane + 1])
-
-
-def solve(H: Array, steps: Array, beta: Reals) -> tuple[Array, Array]:
-    """Each lane's d and residual coefficients of min ||beta e_1 - H d||. 0 if H is singular."""
-    d, residuals = np.zeros((2, len(H), H.shape[2]), H.dtype)
-    residuals[:, 0] = beta
-    for lane in np.flatnonzero(steps):
-        j = steps[lane]
-        columns, c = H[lane, :j, : j + 1].copy(), residuals[lane, : j + 1]
-        solution, growth = solve_by_rotations(columns, c[:, None].copy())
-        if growth < 1e14:
-            d[lane, :j] = solution[:, 0]
-            c -= solution[:, 0] @ columns
-    return d.T, residuals.T
-
-
-@kernel
 def _inner_products(V: Array, w: Array, start: int, stop: int) -> Array:
     """Sums of v * u and of v * (i u), for each real place in a row."""
     zero, last = zeros(w, REGISTER_BYTES), len(V) - 1
@@ -147,7 +125,7 @@ def _inner_products(V: Array, w: Array, start: int, stop: int) -> Array:
 
 @kernel
 def _combine(w: Array, V: Array, weights: Array, start: int, stop: int) -> Array:
-    """Returns the sum of squares of the new w, for each real place in a row."""
+    """`combine` over a range. Returns the new w's sum of squares for each real place in a row."""
     zero, last = zeros(w, REGISTER_BYTES), len(V) - 1
     row = w.shape[1] * (2 if is_complex(w) else 1)
     squares = np.zeros(row, w.real.dtype)

@@ -21,7 +21,7 @@ def csr_product(indptr: Array, indices: Array, values: Array, x: Array, out: Arr
 def csr_rows(
     indptr: Array, indices: Array, values: Array, x: Array, out: Array, start: int, stop: int
 ) -> int:
-    """Two running sums to a row, so that one need not wait for the other."""
+    """Multiply some rows. Two running sums to a row hide the latency of the additions."""
     zero, one = out.dtype.type(0), np.uint64(1)
     j = indptr[start]
     for i in range(np.uint64(start), np.uint64(stop)):
@@ -42,7 +42,7 @@ def csr_rows(
 def _many_vectors(
     indptr: Array, indices: Array, values: Array, X: Array, out: Array, start: int, stop: int
 ) -> int:
-    """Four vectors to each pass over the matrix."""
+    """Multiply some rows with many vectors, four to each pass over the matrix."""
     zero = out.dtype.type(0)
     whole = len(X) - len(X) % 4
     for v in range(0, whole, 4):
@@ -63,7 +63,7 @@ def _many_vectors(
 
 @inlined
 def magnitude(z: complex) -> float:
-    """Nearly |z|, at a fraction of the cost."""
+    """max(|Re z|, |Im z|), which is near |z| and much cheaper."""
     return max(abs(z.real), abs(z.imag))
 
 

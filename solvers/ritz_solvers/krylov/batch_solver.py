@@ -1,4 +1,4 @@
-"""Lock-step solves under double-precision refinement. Columns join and leave between cycles."""
+"""Runs a method on an interleaved batch, under iterative refinement in double precision."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -7,27 +7,21 @@ import numpy as np
 
 from ritz_solvers.base.arrays import Array, Reals, single_type
 from ritz_solvers.deflation.subspace import Eigenspace
-from ritz_solvers.kernels.lanes import width_for
+from ritz_solvers.krylov.config import SolverConfig
 from ritz_solvers.krylov.interleaved import InterleavedBatch
+from ritz_solvers.krylov.method import Parameters
 from ritz_solvers.krylov.monitor import ConvergenceMonitor
 from ritz_solvers.krylov.state import IterationState
-from ritz_solvers.krylov.steps import gmres_interleaved
 from ritz_solvers.operators import Operator
 from ritz_solvers.operators.equilibrated import transformed
-from ritz_solvers.planner.cache.plans import BLOCK, CG, SolverConfig
 from ritz_solvers.preconditioners import Preconditioner
-
-_CYCLES = {
-    "gmres-proj": cycles.gmres_cycle,
-    "bicgstab-proj": cycles.bicgstab_cycle,
-    BLOCK: cycles.block_gmres_cycle,
-    CG: cycles.cg_cycle,
-}
 
 
 class ExitReason(Enum):
+    """Why a column has left the batch."""
+
     DONE = "the solve is over"
-    SLOW = "the recipe does not serve this column"
+    SLOW = "the configuration does not serve this column"
     IMPRECISE = "the correction did not do what the cycles promised"
     RECALLED = "it was asked for"
 
@@ -37,11 +31,15 @@ class _Lane:
     state: IterationState
     monitor: ConvergenceMonitor
     scale: float = 0.0
-    """The norm of the residual that the block's lane started from, or 0 while that is empty."""
+    """The norm of the residual that the lane started from, or 0 while that is empty."""
 
 
 class BatchSolver:
-    """Each system keeps its own tolerance, limits and history, and is checked on its own."""
+    """Solves independent columns together. They join and leave between cycles.
+
+    Each column has an `IterationState`, with its own tolerance, limits and history. A lane computes
+    a correction, in single precision if the configuration says so, and the state then verifies it.
+    """
 
     def __init__(
         self,
@@ -51,15 +49,14 @@ class BatchSolver:
         config: SolverConfig,
         slowest: float = 0.0,
     ) -> None:
-        """A lane that needs more than `slowest` products a digit, if that is given, leaves."""
+        """A lane that needs more than `slowest` matvecs a digit, if that is given, leaves."""
         self._system = transformed(A, equilibrated=config.equilibrated)
         dtype = single_type(A.dtype) if config.single else A.dtype
-        self._block = InterleavedBatch(
-            self._system, M, subspace, dtype, symmetric=config.method == CG
-        )
+        self._method = config.krylov_method
+        self._batch = InterleavedBatch(self._system, M, subspace, dtype, self._method)
         self._config, self._slowest = config, slowest
-        self._own = M.matvecs if M else 0
-        self._floor = 30 * float(np.finfo(self._block.dtype).eps)  # of a lane's residual
+        self._matvecs_of_M = M.matvecs if M else 0
+        self._floor = 30 * float(np.finfo(self._batch.dtype).eps)  # of a lane's residual
         self._lanes: list[_Lane | None] = []
         self._left: list[tuple[IterationState, ExitReason]] = []
 
@@ -67,22 +64,24 @@ class BatchSolver:
         return len(self._lanes) - self._lanes.count(None)
 
     def admit(self, states: list[IterationState]) -> None:
-        """Systems of one column each."""
+        """Give each of these single columns a lane."""
         for state in states:
             if type(state.system) is not type(self._system):
                 state.use(self._system)
         states = [state for state in states if self._can_start(state)]
         count = len(self) + len(states)
-        if count and (width := width_for(count, self._block.dtype)) != len(self._lanes):
+        if count and (width := self._batch.vectors.width_for(count, self._batch.dtype)) != len(
+            self._lanes
+        ):
             kept = [i for i, lane in enumerate(self._lanes) if lane]
-            self._block.rearrange(kept, width)
+            self._batch.rearrange(kept, width)
             self._lanes = [self._lanes[i] for i in kept] + [None] * (width - len(kept))
         for state in states:
             i = self._lanes.index(None)
             self._lanes[i] = _Lane(state, ConvergenceMonitor(state))
 
     def cycle(self) -> list[tuple[IterationState, ExitReason]]:
-        """Project, run a cycle, and check the lanes that are due. Returns those that have left."""
+        """Run one cycle, and verify the lanes that are due. Returns the columns that left."""
         if active := {i: lane for i, lane in enumerate(self._lanes) if lane}:
             self._load(active)
             goals = np.full(len(self._lanes), np.inf)
@@ -90,16 +89,11 @@ class BatchSolver:
                 goals[i] = lane.state.stopping.goal[0] / lane.scale
                 if lane.state.verified.tests_rows:  # the estimate is only roughly that test's
                     goals[i] = min(goals[i], 0.1)
-            m = min(self._config.m, *(self._room(lane.state) for lane in active.values()))
-            controls = {lane.state.cancellation for lane in active.values()}
-
-            def go_on() -> bool:
-                return not all(cancellation.reason() for cancellation in controls)
-
-            self._block.minres_projection()
-            run = _CYCLES[self._config.method]
-            trace, steps = run(self._block, m, np.maximum(goals, self._floor), go_on)
-            self._review(active, goals, trace, steps)
+            m = min(self._config.m, *(self._steps_left(lane.state) for lane in active.values()))
+            batch, cancellations = self._batch, {e.state.cancellation for e in active.values()}
+            batch.begin_cycle(np.maximum(goals, self._floor), cancellations)
+            self._method.run(batch, Parameters(m=m, restart_every=m, right=batch.subspace))
+            self._review(active, goals, np.reshape(batch.trace, (-1, batch.width)), batch.steps)
         left, self._left = self._left, []
         return left
 
@@ -109,12 +103,12 @@ class BatchSolver:
         left, self._left = self._left, []
         return left
 
-    def _room(self, state: IterationState) -> int:
-        return (state.remaining - self._own) // (1 + self._own)
+    def _steps_left(self, state: IterationState) -> int:
+        return (state.remaining - self._matvecs_of_M) // (1 + self._matvecs_of_M)
 
     def _can_start(self, state: IterationState) -> bool:
         state.verify_if_due()
-        if state.status or self._room(state) < 2:
+        if state.status or self._steps_left(state) < 2:
             self._left.append((state, ExitReason.DONE if state.status else ExitReason.SLOW))
             return False
         return True
@@ -124,40 +118,41 @@ class BatchSolver:
         for lane in empty.values():
             lane.scale = float(lane.state.norms[0])
         if empty:
-            self._block.load({i: (lane.state.r[0], lane.scale) for i, lane in empty.items()})
+            self._batch.load({i: (lane.state.r[0], lane.scale) for i, lane in empty.items()})
 
     def _review(self, active: dict[int, _Lane], goals: Reals, trace: Reals, steps: Array) -> None:
+        """Count the cycle's steps for each lane, and find the lanes that are due for a check."""
         due: dict[int, ExitReason | None] = {}
         for i, lane in active.items():
-            state, norm = lane.state, self._block.norms[i]
-            state.count((trace[: steps[i], i] * lane.scale).tolist(), each=1 + self._own)
+            state, norm = lane.state, self._batch.norms[i]
+            state.count((trace[: steps[i], i] * lane.scale).tolist(), each=1 + self._matvecs_of_M)
             # Check early if what is left can then be done in one more round.
             halfway = max(min(goals[i] / (3 * self._floor), 1e-3), 3 * self._floor)
             enough = goals[i] if goals[i] >= self._floor else halfway
             going = norm > enough and state.report(np.array([norm * lane.scale]))
-            if not going or not steps[i] or self._room(state) < 2:
+            if not going or not steps[i] or self._steps_left(state) < 2:
                 due[i] = None
-            elif lane.pace.is_slower_than(self._slowest) or lane.pace.stalled(1000):
+            elif lane.monitor.is_slower_than(self._slowest) or lane.monitor.stalled(1000):
                 due[i] = ExitReason.SLOW
         self._check(due)
 
     def _check(self, due: dict[int, ExitReason | None]) -> None:
-        """Hand these lanes' corrections to their systems. With no reason to leave, one goes on."""
+        """Add these lanes' corrections to their states. A lane with no reason to leave goes on."""
         if not due:
             return
-        promised = self._block.norms.copy()
-        corrections = self._block.take_corrections(list(due))
+        promised = self._batch.norms.copy()
+        corrections = self._batch.take_corrections(list(due))
         for correction, (i, reason) in zip(corrections, due.items(), strict=True):
             lane = self._lanes[i]
             assert lane
             state = lane.state
             start = lane.scale / state.gain
-            state.correct(correction, lane.scale, matvecs=self._own)
+            state.correct(correction, lane.scale, matvecs=self._matvecs_of_M)
             if state.status:
                 reason = ExitReason.DONE
             elif reason is None and not state.norms[0] / state.gain < 0.3 * start:
                 reason = ExitReason.SLOW if promised[i] > 0.1 else ExitReason.IMPRECISE
-            elif reason is None and self._room(state) < 2:
+            elif reason is None and self._steps_left(state) < 2:
                 reason = ExitReason.SLOW
             if reason:
                 self._lanes[i] = None

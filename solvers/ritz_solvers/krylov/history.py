@@ -1,4 +1,4 @@
-"""Residual norms against products."""
+"""Residual norms against matvecs."""
 
 from array import array
 
@@ -8,7 +8,7 @@ from ritz_solvers.base.arrays import Reals
 
 
 class History:
-    """The residual norms of the columns of a block, as products are spent on it."""
+    """The residual norms of the columns of a block, as matvecs are spent on it."""
 
     def __init__(self, norms: list[float]) -> None:
         self._columns = len(norms)
@@ -20,17 +20,17 @@ class History:
         self._norms.extend(norms)
 
     def record_each(self, before: int, each: int, norms: list[float]) -> None:
-        """A single column's norms after consecutive steps of `each` products."""
+        """A single column's norms after consecutive steps of `each` matvecs."""
         self._matvecs.extend(range(before + each, before + each * len(norms) + 1, each))
         self._norms.extend(norms)
 
     def of_column(self, column: int, matvecs: int) -> Reals:
-        """A column's norm at the start and after each product of its share of `matvecs`.
+        """A column's norm at the start and after each matvec of its share of `matvecs`.
 
-        A block's products are shared out evenly, so that the shares add up to the total.
+        A block's matvecs are shared out evenly, so that the shares add up to the total.
         """
         if self._columns == 1 and self._matvecs == array("q", range(matvecs + 1)):
-            return np.array(self._norms)  # one norm was recorded after each product
+            return np.array(self._norms)  # one norm was recorded after each matvec
         share = len(range(column, matvecs, self._columns))
         moments = np.arange(share + 1) * self._columns
         latest = np.searchsorted(self._matvecs, moments, side="right") - 1

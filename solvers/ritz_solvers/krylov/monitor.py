@@ -1,4 +1,4 @@
-"""How fast a residual is falling, in products for each digit gained."""
+"""The rate of convergence, in matvecs for each digit by which the residual falls."""
 
 import math
 
@@ -6,7 +6,7 @@ from ritz_solvers.krylov.state import IterationState
 
 
 class ConvergenceMonitor:
-    """Measures from its creation. Its questions are meant to be asked once before each cycle."""
+    """Follows a solve from now on. Each of its methods is meant to be called once a cycle."""
 
     def __init__(self, state: IterationState) -> None:
         self._state = state
@@ -14,36 +14,38 @@ class ConvergenceMonitor:
 
     @property
     def matvecs(self) -> int:
+        """The matvecs since monitoring began."""
         return self._state.matvecs - self._marks[0][0]
 
     @property
     def digits(self) -> float:
+        """The digits gained since monitoring began."""
         return self._now()[1] - self._marks[0][1]
 
     @property
     def digits_wanted(self) -> float:
-        """In all, from x = 0."""
+        """The digits that the whole solve needs, from x = 0."""
         return -math.log10((self._state.stopping.target / self._state.verified.b_norms).min())
 
     @property
     def overall(self) -> float:
-        """Products a digit so far. Less than one digit counts as one."""
+        """The matvecs for each digit so far. Less than one digit counts as one."""
         return self.matvecs / max(1.0, self.digits)
 
-    def is_slower_than(self, pace: float) -> bool:
-        """Whether the last two cycles were slower than `pace`, and the whole solve will be too."""
+    def is_slower_than(self, rate: float) -> bool:
+        """Whether the last two cycles were slower than `rate`, and the whole solve will be too."""
         self._mark()
-        if len(self._marks) < 3 or not pace:
+        if len(self._marks) < 3 or not rate:
             return False
         (start, initial), (then, had), (now, has) = self._marks[0], *self._marks[-3::2]
         wanted = self.digits_wanted
         if has <= had:
             return True
         recent = (now - then) / (has - had)
-        return recent > pace and now - start + recent * (wanted - has) > pace * (wanted - initial)
+        return recent > rate and now - start + recent * (wanted - has) > rate * (wanted - initial)
 
     def matvecs_left(self) -> float:
-        """To the tolerance, at the last cycle's pace. 0 before any cycle."""
+        """The matvecs still needed at the last cycle's rate, or 0 before any cycle."""
         self._mark()
         if len(self._marks) < 2:
             return 0.0
@@ -51,7 +53,7 @@ class ConvergenceMonitor:
         return (now - then) / (has - had) * (self.digits_wanted - has) if has > had else math.inf
 
     def stalled(self, matvecs: int) -> bool:
-        """Whether the last cycles, of over `matvecs` products, failed to halve the residual."""
+        """Whether the last cycles, of over `matvecs` matvecs, failed to halve the residual."""
         self._mark()
         now, has = self._marks[-1]
         had = next((had for then, had in reversed(self._marks) if now - then > matvecs), -math.inf)

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.linalg
 
 from ritz_solvers.base.arrays import Array, Reals, Scratch, random_vectors
-from ritz_solvers.kernels import lanes
+from ritz_solvers.base.status import Status
+from ritz_solvers.base.threads import yield_core
 from ritz_solvers.krylov.batch_solver import ExitReason
 from ritz_solvers.krylov.state import IterationState
 from ritz_solvers.operators import Operator
 from ritz_solvers.preconditioners import CompleteLu, Preconditioner
-from ritz_solvers.results import Status
 
 # A column goes on for as long as each step shrinks its residual this much.
 _LEAST_GAIN, _MOST_STEPS = 0.3, 20
@@ -26,10 +26,11 @@ _LARGEST_KEPT = 256 << 10
 
 
 class Refinement:
-    """It takes systems as `BatchSolver` does, but one cycle sees them all through."""
+    """Solves columns with a factorisation. It is used like a `BatchSolver`, for one cycle."""
 
     def __init__(self, A: Operator, M: Preconditioner) -> None:
         self._A, self._M, self._scratch = A, M, Scratch()
+        self._vectors = A.vectors
         self._states: list[IterationState] = []
 
     def __len__(self) -> int:
@@ -49,30 +50,31 @@ class Refinement:
         return [(state, ExitReason.DONE if state.status else ExitReason.SLOW) for state in states]
 
     def _solve(self, states: list[IterationState]) -> None:
-        """x += M^-1 (b - A x), from x = 0, where b is what each system still lacks."""
+        """x += M^-1 (b - A x), from x = 0, where b is each state's residual."""
         A, p = self._A, len(states)
-        shape = A.n, lanes.width_for(p, A.dtype)
+        shape = A.n, self._vectors.width_for(p, A.dtype)
         b, x, r = self._scratch.of((3, *shape), A.dtype, "blocks")
         rows = r.reshape(-1, A.n)
         for row, state in zip(rows, states, strict=False):
             row[:] = state.verified.r[0]
         rows[p:] = 0
-        lanes.interleave(rows, np.arange(len(rows)), b, False)
+        self._vectors.interleave(rows, np.arange(len(rows)), b, False)
         histories = [[float(state.verified.norms[0])] for state in states]
         live, norms, ones = list(range(p)), np.zeros((2, shape[1])), np.ones(shape[1])
         while live:
+            yield_core()
             self._step(b, x, r, live if len(histories[live[0]]) > 1 else None)
             A.apply_lanes(x, r)  # before b is added, which large terms would swallow
-            norms[0] = lanes.combine(r, -ones, b[None], ones[None])
+            norms[0] = self._vectors.lane_combine(r, -ones, b[None], ones[None])
             norms[1] = self._row_norms(r, states)
             for i in live:
                 histories[i].append(float(norms[:, i].max()))
             live = [i for i in live if _goes_on(states[i], histories[i])]
             self._consider_coarse_correction([histories[i] for i in live])
-        self._hand_over(states, (x, r), histories, norms)
+        self._store_results(states, (x, r), histories, norms)
 
     def _step(self, b: Array, x: Array, r: Array, live: list[int] | None) -> None:
-        """The first step has no `live` lanes yet, and no x or r."""
+        """Take a step in the `live` lanes. At first that is None, and x and r are unset."""
         ones, coarse = np.ones(x.shape[1]), getattr(self._M, "coarse", None)
         if live is None and not coarse:
             self._M.apply(b, x, self._scratch)
@@ -80,22 +82,22 @@ class Refinement:
             if live is None:
                 x[:], r[:] = 0, b
             elif len(live) < len(ones):
-                lanes.clear(r, sorted(set(range(len(ones))) - set(live)))
+                self._vectors.clear_lanes(r, sorted(set(range(len(ones))) - set(live)))
             if coarse:
                 Z, AZ, projector = coarse
-                c = projector @ r
+                c = self._vectors.products(projector, r)
                 x += Z @ c
                 r -= AZ @ c
             z = r if isinstance(self._M, CompleteLu) else self._scratch.like(r, "correction")
             self._M.apply(r, z, self._scratch)
-            lanes.combine(x, ones, z[None], ones[None])
+            self._vectors.lane_combine(x, ones, z[None], ones[None])
 
     def _row_norms(self, r: Array, states: list[IterationState]) -> Reals:
-        """Each lane's norm in its row test, or 0."""
+        """Each lane's norm in its equilibrated test, or 0."""
         factors, weights = np.zeros(r.shape[1]), self._A.row_weights
         tests = [state.verified.rows for state in states]
         factors[: len(tests)] = [test.factor if test else 0 for test in tests]
-        return lanes.weighted_norms(r, weights.values, factors) if weights else factors
+        return self._vectors.lane_weighted_norms(r, weights.values, factors) if weights else factors
 
     def _consider_coarse_correction(self, histories: list[list[float]]) -> None:
         """Deflate the eigenvectors nearest zero, which rounded factors get most wrong.
@@ -113,17 +115,18 @@ class Refinement:
         if not M.factors.is_self_adjoint:
             W = self._smoothest(M.adjoint)
         A.apply_lanes(Z, AZ := np.empty_like(Z))
-        if np.isfinite(WAZ := W.conj().T @ AZ).all():
+        if np.isfinite(WAZ := self._vectors.products(W.conj().T, AZ)).all():
             M.coarse = Z, AZ, scipy.linalg.pinv(WAZ, rtol=1e-8) @ W.conj().T
 
     def _smoothest(self, M: Preconditioner) -> Array:
+        """Approximate eigenvectors nearest zero, by inverse subspace iteration."""
         Z = np.ascontiguousarray(random_vectors(_COARSE_VECTORS, self._A.n, self._A.dtype).T)
         for _ in range(2):
             M.apply(Z, Z, self._scratch)
-            Z = np.ascontiguousarray(scipy.linalg.qr(Z, mode="economic", check_finite=False)[0])
+            Z = self._vectors.orthonormal_columns(Z)
         return Z
 
-    def _hand_over(
+    def _store_results(
         self,
         states: list[IterationState],
         blocks: tuple[Array, Array],
@@ -133,8 +136,8 @@ class Refinement:
         keep = blocks[0][:, 0].nbytes <= _LARGEST_KEPT
         # A past solution only gives a guess, so b may stand for an A x that is this near to it.
         near = all(history[-1] < 1e-10 * history[0] for history in histories)
-        X = _columns(blocks[0], len(states))
-        R = _columns(blocks[1], len(X)) if keep and not near else np.zeros(len(X))
+        X = _columns(self._A, blocks[0], len(states))
+        R = _columns(self._A, blocks[1], len(X)) if keep and not near else np.zeros(len(X))
         for i, (state, history) in enumerate(zip(states, histories, strict=True)):
             verified, met = state.verified, history[-1] <= state.stopping.target[0]
             if met and not state.matvecs and verified.is_returned_exactly(X[i]):
@@ -143,20 +146,20 @@ class Refinement:
                 verified.accept(x, Ax, tuple(norms[:, i].tolist()))
                 continue
             state.count(history[1:])
-            state.correct_checked(X[i])
+            state.correct_verified(X[i])
             if not state.status and verified.is_at_rounding_level():
                 state.give_up(Status.STAGNATED)
 
 
 def _goes_on(state: IterationState, history: list[float]) -> bool:
-    """The first step may well raise the residual, if the matrix is ill-conditioned."""
+    """Whether a column gains enough for another step. The first may well raise the residual."""
     steps = len(history) - 1
     gaining = history[-1] < (_LEAST_GAIN if steps > 1 else 1e3) * history[-2]
     unfinished = history[-1] > state.stopping.target[0] and not state.cancellation.reason()
     return gaining and unfinished and steps < min(_MOST_STEPS, state.remaining)
 
 
-def _columns(block: Array, count: int) -> Array:
+def _columns(A: Operator, block: Array, count: int) -> Array:
     rows = np.empty((count, len(block)), block.dtype)
-    lanes.interleave(rows, np.arange(count), block, True)
+    A.vectors.interleave(rows, np.arange(count), block, True)
     return rows

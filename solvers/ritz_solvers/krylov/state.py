@@ -10,21 +10,23 @@ from typing import Self
 import numpy as np
 
 from ritz_solvers.base.arrays import Array, Reals
-from ritz_solvers.base.cancellation import Cancellation, ProgressReporter
+from ritz_solvers.base.cancellation import Cancellation
+from ritz_solvers.base.progress import ProgressReporter
+from ritz_solvers.base.status import Status
 from ritz_solvers.base.threads import yield_core
-from ritz_solvers.kernels import dense
+from ritz_solvers.deflation.subspace import Eigenspace
 from ritz_solvers.krylov.history import History
 from ritz_solvers.krylov.stopping import CHECK_INTERVAL, StoppingRule
 from ritz_solvers.krylov.verified import VerifiedIterate
 from ritz_solvers.operators import Operator, TransformedSystem
-from ritz_solvers.results import Status
 
 
 class IterationState:
-    """One right-hand side, or a block of them, as a method sees it: `A`, `x` and `r` of a form.
+    """One right-hand side, or a block of them, as a method sees it: `A`, `x` and `r`.
 
-    A method updates `x` and `r`, tells `report` the new norms, and restarts as `cycles` says. The
-    system counts products and, when a check is due, moves `x` into the checked solution.
+    These belong to a transformed system, and hold a vector in each row. A method updates `x` and
+    `r`, passes the new norms to `report`, and restarts as `cycles` says. The state counts matvecs.
+    When a check is due, it adds `x` to the `verified` iterate, whose residual is recomputed.
     """
 
     r: Array
@@ -42,20 +44,21 @@ class IterationState:
         progress: ProgressReporter,
     ) -> None:
         self.verified, self.cancellation, self.progress = verified, cancellation, progress
+        self.vectors = verified.A.vectors
         self.p = len(verified.b)
         self.matvecs = 0
         self.methods: list[str] = []
         self.history = History(verified.norms.tolist())
         self.stopping = self._true_stopping = StoppingRule(target, verified.norms, system.A.n)
         self.limit = limit
-        self._checked_at = 0
+        self._verified_at = 0
         self._changed = self._stale = self._check_requested = self._broken = False
         self._given_up: Status | None = None
         self._watch: Callable[[], bool] | None = None
         self.use(system)
 
-    def scratch(self, A: Operator, b: Array, rtol: float, limit: int) -> Self:
-        """A system on the side that is solved only for its subspace. `charge` its products here."""
+    def auxiliary(self, A: Operator, b: Array, rtol: float, limit: int) -> Self:
+        """A state for another system, which is solved only for its subspace. See `charge`."""
         return self.for_subspace(
             A, b, rtol, min(limit, self.remaining) * A.cost, self.cancellation, ProgressReporter()
         )
@@ -70,6 +73,7 @@ class IterationState:
         cancellation: Cancellation,
         progress: ProgressReporter,
     ) -> Self:
+        """A state that iterates until its estimate is `rtol`, to find a subspace of A."""
         verified = VerifiedIterate(A, b, np.ones(1))
         target = 0.99 * verified.b_norms
         state = cls(
@@ -85,12 +89,12 @@ class IterationState:
 
     @cached_property
     def x(self) -> Array:
-        """It starts from zero in each form. A direct solve never needs it."""
+        """The correction since the last check. A direct solve never asks for it."""
         return np.zeros((self.p, self.A.n), self.A.dtype)
 
     @property
     def remaining(self) -> int:
-        """Applications of `A` that are left, after what the final check takes."""
+        """The applications of `A` that the limit leaves, besides the final check."""
         left = self.limit - self.matvecs - self._check_cost(self.system.extra_matvecs)
         return left // self.A.cost
 
@@ -108,7 +112,7 @@ class IterationState:
 
     @property
     def relative_residual(self) -> float:
-        """The largest of the columns, as last reported."""
+        """The largest relative residual of the columns, as last reported."""
         return float((self.norms / self.verified.b_norms).max())
 
     def start_from(self, x0: Array) -> None:
@@ -126,7 +130,7 @@ class IterationState:
             self.use(self.system)
 
     def use(self, system: TransformedSystem) -> None:
-        """Go on in another form."""
+        """Go on with another transformed system, from the verified iterate."""
         self.finish()
         self._changed = False
         self.system, self.A, self.gain = system, system.A, 1.0
@@ -135,16 +139,16 @@ class IterationState:
         self.stopping.reset(self.norms, self.matvecs)
 
     def iterate_to(self, rtol: float) -> None:
-        """For a better subspace, iterate until the estimate is this small, with no check on the way.
+        """Iterate until the estimate is this small, with no check, for a better subspace.
 
-        The estimate keeps falling, and the subspace improving, far below what rounding lets x reach.
+        The estimate keeps falling, and the subspace improving, far below the attainable accuracy.
         """
         further = np.minimum(rtol * self.verified.b_norms, self.stopping.target)
         self.stopping = StoppingRule(further, self.norms, self.A.n)
         self.stopping.goal = self.stopping.target
 
     def multiply(self, x: Array, out: Array, by: Operator | None = None) -> None:
-        """out = A x, or the product with another operator such as the adjoint, counted."""
+        """out = A x, or the product with another operator such as the adjoint. It is counted."""
         (by or self.A).apply(x, out)
         self.matvecs += self.A.cost * (1 if x.ndim == 1 else len(x))
 
@@ -152,6 +156,16 @@ class IterationState:
         """Count steps that were taken elsewhere for a single column, from the norm after each."""
         self.history.record_each(self.matvecs, each, norms)
         self.matvecs += each * len(norms)
+
+    def residual_in(self, subspace: Eigenspace) -> Array:
+        """V^H r, with a column for each residual."""
+        return self.vectors.block_inner_products(subspace.V, self.r)
+
+    def advance_along(self, subspace: Eigenspace, d: Array) -> bool:
+        """x += V_k d, and r -= V H d, at the cost of no matvec. Returns whether to go on."""
+        self.vectors.add_combinations(subspace.V[: subspace.k], d, self.x)
+        self.vectors.add_combinations(subspace.V, -subspace.H @ d, self.r)
+        return self.report(self.vectors.norms(self.r))
 
     def correct(self, y: Array, factor: float, matvecs: int = 0) -> None:
         """Add a multiple of y to x, at the cost of `matvecs`, and go on from the true residual."""
@@ -162,8 +176,8 @@ class IterationState:
             self.request_check()
             self.verify_if_due()
 
-    def correct_checked(self, d: Array) -> None:
-        """Add a correction that is in no form to the solution, and go on from the best so far."""
+    def correct_verified(self, d: Array) -> None:
+        """Add a correction to the user's own unknowns, and go on from the best iterate so far."""
         self.verified.advance(d[None])
         self.matvecs += self._check_cost(0)
         self.verified.accept_if_rounding()
@@ -178,7 +192,7 @@ class IterationState:
         claimed = self._check_requested or not _any_above(self.norms.tolist(), self.stopping.goal)
         self._check_requested = False
         running_on = self.stopping is not self._true_stopping
-        routine = self.matvecs - self._checked_at >= CHECK_INTERVAL * self.p and not running_on
+        routine = self.matvecs - self._verified_at >= CHECK_INTERVAL * self.p and not running_on
         if claimed:
             self.stopping = self._true_stopping
         if self._changed and (claimed or routine) and self.remaining >= 0:
@@ -187,23 +201,29 @@ class IterationState:
             self.stopping.after_failed_claim(self.norms, self.verified.best_norms, self.matvecs)
 
     def give_up(self, status: Status) -> None:
+        """End the solve with this status, unless it has converged or met a limit."""
         self._given_up = status
 
     def charge(self, other: "IterationState") -> None:
+        """Count an auxiliary state's matvecs here."""
         self.matvecs += other.matvecs
 
     def report(self, norms: Reals) -> bool:
-        """Take a method's estimate of the residual norms. Returns whether it should go on."""
+        """Take a method's estimate of the residual norms, and return whether it should go on.
+
+        This is also where a solve reports progress, and lets other work have its core.
+        """
         self.norms, self._changed = norms, True
         values = norms.tolist()
         self.history.record(self.matvecs, values)
         if self.progress.due:
             self.progress.send(self.matvecs, self.relative_residual)
+        yield_core()
         unfinished = _any_above(values, self.stopping.goal)
         return unfinished and self.remaining > 0 and not self.cancellation.reason()
 
     def request_check(self) -> None:
-        """Ask for the true residual before the next cycle: this one could get no further."""
+        """Ask for the true residual before the next cycle, as this one could get no further."""
         self._check_requested = True
 
     def cycles(self) -> Iterator[int]:
@@ -216,12 +236,11 @@ class IterationState:
             yield cycle
             self._check_requested |= self.matvecs == before
             self.verify_if_due()
-            yield_core()
             self.stopping.after_cycle(self.norms, self.matvecs)
 
     @contextmanager
     def until(self, watch: Callable[[], bool]) -> Iterator[None]:
-        """Inside the block, a method also ends when `watch`, asked before each cycle, says so."""
+        """Inside the block, `cycles` also ends once `watch`, asked before each cycle, is true."""
         self._watch = watch
         try:
             yield
@@ -229,7 +248,7 @@ class IterationState:
             self._watch = None
 
     def finish(self) -> None:
-        """Make sure that the latest x has been considered for the best."""
+        """Verify the latest x, if it has changed since the last check."""
         if self._changed and self.remaining >= 0:
             self._check()
 
@@ -259,7 +278,7 @@ class IterationState:
         self.verified.advance(self.system.expand(x, self.verified.r))
         self.x[:] = 0
         self.matvecs += self._check_cost(self.system.extra_matvecs)
-        self._checked_at, self._changed = self.matvecs, False
+        self._verified_at, self._changed = self.matvecs, False
         self.history.record(self.matvecs, self.verified.norms.tolist())
 
     def _check_cost(self, extra: int) -> int:
@@ -268,7 +287,7 @@ class IterationState:
     def _take_true_residual(self) -> None:
         r = self.system.reduce(self.verified.r)
         self.r = r.copy() if r is self.verified.r else r
-        self.norms, self._stale = dense.norms(self.r), False
+        self.norms, self._stale = self.vectors.norms(self.r), False
         if self.verified.tests_rows and self.norms[0]:
             self.gain = float(self.verified.norms[0] / self.norms[0])
             self.r *= self.gain
@@ -277,4 +296,4 @@ class IterationState:
 
 
 def _any_above(norms: list[float], bounds: list[float]) -> bool:
-    return any(map(operator.gt, norms, bounds))  # asked at every product: NumPy is slower here
+    return any(map(operator.gt, norms, bounds))  # asked at every matvec: NumPy is slower here

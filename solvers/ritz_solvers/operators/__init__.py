@@ -11,7 +11,7 @@ from ritz_solvers.operators.csr import CsrOperator
 from ritz_solvers.operators.linear import WrappedOperator
 from ritz_solvers.operators.wilson import WilsonOperator
 
-__all__ = ["CsrOperator", "TransformedSystem", "Operator", "WilsonOperator", "as_operator"]
+__all__ = ["CsrOperator", "Operator", "TransformedSystem", "WilsonOperator", "as_operator"]
 
 
 def as_operator(A: Any) -> Operator:

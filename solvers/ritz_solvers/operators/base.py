@@ -1,4 +1,4 @@
-"""What a method needs of a matrix."""
+"""The interface of a matrix, and of the transformed systems that methods iterate on."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -7,15 +7,16 @@ import numpy as np
 
 from ritz_solvers.base.arrays import Array, Reals
 from ritz_solvers.errors import MatrixError
+from ritz_solvers.operators.vectors import VectorOps
 
 
 class RowWeights(NamedTuple):
-    """What equilibrates a matrix's rows."""
+    """The diagonal D that equilibrates a matrix's rows."""
 
     values: Reals
-    """Inversely as the rows' sizes, and centred on 1."""
+    """Inversely proportional to the rows' sizes, and centred on 1."""
     far_from_even: bool
-    """Then `auto` iterates on the equilibrated system."""
+    """Whether the sizes differ so much that `auto` iterates on D A x = D b."""
 
 
 class Operator(ABC):
@@ -23,8 +24,10 @@ class Operator(ABC):
 
     n: int
     dtype: np.dtype[Any]
+    vectors = VectorOps()
+    """The norms, inner products and updates of its vectors."""
     cost = 1
-    """The products with the user's matrix that one application takes."""
+    """The matvecs with the user's matrix that one application takes."""
     has_lanes = False
     """Whether `apply_lanes` takes more than one column, and single precision."""
     small_csr: tuple[Array, Array, Array] | None = None
@@ -34,7 +37,7 @@ class Operator(ABC):
 
     @property
     def entries(self) -> int:
-        """The multiplications in a product, or a guess at them."""
+        """The multiplications in a matvec, or a guess at them."""
         return 10 * self.n
 
     @property
@@ -44,7 +47,7 @@ class Operator(ABC):
 
     @property
     def row_weights(self) -> RowWeights | None:
-        """What equilibrates the rows, if their sizes are known and are uneven."""
+        """The equilibration of the rows, if their sizes are known and are uneven."""
         return None
 
     @abstractmethod
@@ -69,19 +72,19 @@ class Operator(ABC):
 
     @property
     def system(self) -> "TransformedSystem":
-        """The form in which systems with this matrix are solved, and to which its subspaces belong."""
+        """The system that methods iterate on by default, such as the even-odd reduction."""
         return TransformedSystem(self)
 
 
 class TransformedSystem:
-    """The equations that a method iterates on, in place of A d = r. Here they are the same.
+    """The equations that a method iterates on in place of A d = r. This base class is A d = r.
 
-    In any form, `A y = reduce(r)` gives the correction `d = expand(y, r)`, and unless it is
-    `Equilibrated` the two residuals have the same norm.
+    Solving `A y = reduce(r)` gives the correction `d = expand(y, r)`. The two residuals have the
+    same norm, except in an `Equilibrated` system.
     """
 
     reduces = False
-    """Whether even y = 0 gives a correction."""
+    """Whether it eliminates unknowns, so that even y = 0 gives a correction."""
     extra_matvecs = 0
     """The cost of a `reduce` and an `expand` together."""
 
@@ -95,10 +98,11 @@ class TransformedSystem:
         return y
 
     def eigenvalues(self, theta: Array, residuals: Array) -> tuple[Array, Array]:
-        """The user's matrix's Ritz values and residual norms, from this form's."""
+        """The user's matrix's Ritz values and residual norms, from this system's."""
         return theta, residuals
 
     def eigenvector(self, theta: complex, y: Array) -> Array:
+        """The user's matrix's Ritz vector, from this system's."""
         return y
 
 

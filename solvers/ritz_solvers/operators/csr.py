@@ -16,7 +16,7 @@ from ritz_solvers.operators.equilibrated import equilibrating
 
 
 class CsrOperator(Operator):
-    """Checks its arrays once, since the kernels trust them. Each row's indices must be sorted."""
+    """A CSR matrix with sorted indices. Its arrays are checked once, as the kernels trust them."""
 
     has_lanes = True
 
@@ -29,13 +29,13 @@ class CsrOperator(Operator):
         self.values = np.require(values, self.dtype, ["C", "W"])
         self._arrays = self.indptr.view(np.uint64), self.indices.view(np.uint32), self.values
         shape = np.array([self.n, self.n, PRODUCT])
-        self._rows = CsrFactor(self.indptr, self.indices, self.values, self.values[:0], shape)
+        self._factor = CsrFactor(self.indptr, self.indices, self.values, self.values[:0], shape)
         self._adjoint: CsrOperator | None = None
         self.small_csr = self._arrays if self.nbytes < 2 * GRAIN else None
 
     @classmethod
     def from_matrix(cls, A: Any) -> Self:
-        """From a SciPy sparse matrix or a dense array, which is copied."""
+        """A copy of a SciPy sparse matrix or a dense array."""
         order_of(A.shape)
         if A.dtype.kind not in "biufc":
             raise MatrixError(f"the matrix must hold numbers, not {A.dtype}")
@@ -46,7 +46,7 @@ class CsrOperator(Operator):
 
     @property
     def nbytes(self) -> int:
-        return self._rows.nbytes + (self._adjoint.nbytes if self._adjoint else 0)
+        return self._factor.nbytes + (self._adjoint.nbytes if self._adjoint else 0)
 
     @property
     def entries(self) -> int:
@@ -54,11 +54,11 @@ class CsrOperator(Operator):
 
     @property
     def fits_single(self) -> bool:
-        return bool(1e-8 < self._row_sizes.max() < 1e8)
+        return bool(1e-8 < self.row_sizes.max() < 1e8)
 
     @cached_property
     def row_weights(self) -> RowWeights | None:
-        return equilibrating(self._row_sizes)
+        return equilibrating(self.row_sizes)
 
     @cached_property
     def scatter(self) -> float:
@@ -77,19 +77,20 @@ class CsrOperator(Operator):
         return bool(abs(np.vdot(U[0], AU[1]) - np.vdot(AU[0], U[1])) < 1e-10 * np.sqrt(self.n))
 
     @cached_property
-    def _row_sizes(self) -> Reals:
+    def row_sizes(self) -> Reals:
+        """The size of the largest entry in each row."""
         return largest_in_rows(self.indptr, self.indices, self.values, np.ones(self.n))
 
     def apply_lanes(self, x: Array, out: Array) -> None:
-        self._rows.apply(x, out)
+        self._factor.apply(x, out)
 
     def to_scipy(self) -> "sp.csr_array[Any]":
-        """It shares the values and indices, and is not to be changed."""
+        """A SciPy view that shares the values and indices, and must not be changed."""
         indptr = self.indptr.astype(np.int32) if self.indptr[-1] < 2**31 else self.indptr
         return sp.csr_array((self.values, self.indices, indptr), (self.n, self.n))
 
     def adjoint(self) -> "CsrOperator":
-        """Formed once, since a product by columns could not be shared among cores."""
+        """A^H as a CSR matrix of its own: a product by columns could not be shared among cores."""
         if self._adjoint is None:
             self._adjoint = CsrOperator.from_matrix(self.to_scipy().T.conj())
         return self._adjoint

@@ -1,4 +1,4 @@
-"""Sparse matrices as passes over interleaved columns, in either precision."""
+"""A sparse matrix or triangular factor that is applied to interleaved columns."""
 
 from typing import Any, Self
 
@@ -13,7 +13,11 @@ PRODUCT, FORWARD, BACKWARD = 0, 1, -1
 
 
 class CsrFactor:
-    """out = scale * (b + A x), as a product, or as a triangular solve in which x is `out`."""
+    """One pass over CSR rows, in either precision: out = scale * (b + A x).
+
+    With the order PRODUCT it is a product. With FORWARD or BACKWARD it is a triangular solve, in
+    which x is `out` and A holds the negated triangle.
+    """
 
     def __init__(
         self, indptr: Array, indices: Array, values: Array, scale: Array, shape: Array
@@ -64,12 +68,12 @@ class CsrFactor:
         return all(np.isfinite(self.arrays[part]).all() for part in ("values", "scale"))
 
     def __call__(self, x: Array, out: Array, b: Array | None = None) -> None:
-        """A product, plus b if it is given."""
+        """out = b + A x with the stored entries, even if they are a triangular solve's."""
         values, scale = self._in(out.dtype)
         sweep((*self._pattern, values), scale if not self._order else scale[:0], 0, b, x, out)
 
     def apply(self, x: Array, out: Array) -> None:
-        """The product or the solve that this is."""
+        """Apply the product or the triangular solve, whichever this is."""
         values, scale = self._in(out.dtype)
         b, x = (x, out) if self._order else (None, x)
         sweep((*self._pattern, values), scale, self._order, b, x, out)

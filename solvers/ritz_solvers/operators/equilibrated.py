@@ -28,6 +28,7 @@ def equilibrating(row_sizes: Reals) -> RowWeights | None:
 
 
 def is_far_from_even(A: Operator) -> bool:
+    """Whether the rows' sizes differ so much that `auto` equilibrates the system."""
     return A.row_weights is not None and A.row_weights.far_from_even
 
 
@@ -35,7 +36,7 @@ class RowScaled(Operator):
     """D A."""
 
     def __init__(self, A: Operator, weights: Reals) -> None:
-        self.unscaled, self.weights = A, weights
+        self.unscaled, self.weights, self.vectors = A, weights, A.vectors
         self.n, self.dtype, self.cost, self.has_lanes = A.n, A.dtype, A.cost, A.has_lanes
 
     def apply(self, x: Array, out: Array) -> None:
@@ -48,7 +49,7 @@ class RowScaled(Operator):
 
 
 class Equilibrated(TransformedSystem):
-    """Its residual is D r, so its norm is not the user's. `IterationState` makes up for that."""
+    """The system D A y = D r. `IterationState` rescales its residual to the user's norm."""
 
     A: RowScaled
 
@@ -61,5 +62,5 @@ class Equilibrated(TransformedSystem):
 
 
 def transformed(A: Operator, *, equilibrated: bool) -> TransformedSystem:
-    """The form to iterate on."""
+    """The system to iterate on: the equilibrated one, or else the operator's default."""
     return Equilibrated(A, A.row_weights.values) if equilibrated and A.row_weights else A.system

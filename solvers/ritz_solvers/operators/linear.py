@@ -10,6 +10,8 @@ from ritz_solvers.operators.base import Operator, order_of
 
 
 class WrappedOperator(Operator):
+    """A LinearOperator, or its adjoint. Its entries are unknown."""
+
     def __init__(self, A: Any, adjoint: bool = False) -> None:
         self.n = order_of(A.shape)
         self.dtype = double_type(np.dtype(A.dtype))

@@ -1,4 +1,4 @@
-"""A - sigma I."""
+"""The shifted operator A - sigma I."""
 
 from typing import Any
 
@@ -9,10 +9,13 @@ from ritz_solvers.operators.base import Operator, RowWeights
 
 
 class Shifted(Operator):
-    """`shift` may be changed. A complex `dtype` over a real matrix takes two products each time."""
+    """A - shift I, for a `shift` that may be changed.
+
+    With a complex `dtype` over a real matrix, each application takes two matvecs.
+    """
 
     def __init__(self, A: Operator, shift: complex, dtype: np.dtype[Any]) -> None:
-        self._A, self.shift = A, shift
+        self._A, self.shift, self.vectors = A, shift, A.vectors
         self.n, self.dtype, self.cost = A.n, dtype, A.cost * (1 + (dtype != A.dtype))
 
     @property
@@ -32,6 +35,6 @@ class Shifted(Operator):
 
 
 def shifted(H: Array, shift: complex) -> Array:
-    """If A V_j = V H, then (A - sigma I) V_j = V times this. A real H stays real if it can."""
+    """The H of A - shift I, if A V_j = V H. A real H stays real if it can."""
     difference: Array = H - (shift if shift.imag else shift.real) * np.eye(*H.shape)
     return difference

@@ -5,7 +5,6 @@ import scipy.sparse as sp
 
 from ritz_solvers.base.arrays import Array, random_vectors
 from ritz_solvers.errors import MatrixError
-from ritz_solvers.kernels import dense
 from ritz_solvers.operators.base import Operator
 from ritz_solvers.operators.csr import CsrOperator
 
@@ -36,6 +35,6 @@ def _check_by_products(A: Operator, signs: Array) -> None:
     U = random_vectors(2, A.n, A.dtype)
     AU = np.empty_like(U)
     A.apply(U, AU)
-    G = U.conj() @ (signs * AU).T
-    if np.abs(G - G.conj().T).max() > _TOLERANCE * dense.norm(AU[0]):
+    G = A.vectors.block_inner_products(U, signs * AU)
+    if np.abs(G - G.conj().T).max() > _TOLERANCE * A.vectors.norm(AU[0]):
         raise MatrixError("the symmetry does not hold: S A S and A^H differ")

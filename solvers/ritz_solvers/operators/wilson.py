@@ -15,9 +15,10 @@ _GAMMA5 = np.repeat(np.array([1, 1, -1, -1], np.int8), 3)
 
 
 class WilsonOperator(Operator):
-    """Links are [mu, x, y, z, t, colour, colour], and unknowns [x, y, z, t, spin, colour].
+    """The Wilson-Dirac matrix as a stencil.
 
-    `boundary` is the factor that a hop across the lattice's edge picks up, in each direction.
+    Links are [mu, x, y, z, t, colour, colour], and unknowns [x, y, z, t, spin, colour]. `boundary`
+    is the factor that a hop across the lattice's edge picks up, in each direction.
     """
 
     has_lanes = True
@@ -70,12 +71,12 @@ class WilsonOperator(Operator):
 
 
 class Schur(Operator):
-    """1 - kappa^2 D_eo D_oe, on the even sites. It costs what a product with the whole does."""
+    """The Schur complement 1 - kappa^2 D_eo D_oe, on the even sites. It counts as one matvec."""
 
     has_lanes = True
 
     def __init__(self, whole: WilsonOperator) -> None:
-        self._whole = whole
+        self._whole, self.vectors = whole, whole.vectors
         self.n, self.dtype = whole.n // 2, whole.dtype
         self.signs = None if whole.signs is None else whole.signs[: self.n]
         self._scratch = threading.local()
@@ -100,7 +101,7 @@ class Schur(Operator):
 
 
 class EvenOdd(TransformedSystem):
-    """The odd sites are solved for exactly, so the whole residual is the even sites' own."""
+    """The even-odd reduction. The odd sites are solved for exactly, and leave no residual."""
 
     reduces = True
     extra_matvecs = 1

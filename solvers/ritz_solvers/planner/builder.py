@@ -4,27 +4,37 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
-from ritz_solvers import preconditioners
-from ritz_solvers.base.cancellation import Cancellation, ProgressReporter
+from ritz_solvers.base.cancellation import Cancellation
+from ritz_solvers.base.progress import ProgressReporter
 from ritz_solvers.base.stepwise import Stepwise, timed
 from ritz_solvers.base.threads import yield_core
 from ritz_solvers.errors import MemoryLimitError
-from ritz_solvers.operators import Operator
+from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.planner import factoriser
+from ritz_solvers.planner.cache.forecast import LuForecast
 from ritz_solvers.planner.cache.matrix import MatrixCache, SetUp
-from ritz_solvers.planner.cache.plans import Choice, LuForecast
+from ritz_solvers.planner.cache.plans import Choice
+from ritz_solvers.planner.cache.slots import preconditioner_slot
 from ritz_solvers.planner.model import costs
-from ritz_solvers.preconditioners import CompleteLu, Preconditioner, SetupError, with_entries
+from ritz_solvers.preconditioners import (
+    LU,
+    NONE,
+    PRECONDITIONERS,
+    CompleteLu,
+    Preconditioner,
+    SetupError,
+    set_up,
+)
 
 T = TypeVar("T")
 
 
 class Interrupted(Exception):
-    """The request's `Cancellation` has ended a set-up."""
+    """A set-up has been ended by the request's `Cancellation`."""
 
 
 class PreconditionerBuilder:
-    """The source of one request's preconditioners. Those of A^H are the adjoints of A's."""
+    """Gets one request its preconditioners. Those of A^H are the adjoints of A's."""
 
     def __init__(
         self,
@@ -40,7 +50,7 @@ class PreconditionerBuilder:
         )
         self.A, self.owner = cache.original(A)
         self.choices: list[Choice] = []
-        """Of what it has built."""
+        """The costs of what it has built."""
 
     def obtain(
         self, name: str, *, exact: bool = True, keep: bool = True, resumable: bool = False
@@ -50,38 +60,29 @@ class PreconditionerBuilder:
         `exact=False` allows `lu` single precision. Without `keep`, a new one is a candidate for the
         caller to `keep` or forget. If `resumable` work is interrupted, the next builder goes on.
         """
-        owner = self.owner
-        while name != "none" and not self._cache.kept_preconditioner(name):
-            with owner.build_lock(f"preconditioner-{name}") as mine:
-                if mine and not self._cache.kept_preconditioner(name):
-                    work = owner.paused.pop(name, None) or self._set_up(name, exact)
-                    pause = partial(owner.paused.update, {name: work}) if resumable else None
-                    return self._finish(name, work, keep, pause)
-            if not mine:
-                self._wait(name)
-        return self._cache.kept_preconditioner(name)
+        if name == NONE:
+            return None
+
+        def build() -> Preconditioner:
+            work = self.owner.paused.pop(name, None) or self._set_up(name, exact)
+            pause = partial(self.owner.paused.update, {name: work}) if resumable else None
+            return self._finish(name, work, keep, pause)
+
+        return self._once(name, build, replacing=None)
 
     def stronger(self, M: Preconditioner | None) -> Preconditioner | None:
         """Replace a factorisation that fails: by double precision, and then by LU with matching."""
-        if not isinstance(M, CompleteLu):
+        if not (isinstance(M, CompleteLu) and (M.factors.single or M.factors.on_diagonal)):
             return None
-        factors = M.factors
-        if not (factors.single or factors.on_diagonal):
-            return None
-        while (kept := self._cache.kept_preconditioner("lu")) in (M, None):
-            with self.owner.build_lock("preconditioner-lu") as mine:
-                if mine and self._cache.kept_preconditioner("lu") in (M, None):
-                    work = factoriser.factorised(
-                        with_entries(self.A, "lu"),
-                        self.owner,
-                        exact=True,
-                        renewal=True,
-                        symmetric=factors.single,
-                    )
-                    return self._finish("lu", work, True, None)
-            if not mine:
-                self._wait("lu")
-        return kept
+
+        def build() -> Preconditioner:
+            A, symmetric = self._matrix, M.factors.single
+            work = factoriser.factorised(
+                A, self.owner, exact=True, renewal=True, symmetric=symmetric
+            )
+            return self._finish(LU, work, True, None)
+
+        return self._once(LU, build, replacing=M)
 
     def keep(self, name: str, M: Preconditioner) -> None:
         """Keep a candidate that `obtain` has given."""
@@ -91,7 +92,7 @@ class PreconditionerBuilder:
     def forecast(self) -> LuForecast | None:
         """What `lu` would cost, or None if the matrix has no factorisation."""
         try:
-            A = with_entries(self.A, "lu")
+            A = self._matrix
             if not self.owner.forecast:
                 preprocessed = self.run(
                     factoriser.preprocess(A, self.owner), "analysing the pattern"
@@ -102,7 +103,7 @@ class PreconditionerBuilder:
         return self.owner.forecast
 
     def run(self, work: Stepwise[T], activity: str, pause: Callable[[], object] | None = None) -> T:
-        """Between its steps, report progress, let others have the core, and stop if asked to."""
+        """Run a set-up. Between its steps, report progress, yield the core, or stop."""
         try:
             while not self._cancellation.reason():
                 try:
@@ -118,24 +119,40 @@ class PreconditionerBuilder:
         (pause or work.close)()
         raise Interrupted
 
+    @property
+    def _matrix(self) -> CsrOperator:
+        return PRECONDITIONERS[LU].as_csr(self.A)
+
+    def _once(
+        self, name: str, build: Callable[[], Preconditioner], replacing: Preconditioner | None
+    ) -> Preconditioner | None:
+        """Build under the lock, or take what another thread or server has built meanwhile."""
+        while (kept := self._cache.kept_preconditioner(name)) in (replacing, None):
+            with self.owner.build_lock(preconditioner_slot(name)) as mine:
+                if mine and self._cache.kept_preconditioner(name) in (replacing, None):
+                    return build()
+            if not mine:
+                self._wait(name)
+        return kept
+
     def _finish(
         self, name: str, work: SetUp, keep: bool, pause: Callable[[], object] | None
     ) -> Preconditioner:
-        M, choices = self.run(work, "factorising" if name == "lu" else f"setting up {name}", pause)
+        M, choices = self.run(work, "factorising" if name == LU else f"setting up {name}", pause)
         self.choices += choices
         if keep:
             self.owner.keep_preconditioner(name, M)
         return M if self.owner is self._cache else M.adjoint
 
     def _set_up(self, name: str, exact: bool) -> SetUp:
-        if name == "lu":
-            return factoriser.factorised(with_entries(self.A, name), self.owner, exact=exact)
-        return _incomplete(self.A.system.A, self.owner, name)
+        if name == LU:
+            return factoriser.factorised(self._matrix, self.owner, exact=exact)
+        return _from_factory(self.A.system.A, self.owner, name)
 
     def _wait(self, name: str) -> None:
         if not self._cancellation.idle:
             self.owner.stop_idle_tuning()
-        self.owner.wait_for_lock(f"preconditioner-{name}")
+        self.owner.wait_for_lock(preconditioner_slot(name))
         self._report()
         if self._cancellation.reason():
             raise Interrupted
@@ -145,8 +162,9 @@ class PreconditionerBuilder:
             self._progress.send(0, 1.0, self.owner.activity)
 
 
-def _incomplete(A: Operator, cache: MatrixCache, name: str) -> SetUp:
-    nbytes = preconditioners.peak_bytes(name, A)
-    M, seconds = yield from cache.claimed(nbytes, name, timed(preconditioners.set_up(name, A)))
+def _from_factory(A: Operator, cache: MatrixCache, name: str) -> SetUp:
+    factory = PRECONDITIONERS[name]
+    work = timed(set_up(factory, A))
+    M, seconds = yield from cache.claimed(factory.peak_bytes(A), name, work)
     predicted = costs.set_up_seconds(A, name)
     return M, [Choice(name=name, predicted_seconds=predicted, measured_seconds=seconds)]

@@ -1,39 +1,50 @@
-"""One solve's dealings with what is stored."""
+"""The link between one solve and its matrix's cache."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
+from ritz_solvers.base.status import Status
 from ritz_solvers.deflation.subspace import Eigenspace, SubspaceKey
+from ritz_solvers.krylov.config import subspace_name
+from ritz_solvers.krylov.method import Trait
 from ritz_solvers.krylov.monitor import ConvergenceMonitor
 from ritz_solvers.krylov.state import IterationState
 from ritz_solvers.krylov.steps.projections import solution_projection
 from ritz_solvers.operators.equilibrated import transformed
-from ritz_solvers.options import Method, Options
+from ritz_solvers.options import Options
 from ritz_solvers.planner.builder import PreconditionerBuilder
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.cache.plans import DIRECT, subspace_name
 from ritz_solvers.preconditioners import (
+    AUTO,
+    LU,
+    NONE,
+    PRECONDITIONERS,
     CompleteLu,
     Preconditioner,
     SetupError,
-    polynomial,
     preconditioned,
 )
-from ritz_solvers.results import Status
 
 
 class SolveContext:
+    """A solve's state and options, with the preconditioner and stored work that it uses.
+
+    Its flags say what the solve has taken from the cache and added to it, which decides
+    `cache_hit`.
+    """
+
     def __init__(self, state: IterationState, cache: MatrixCache, options: Options) -> None:
         self.state, self.cache, self.options = state, cache, options
         self.builder = PreconditionerBuilder(
             state.verified.A, cache, state.cancellation, state.progress
         )
-        self.preconditioner, self._equilibrated = "none", False
+        self.preconditioner, self._equilibrated = NONE, False
         self.M: Preconditioner | None = None
         self.used_stored = self.used_past = self.built_anew = self.inherited = False
 
     @property
     def subspace(self) -> Eigenspace | None:
+        """The stored right subspace that belongs to the present preconditioner."""
         return self.cache.subspace(self.space_key)
 
     @property
@@ -43,11 +54,11 @@ class SolveContext:
         )
 
     def use_past_solutions(self) -> None:
-        """If asked to, or if `auto` sees the residual point along a recent right-hand side."""
+        """Start from past solutions if asked to, or if `auto` sees that b is like a recent one."""
         pairs, verified, wanted = self.cache.past.pairs, self.state.verified, self.options.related
-        found = self.cache.plans.get(self.options.preconditioner)
-        is_direct = found and found.config.method == DIRECT  # and so quicker than the projection
-        if wanted is None and pairs and self.options.method == Method.AUTO and not is_direct:
+        plan = self.cache.plans.get(self.options.preconditioner)
+        is_direct = plan and plan.config.is_direct  # and so quicker than the projection
+        if wanted is None and pairs and self.options.method == AUTO and not is_direct:
             wanted = verified.is_aligned_with([Ax for _, Ax in pairs[:3]])
         if wanted and pairs and not self.state.status:
             solution_projection(self.state, self.cache.past)
@@ -61,17 +72,20 @@ class SolveContext:
         A `candidate` of `auto` is not kept yet, unless it is a factorisation.
         """
         state, stored = self.state, bool(self.cache.kept_preconditioner(name))
-        if name == "polynomial" and not stored:
-            if state.remaining <= polynomial.DEGREE:
-                name = "none"
+        if name != NONE and not stored:
+            cost = PRECONDITIONERS[name].set_up_matvecs(state.verified.A.system.A)
+            if cost and state.remaining <= cost:
+                name = NONE
             else:
-                state.matvecs += min(polynomial.DEGREE, state.verified.A.system.A.n)
-        exact = self.options.method != Method.AUTO
+                state.matvecs += cost
+        exact = self.options.method != AUTO
         if exact:
             self.builder.owner.mark_requested(name)
-        M = self.builder.obtain(name, exact=exact, keep=not candidate or name == "lu")
+        M = self.builder.obtain(name, exact=exact, keep=not candidate or name == LU)
         if isinstance(M, CompleteLu) and M.factors.singular and not candidate:
             raise SetupError("lu finds the matrix singular")
+        if M and M.is_variable and not self.options.has_trait(Trait.FLEXIBLE):
+            raise SetupError(f"{name} varies from step to step", "it needs a flexible method")
         self.used_stored |= stored
         self.built_anew |= M is not None and not stored
         self.preconditioner, self._equilibrated = name, equilibrated
@@ -80,24 +94,24 @@ class SolveContext:
         self.M = M
 
     def use(self, M: Preconditioner | None) -> None:
-        """Put the system into the form that has this preconditioner."""
+        """Make the state iterate with this preconditioner."""
         self.M, system = M, transformed(self.state.verified.A, equilibrated=self._equilibrated)
         self.state.use(preconditioned(system, M))
 
-    def note(self, method: str, subspace: Eigenspace | None = None) -> None:
+    def record_method(self, method: str, subspace: Eigenspace | None = None) -> None:
         """Record that a method is about to run, and with which stored subspace."""
         self.state.methods.append(method)
         self.used_stored |= subspace is not None
 
-    def learn(
-        self, method: str, start: Eigenspace | None, gmres_dr: Callable[[], Eigenspace | None]
+    def find_subspace(
+        self, method: str, start: Eigenspace | None, run: Callable[[], Eigenspace | None]
     ) -> None:
-        """Run a GMRES-DR on the system, from nothing or from `start`, and keep its subspace."""
-        self.note(method, start)
+        """Run a method that finds a subspace, cold or from `start`, and store the result."""
+        self.record_method(method, start)
         if self.options.space_rtol:
             self.state.iterate_to(self.options.space_rtol)
         monitor = ConvergenceMonitor(self.state)
-        subspace = gmres_dr()
+        subspace = run()
         old, converged = self.subspace, self.state.status is Status.CONVERGED
         # A run that was cut short does not displace the work of one that got further.
         better = start or converged or not old or monitor.digits > old.digits
@@ -109,14 +123,14 @@ class SolveContext:
                 digits=max(before.digits, monitor.digits),
                 pace=max(before.pace, monitor.overall),
             )
-            self.cache.keep(self.space_key, subspace)
+            self.cache.keep_subspace(self.space_key, subspace)
             self.built_anew |= start is None
 
 
 def build_or_wait(
     cache: MatrixCache, what: str, *, needed: Callable[[], bool], build: Callable[[], object]
 ) -> bool:
-    """Return once something is not `needed`, or has been built here. Says whether it was."""
+    """Build something under its lock, unless it stops being `needed`. Returns whether it did."""
     while needed():
         with cache.build_lock(what) as mine:
             if mine and needed():

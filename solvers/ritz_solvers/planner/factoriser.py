@@ -5,11 +5,14 @@ from dataclasses import replace
 from ritz_solvers import direct
 from ritz_solvers.base.stepwise import Stepwise, spanning, timed
 from ritz_solvers.direct import Analysis, Ordering, ScaledMatrix
+from ritz_solvers.krylov.config import DIRECT, SolverConfig
 from ritz_solvers.operators import CsrOperator, Operator
-from ritz_solvers.planner.cache.matrix import ANALYSIS, MatrixCache, Preprocessed, SetUp
-from ritz_solvers.planner.cache.plans import DIRECT, Choice, LuForecast, SolverConfig
+from ritz_solvers.planner.cache.forecast import LuForecast, Preprocessed
+from ritz_solvers.planner.cache.matrix import MatrixCache, SetUp
+from ritz_solvers.planner.cache.plans import Choice
+from ritz_solvers.planner.cache.slots import ANALYSIS
 from ritz_solvers.planner.model import costs, footprint
-from ritz_solvers.preconditioners import CompleteLu, SetupError
+from ritz_solvers.preconditioners import LU, PRECONDITIONERS, CompleteLu, SetupError
 
 # What nested dissection is expected to leave of minimum degree's multiplications and entries.
 _DISSECTED_WORK, _DISSECTED_ENTRIES = 0.4, 0.65
@@ -28,7 +31,7 @@ def preprocess(
     if symmetric and cache.preprocessed:
         return cache.preprocessed
     work = timed(_preprocess(A, cache, symmetric))
-    preprocessed, seconds = yield from cache.claimed(footprint.preprocessing(A), "lu", work)
+    preprocessed, seconds = yield from cache.claimed(PRECONDITIONERS[LU].peak_bytes(A), LU, work)
     preprocessed = replace(preprocessed, seconds=seconds)
     cache.preprocessed = preprocessed if symmetric else None
     return preprocessed
@@ -37,7 +40,7 @@ def preprocess(
 def forecast(
     A: CsrOperator, preprocessed: Preprocessed, room: int, *, exact: bool = False
 ) -> LuForecast:
-    """In the precision that is quicker, or that fits. `exact` prefers double for its own sake."""
+    """Predict the cost, in the precision that is quicker or that fits. `exact` prefers double."""
     double, single = (_forecast(A, preprocessed, single=single) for single in (False, True))
     if not preprocessed.scaled.fits_single:
         return double
@@ -51,6 +54,7 @@ def forecast(
 
 
 def fits(A: Operator, expected: LuForecast, room: int) -> bool:
+    """Whether the factors and one column's solve fit in so many bytes."""
     return expected.nbytes + footprint.refining(A, 1) <= room
 
 
@@ -62,7 +66,7 @@ def factorised(
     renewal: bool = False,
     symmetric: bool = True,
 ) -> SetUp:
-    """Its memory is claimed before the numeric work. Single precision may give way to double.
+    """Analyse and factorise, claiming memory before each stage. Single may give way to double.
 
     A `renewal` of factors that were too inexact is in double precision, or else is refused.
     """
@@ -72,7 +76,7 @@ def factorised(
         # With under half of what is expected it is hopeless, and METIS takes less than that.
         share = 0.05 + 0.9 * expected.analysis_seconds / expected.seconds
         work = timed(spanning(_analysed(A, preprocessed), 0.05, share))
-        analysis, seconds = yield from cache.claimed(expected.nbytes // 2, "lu", work)
+        analysis, seconds = yield from cache.claimed(expected.nbytes // 2, LU, work)
         choices = [
             Choice(
                 name="analysis",
@@ -98,8 +102,9 @@ def factorised(
 
 
 def passed_over(A: Operator, expected: LuForecast, why: str) -> Choice:
+    """The record of a factorisation that was predicted but not made."""
     return Choice(
-        name="lu",
+        name=LU,
         outcome="passed over",
         detail=why,
         predicted_seconds=expected.seconds,
@@ -109,7 +114,7 @@ def passed_over(A: Operator, expected: LuForecast, why: str) -> Choice:
 
 
 def _peak_bytes(A: Operator, expected: LuForecast) -> int:
-    config = SolverConfig(preconditioner="lu", method=DIRECT, lanes=footprint.direct_lanes(A))
+    config = SolverConfig(preconditioner=LU, method=DIRECT, lanes=footprint.direct_lanes(A))
     return footprint.peak(A, expected.nbytes, config)
 
 
@@ -152,11 +157,11 @@ def _attempt(
         except direct.PrecisionError as error:
             return str(error)
 
-    work = cache.claimed(expected.nbytes + footprint.refining(A, 1), "lu", timed(numeric()))
+    work = cache.claimed(expected.nbytes + footprint.refining(A, 1), LU, timed(numeric()))
     factors, seconds = yield from work
     precision = f"{'single' if expected.single else 'double'} precision"
     choice = Choice(
-        name="lu",
+        name=LU,
         predicted_seconds=expected.numeric_seconds,
         measured_seconds=seconds,
         predicted_column_seconds=expected.lone_seconds,

@@ -7,11 +7,12 @@ import numpy as np
 import scipy.linalg
 
 from ritz_solvers.base.arrays import Array, Reals, random_vectors
-from ritz_solvers.base.cancellation import Cancellation, ProgressReporter
+from ritz_solvers.base.cancellation import Cancellation
+from ritz_solvers.base.progress import ProgressReporter
 from ritz_solvers.deflation.harmonic import harmonic_ritz_pairs
 from ritz_solvers.deflation.subspace import Eigenspace, SubspaceKey
 from ritz_solvers.deflation.update import truncated
-from ritz_solvers.krylov import methods
+from ritz_solvers.krylov.methods.gmres_dr import gmres_dr
 from ritz_solvers.krylov.state import IterationState
 from ritz_solvers.operators import Operator
 from ritz_solvers.options import RefineOptions
@@ -54,19 +55,19 @@ def refine(
 
         if old and is_accurate(*_errors(old.H)):
             return
-        new = continued(
+        new = continue_gmres_dr(
             operator, old, m, kept, options.max_matvecs, cancellation, progress, is_accurate
         )
         if new and old and new.k >= min(k, old.k):
             common, bar = min(k, old.k), max(options.tol, _errors(old.H)[1][:k].max())
             new = new if _errors(new.H)[1][:common].max() <= bar else None
         if new and new.k >= min(k, old.k if old else 0):
-            cache.keep(key, truncated(new, k))
+            cache.keep_subspace(key, truncated(new, k))
 
     build_or_wait(cache, str(key), needed=lambda: not cancellation.reason(), build=build)
 
 
-def continued(
+def continue_gmres_dr(
     A: Operator,
     old: Eigenspace | None,
     m: int,
@@ -76,11 +77,11 @@ def continued(
     progress: ProgressReporter,
     good_enough: Callable[[Array, Reals], bool],
 ) -> Eigenspace | None:
-    """GMRES-DR(m, k) from a subspace, until its values and relative residuals are `good_enough`."""
+    """Run GMRES-DR(m, k) from a subspace, until its Ritz values and errors are `good_enough`."""
     b, start = _restart_point(A, old, m)
     with np.errstate(all="ignore"):
         state = IterationState.for_subspace(A, b, 1e-250, limit, cancellation, progress)
-        new = methods.gmres_dr(state, m, k, start, lambda H: good_enough(*_errors(H)))
+        new = gmres_dr(state, m, k, start, lambda H: good_enough(*_errors(H)))
     if new is None:
         return None
     before = old or new
@@ -88,6 +89,7 @@ def continued(
 
 
 def _errors(H: Array) -> tuple[Array, Reals]:
+    """The harmonic Ritz values, and their residual norms relative to their sizes."""
     values, _, residuals = harmonic_ritz_pairs(H)
     with np.errstate(all="ignore"):
         errors: Reals = np.nan_to_num(residuals / abs(values), nan=np.inf)
@@ -97,12 +99,12 @@ def _errors(H: Array) -> tuple[Array, Reals]:
 def _restart_point(A: Operator, old: Eigenspace | None, m: int) -> tuple[Array, Eigenspace | None]:
     """The residual and the subspace to start from.
 
-    Vectors improve only inside a Krylov space. One with p = 1 is such a subspace, and its own run
-    goes on from the residual that H implies. Any other gives no more than a good first vector.
+    Vectors improve only inside a Krylov space. A subspace with p = 1 is one, and its own run goes
+    on from the residual that H implies. Any other gives no more than a good first vector.
     """
     b = random_vectors(1, A.n, A.dtype)
     if old is None:
         return b, None
     if len(old.V) == old.k + 1 and old.k < m:
         return scipy.linalg.qr(old.H)[0][:, -1:].T @ old.V, old
-    return old.V[: old.k].sum(axis=0) + b / np.linalg.norm(b), None
+    return old.V[: old.k].sum(axis=0) + b / A.vectors.norm(b[0]), None

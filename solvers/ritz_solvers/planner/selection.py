@@ -6,20 +6,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from ritz_solvers.base.arrays import random_vectors
-from ritz_solvers.kernels import dense
+from ritz_solvers.krylov.config import LANES, SolverConfig
 from ritz_solvers.krylov.monitor import ConvergenceMonitor
 from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.planner import factoriser
 from ritz_solvers.planner.builder import PreconditionerBuilder
+from ritz_solvers.planner.cache.forecast import LuForecast
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.cache.plans import LANES, Choice, LuForecast, SolverConfig
+from ritz_solvers.planner.cache.plans import Choice
 from ritz_solvers.planner.model import costs
-from ritz_solvers.preconditioners import multigrid
+from ritz_solvers.preconditioners import LU, NONE, PRECONDITIONERS
+from ritz_solvers.preconditioners.ilu0 import Ilu0
+from ritz_solvers.preconditioners.ilut import Ilut
+from ritz_solvers.preconditioners.multigrid import Amg
 
 # Seconds: a factorisation under the first is always taken, and one over the second never.
 _TRIVIAL, _ENDLESS = 0.1, 3600.0
 
-# The products that a solve is expected to take, if it goes well.
+# The matvecs that a solve is expected to take, if it goes well.
 _MATVECS_WITH_AMG, _MATVECS_WITH_ILU = 15.0, 100.0
 
 # ILU(0) often fails. It is tried only where it would be this much quicker than a factorisation.
@@ -31,7 +35,7 @@ _LOSING_SHARE, _PATIENT_SHARE = 0.7, 0.03
 
 
 class Selection:
-    """Each candidate is thought of only once those before it have been dropped."""
+    """The candidates for a first solve. Each is weighed only once those before it have failed."""
 
     def __init__(
         self, A: Operator, cache: MatrixCache, builder: PreconditionerBuilder, waiting: int
@@ -42,31 +46,32 @@ class Selection:
         self.lu_has_failed = False
 
     def candidates(self, hint: str = "") -> Iterator[str]:
-        """`hint` is the preconditioner that serves a related matrix, or the adjoint."""
+        """Yield the preconditioners to try. `hint` is a related matrix's, or the adjoint's."""
         A = self._A
-        if hint == "polynomial" or (isinstance(A, CsrOperator) and hint in ("jacobi", "ilu0")):
+        factory = PRECONDITIONERS.get(hint)
+        if factory and factory.is_tuning_candidate and factory.suits(A):
             yield hint
         if not isinstance(A, CsrOperator):
-            yield "none"
+            yield NONE
             return
         quick = costs.preprocessing_seconds(A) < _TRIVIAL / 2
-        limit = _ENDLESS if hint == "lu" else _TRIVIAL if quick else 0
-        if self._cache.kept_preconditioner("lu") or (limit and self._lu_seconds() < limit):
-            yield "lu"
-        if multigrid.suits_multigrid(A.to_scipy()):
-            name, matvecs = "amg", _MATVECS_WITH_AMG
+        limit = _ENDLESS if hint == LU else _TRIVIAL if quick else 0
+        if self._cache.kept_preconditioner(LU) or (limit and self._lu_seconds() < limit):
+            yield LU
+        if PRECONDITIONERS[Amg.name].suits(A):
+            name, matvecs = Amg.name, _MATVECS_WITH_AMG
         else:
-            name, matvecs = "ilu0", _jacobi_matvecs(A) / 2
+            name, matvecs = Ilu0.name, _jacobi_matvecs(A) / 2
         if matvecs < _MATVECS_WITH_ILU and self._is_worth_trying(name, matvecs, odds=1.0):
             yield name
-        if self._is_worth_trying("ilu0", _MATVECS_WITH_ILU, _LEAST_ODDS):
-            yield "ilu0"
+        if self._is_worth_trying(Ilu0.name, _MATVECS_WITH_ILU, _LEAST_ODDS):
+            yield Ilu0.name
         if self._lu_seconds() < _ENDLESS:
-            yield "lu"
-        yield from ("ilu0", "ilut", "none")
+            yield LU
+        yield from (Ilu0.name, Ilut.name, NONE)
 
     def is_losing(self, monitor: ConvergenceMonitor, matvec_seconds: float) -> bool:
-        """Whether a candidate's rate shows that a factorisation would be the better buy."""
+        """Whether a candidate's rate of convergence shows that a factorisation would be faster."""
         spent, left = monitor.matvecs * matvec_seconds, monitor.matvecs_left() * matvec_seconds
         if not isinstance(self._A, CsrOperator) or spent + left < 2 * costs.preprocessing_seconds(
             self._A
@@ -80,7 +85,7 @@ class Selection:
         )
 
     def lu_passed_over(self) -> list[Choice]:
-        """Its prediction, if one has been made."""
+        """The record of the factorisation's forecast, if one has been made."""
         expected, A = self._builder.owner.forecast, self._A
         if not expected:
             return []
@@ -104,7 +109,7 @@ class Selection:
         choice = Choice(
             name=name,
             outcome="passed over",
-            detail="lu is the better buy",
+            detail="lu is predicted to be faster",
             predicted_seconds=costs.set_up_seconds(A, name),
             predicted_column_seconds=column,
         )
@@ -122,7 +127,7 @@ class Selection:
 
 
 def _jacobi_matvecs(A: CsrOperator) -> float:
-    """The products for eight digits, at the rate of a few minimal-residual steps with Jacobi.
+    """The matvecs for eight digits, at the rate of a few minimal-residual steps with Jacobi.
 
     They soon slow down, unless the matrix is well conditioned, as a mass matrix is.
     """
@@ -133,8 +138,10 @@ def _jacobi_matvecs(A: CsrOperator) -> float:
     for _ in range(8):
         A.apply(r * inner, product)
         product *= scale
-        before = dense.norm(r)
-        rate = dense.add_multiple(r, -dense.dot(product, r) / dense.dot(product, product), product)
+        before = A.vectors.norm(r)
+        rate = A.vectors.add_multiple(
+            r, -A.vectors.dot(product, r) / A.vectors.dot(product, product), product
+        )
         if not 1e-10 < (rate := rate / before) < 0.8:
             break
     return 8 / -math.log10(rate + 1e-10) if rate < 0.8 else math.inf

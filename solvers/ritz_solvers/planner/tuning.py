@@ -1,6 +1,5 @@
-"""Carries out `auto`'s steps: each makes a challenger, and holds it against the recipe in use."""
+"""Carries out `auto`'s tuning steps: each tries a rival to the configuration in use."""
 
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -9,19 +8,23 @@ from typing import Any
 import numpy as np
 
 from ritz_solvers.base.arrays import Array, Reals
-from ritz_solvers.base.cancellation import Cancellation, ProgressReporter
+from ritz_solvers.base.cancellation import Cancellation
+from ritz_solvers.base.clock import Stopwatch
+from ritz_solvers.base.progress import ProgressReporter
 from ritz_solvers.deflation.subspace import SubspaceKey
 from ritz_solvers.errors import MemoryLimitError
-from ritz_solvers.operators import CsrOperator, Operator
+from ritz_solvers.operators import Operator
 from ritz_solvers.operators.equilibrated import transformed
 from ritz_solvers.planner import auto, factoriser
 from ritz_solvers.planner.builder import Interrupted, PreconditionerBuilder
+from ritz_solvers.planner.cache.forecast import LuForecast
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.cache.plans import Choice, LuForecast, MatrixPlan
+from ritz_solvers.planner.cache.plans import Choice, MatrixPlan
+from ritz_solvers.planner.cache.slots import tuning_lock
 from ritz_solvers.planner.model import costs, footprint
-from ritz_solvers.planner.refine import continued
+from ritz_solvers.planner.refine import continue_gmres_dr
 from ritz_solvers.planner.trial import Trial
-from ritz_solvers.preconditioners import SetupError, multigrid, preconditioned
+from ritz_solvers.preconditioners import LU, PRECONDITIONERS, SetupError, preconditioned
 
 _MOST_MATVECS = 5000
 
@@ -29,66 +32,68 @@ _MOST_MATVECS = 5000
 _MOST_COLUMNS = 1000
 
 
-def tune(
+def choose_step(
+    A: Operator, cache: MatrixCache, asked: str, is_wanted: Callable[[auto.Step], bool]
+) -> auto.Step | None:
+    """Pick the first of a plan's next steps that `is_wanted`, or that costs nothing."""
+    plan = cache.plans.get(asked)
+    if plan is None or plan.settled:
+        return None
+    if not (steps := auto.next_steps(A, cache, asked)):
+        return auto.Step(auto.SETTLE, 0.0, plan)
+    return next((s for s in steps if _reason_against(A, cache, s, plan) or is_wanted(s)), None)
+
+
+def take_step(
     A: Operator,
     cache: MatrixCache,
     asked: str,
+    step: auto.Step,
     cancellation: Cancellation,
-    wanted: Callable[[auto.Step, MatrixPlan], bool],
     progress: ProgressReporter | None = None,
 ) -> bool:
-    """Take the first step that is `wanted`, if there is one and no one else is tuning."""
-    found = cache.plans.get(asked)
-    if found is None or found.settled:
-        return False
-    steps = auto.next_steps(A, cache, asked)
-    step = next((s for s in steps if _reason_against(A, cache, s, found) or wanted(s, found)), None)
-    if steps and not step:
-        return False
-    with cache.build_lock(f"tuning-{asked}") as mine, np.errstate(all="ignore"):
-        if not mine or cache.plans[asked] is not found:
+    """Carry a step out, unless another is running. Returns whether the plan may have changed."""
+    with cache.build_lock(tuning_lock(asked)) as mine, np.errstate(all="ignore"):
+        if not mine or cache.plans[asked] is not step.plan:
             return mine
-        if step is None:
-            cache.note(asked, replace(found, settled=True))
+        if step.name == auto.SETTLE:
+            cache.set_plan(asked, replace(step.plan, settled=True))
             return False
-        cache.tuning = (_described(step), cancellation)
+        builder = PreconditionerBuilder(A, cache, cancellation, progress)
+        cache.running_step = (_described(step), cancellation)
         try:
             with suppress(Interrupted):
-                _Tuner(
-                    A,
-                    cache,
-                    asked,
-                    PreconditionerBuilder(A, cache, cancellation, progress),
-                    cancellation,
-                ).take(step)
+                _Tuner(A, cache, asked, builder, cancellation).take(step)
         finally:
-            cache.tuning = None
+            cache.running_step = None
     return not cancellation.reason()
 
 
 def _described(step: auto.Step) -> str:
     current_activity = {
-        auto.GROWTH: f"growing the space to k = {step.k}",
+        auto.GROWTH: f"growing the subspace to k = {step.k}",
         auto.VARIANTS: "trying m and the method",
         auto.FORECAST: "analysing the pattern",
     }
     return current_activity.get(step.name, f"trying {step.name}")
 
 
-def _reason_against(A: Operator, cache: MatrixCache, step: auto.Step, found: MatrixPlan) -> str:
+def _reason_against(A: Operator, cache: MatrixCache, step: auto.Step, plan: MatrixPlan) -> str:
     """Why a factorisation need never be made, or nothing if it might win."""
     if not (lu := step.forecast) or cache.original(A)[1].paused:
         return ""
     if step.seconds and not factoriser.fits(A, lu, cache.room):
         return "it does not fit in memory"
     gain = max(
-        auto.MARGIN * auto.column_seconds(A, cache, found, columns) - lu.column_seconds(columns)
-        for columns in (1, found.config.lanes)
+        auto.MARGIN * auto.column_seconds(A, cache, plan, columns) - lu.column_seconds(columns)
+        for columns in (1, plan.config.lanes)
     )
     return "" if _MOST_COLUMNS * gain > step.seconds else "it would not pay"
 
 
 class _Tuner:
+    """One step's work on a copy of the plan."""
+
     def __init__(
         self,
         A: Operator,
@@ -99,21 +104,21 @@ class _Tuner:
     ) -> None:
         self._A, self._cache, self._asked = A, cache, asked
         self._builder, self._cancellation = builder, cancellation
-        self._before = self._found = cache.plans[asked]
-        config, self._has_built = self._found.config, False
+        self._before = self._plan = cache.plans[asked]
+        config, self._has_built = self._plan.config, False
         subspace = cache.right_subspace(config.subspace_name) if config.deflates else None
         self._best = Trial(
             A, cache.kept_preconditioner(config.preconditioner), subspace, config, cancellation
         )
 
     def take(self, step: auto.Step) -> None:
-        """Nothing is kept of a step that was interrupted, or overtaken by another's work."""
+        """Take the step, and store what won, unless it was interrupted or the plan has changed."""
         cache, incumbent = self._cache, self._best
         try:
             done = self._carry_out(step)
         except (ArithmeticError, MemoryError, ValueError) as error:  # solves must not suffer
             done = True
-            self._say(f"{_described(step)} failed: {error!r}")
+            self._add_reason(f"{_described(step)} failed: {error!r}")
         subspace = cache.right_subspace(incumbent.config.subspace_name)
         overtaken = cache.plans[self._asked] is not self._before or (
             incumbent.config.deflates and subspace is not incumbent.subspace
@@ -125,25 +130,25 @@ class _Tuner:
             self._update(owns_preconditioner=self._has_built)
             self._builder.keep(name, best.M)
         if best.subspace and best.subspace is not cache.right_subspace(best.config.subspace_name):
-            cache.keep(SubspaceKey(best.config.subspace_name, "right"), best.subspace)
+            cache.keep_subspace(SubspaceKey(best.config.subspace_name, "right"), best.subspace)
         self._update(
             config=best.config,
-            tried=self._found.tried + ("lu" if step.name == auto.FORECAST else step.name,) * done,
-            invested=self._found.invested + step.seconds * (step.name != auto.GROWTH),
+            tried=self._plan.tried + (LU if step.name == auto.FORECAST else step.name,) * done,
+            invested=self._plan.invested + step.seconds * (step.name != auto.GROWTH),
         )
-        cache.note(self._asked, self._found)
+        cache.set_plan(self._asked, self._plan)
 
     def _carry_out(self, step: auto.Step) -> bool:
-        """Returns whether there is no more of its kind to try."""
+        """Run the step's trials. Returns whether there is no more of its kind to try."""
         if step.name == auto.FORECAST:
             return not self._builder.forecast()
         if step.forecast:
             self._try_lu(step, step.forecast)
             return True
         self._best = replace(self._best, M=self._builder.obtain(self._best.config.preconditioner))
-        solving = footprint.solving(self._A, replace(self._found.config, lanes=1))
+        solving = footprint.solving(self._A, replace(self._plan.config, lanes=1))
         with self._cache.reserving(max(footprint.growing(self._A, step.k or 20), solving)):
-            if not self._found.matvecs:
+            if not self._plan.matvecs:
                 matvecs = self._best.matvecs(_MOST_MATVECS) or _MOST_MATVECS
                 self._update(matvecs=matvecs, seconds=matvecs * self._best.matvec_seconds())
             if step.name == auto.GROWTH:
@@ -155,36 +160,34 @@ class _Tuner:
         return True
 
     def _try_lu(self, step: auto.Step, expected: LuForecast) -> None:
-        """Its gain has been predicted, so the trial only has to show that it works."""
+        """Factorise. The gain has been predicted, so the trial only has to show that it works."""
         A, builder = self._A, self._builder
-        if against := _reason_against(A, self._cache, step, self._found):
-            self._say(f"lu was not tried: {against}")
-            self._note(factoriser.passed_over(A, expected, against))
+        if against := _reason_against(A, self._cache, step, self._plan):
+            self._add_reason(f"lu was not tried: {against}")
+            self._add_choices(factoriser.passed_over(A, expected, against))
             builder.owner.preprocessed = None
             return
         try:
-            M = builder.obtain("lu", exact=False, resumable=True)
-            config = auto.first_config(A, self._cache, "lu")
+            M = builder.obtain(LU, exact=False, resumable=True)
+            config = auto.first_config(A, self._cache, LU)
             while M and not self._is_taken(
-                Trial(A, M, None, config, self._cancellation), "lu", np.inf
+                Trial(A, M, None, config, self._cancellation), LU, np.inf
             ):
                 M = None if self._cancellation.reason() else builder.stronger(M)
         except (SetupError, MemoryLimitError) as error:
-            self._say(f"lu was not tried: {getattr(error, 'cause', error)}")
-        lost = self._best.config.preconditioner != "lu" and not self._cancellation.reason()
+            self._add_reason(f"lu was not tried: {getattr(error, 'cause', error)}")
+        lost = self._best.config.preconditioner != LU and not self._cancellation.reason()
         if lost and step.seconds:
-            builder.owner.drop_preconditioner("lu")
+            builder.owner.drop_preconditioner(LU)
 
     def _try_preconditioner(self, name: str) -> None:
         A, cache = self._A, self._cache
         try:
-            if name == "amg" and not (
-                isinstance(A, CsrOperator) and multigrid.suits_multigrid(A.to_scipy())
-            ):
-                raise SetupError("the matrix is not like a scalar diffusion's")
+            if not PRECONDITIONERS[name].suits(A):
+                raise SetupError("it does not suit a matrix of this kind")
             M = self._builder.obtain(name, keep=False)
         except (SetupError, MemoryLimitError) as error:
-            self._say(f"{name} was not tried: {getattr(error, 'cause', error)}")
+            self._add_reason(f"{name} was not tried: {getattr(error, 'cause', error)}")
             return
         config = auto.first_config(A, cache, name)
         subspace = cache.right_subspace(config.subspace_name) if config.deflates else None
@@ -194,11 +197,12 @@ class _Tuner:
             self._challenge(self._grown(rival, 20), f"{name} with k = 20")
 
     def _grow(self, k: int) -> bool:
-        bar = 1.3 if auto.is_hard(self._found) else auto.MARGIN
+        """Try a subspace of k vectors. Returns whether it was taken, and reached that size."""
+        bar = 1.3 if auto.is_hard(self._plan) else auto.MARGIN
         rival, old = self._grown(self._best, k), self._best.subspace
         matvecs = (rival.subspace.matvecs if rival.subspace else 0) - (old.matvecs if old else 0)
         seconds = costs.growth_seconds(self._A, rival.M, k, matvecs)
-        self._update(last_growth=seconds, invested=self._found.invested + seconds)
+        self._update(last_growth=seconds, invested=self._plan.invested + seconds)
         return self._is_taken(rival, f"k = {k}", bar) and bool(
             rival.subspace and rival.subspace.k >= k
         )
@@ -214,7 +218,7 @@ class _Tuner:
     def _grown(self, trial: Trial, k: int) -> Trial:
         A = preconditioned(transformed(self._A, equilibrated=trial.config.equilibrated), trial.M).A
         m, limit = footprint.growth_size(k), 20 * k * A.cost
-        subspace = continued(
+        subspace = continue_gmres_dr(
             A, trial.subspace, m, k, limit, self._cancellation, ProgressReporter(), _Stabilised()
         )
         return replace(trial, subspace=subspace or trial.subspace)
@@ -223,16 +227,16 @@ class _Tuner:
         return self._challenge(rival, label, bar) < bar
 
     def _challenge(self, rival: Trial, label: str, bar: float = auto.MARGIN) -> float:
-        """The rival's predicted time over the best's. It is taken if that is under the bar."""
-        ours, theirs, start = self._found.seconds, rival.matvec_seconds(), time.perf_counter()
+        """The rival's predicted time over the best's. Under `bar`, it becomes the best."""
+        ours, theirs, watch = self._plan.seconds, rival.matvec_seconds(), Stopwatch()
         matvecs = rival.matvecs(int(min(_MOST_MATVECS, max(2, bar) * ours / theirs + 10)))
-        measured = time.perf_counter() - start
+        measured = watch.seconds
         ratio = theirs * matvecs / max(ours, 1e-9) if matvecs else np.inf
         if matvecs and ratio < bar:
             self._best = rival
             self._update(matvecs=matvecs, seconds=theirs * matvecs)
-        outcome = f"{matvecs} products, {ratio:.2f} of the time" if matvecs else "much slower"
-        self._say(f"{label} was {'taken' if self._best is rival else 'left'}: {outcome}")
+        outcome = f"{matvecs} matvecs, {ratio:.2f} of the time" if matvecs else "much slower"
+        self._add_reason(f"{label} was {'taken' if self._best is rival else 'left'}: {outcome}")
         built, self._builder.choices = self._builder.choices, []
         self._has_built |= bool(built)
         choice = built.pop() if built and built[-1].name == label else Choice(name=label)
@@ -244,21 +248,21 @@ class _Tuner:
             predicted_column_seconds=(matvecs or 0) * rival.matvec_seconds(lanes=1),
             measured_column_seconds=measured if matvecs else 0.0,
         )
-        self._note(*built, choice)
+        self._add_choices(*built, choice)
         return float(ratio)
 
-    def _note(self, *choices: Choice) -> None:
-        self._found = self._found.with_choices(choices)
+    def _add_choices(self, *choices: Choice) -> None:
+        self._plan = self._plan.with_choices(choices)
 
-    def _say(self, reason: str) -> None:
-        self._update(reasons=(*self._found.reasons, reason))
+    def _add_reason(self, reason: str) -> None:
+        self._update(reasons=(*self._plan.reasons, reason))
 
     def _update(self, **changes: Any) -> None:
-        self._found = replace(self._found, **changes)
+        self._plan = replace(self._plan, **changes)
 
 
 class _Stabilised:
-    """Whether three cycles have brought no smaller values into the subspace.
+    """A stopping test: three cycles have brought no smaller values into the subspace.
 
     Small residuals are not enough: one eigenvalue that is still missing can spoil the projection.
     """

@@ -1,19 +1,17 @@
-"""What a preconditioner is, and the form of a system that has one on its right."""
+"""The interfaces of a preconditioner, and of the factory that builds one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
-
-import numpy as np
+from typing import Any, ClassVar
 
 from ritz_solvers.base.arrays import Array, Scratch
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.errors import OptionError
-from ritz_solvers.operators import Operator, TransformedSystem
-from ritz_solvers.operators.equilibrated import Equilibrated
+from ritz_solvers.operators import CsrOperator, Operator
 
 
 class SetupError(OptionError):
-    """This preconditioner does not exist for this matrix."""
+    """The preconditioner cannot be built for this matrix."""
 
     def __init__(self, cause: str, advice: str = "") -> None:
         super().__init__(f"{cause}: {advice}" if advice else cause)
@@ -21,105 +19,110 @@ class SetupError(OptionError):
 
 
 class Preconditioner(ABC):
-    """M^-1. It is never changed, so any number of solves may share it."""
+    """An approximate inverse M^-1. Solves share it, so its work space comes from the caller."""
 
     matvecs = 0
-    """The products with A in one application."""
-
-    @property
-    def entries(self) -> int:
-        """Of the matrices that it applies."""
-        return 0
-
-    @property
-    def multiplications(self) -> int:
-        """In one application, besides those of its products with A."""
-        return self.entries
-
-    @property
-    def vector_entries(self) -> int:
-        """The entries of vectors that one application reads and writes."""
-        return 0
+    """The matvecs with A in one application."""
+    inner: tuple["Preconditioner", ...] = ()
+    """The preconditioners that it applies in turn."""
 
     @abstractmethod
     def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
         """out = M^-1 x, for interleaved columns (n, L) in either precision. x is not `out`."""
 
     @property
-    def arrays(self) -> dict[str, Array]:
-        """What has to be stored."""
-        return {}
+    def is_variable(self) -> bool:
+        """Whether it differs from one application to the next, as an inner iteration does.
+
+        Only a flexible method may then use it.
+        """
+        return any(M.is_variable for M in self.inner)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether none of its entries is infinite or NaN."""
+        return all(M.is_finite for M in self.inner)
+
+    @property
+    def entries(self) -> int:
+        """The entries of the matrices that it applies."""
+        return sum(M.entries for M in self.inner)
+
+    @property
+    def multiplications(self) -> int:
+        """The multiplications in one application, besides those of its matvecs with A."""
+        return self.entries
+
+    @property
+    def vector_entries(self) -> int:
+        """The entries of vectors that one application reads and writes."""
+        return sum(M.vector_entries for M in self.inner)
 
     @property
     def nbytes(self) -> int:
-        return 0
+        return sum(M.nbytes for M in self.inner)
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """What has to be stored, for `Factory.restore`."""
+        return {}
 
     @cached_property
     def adjoint(self) -> "Preconditioner":
+        """M^-H, formed once."""
         return self._adjoint()
 
     def _adjoint(self) -> "Preconditioner":
         raise NotImplementedError
 
 
-class Preconditioned(Operator):
-    """A M^-1, for one solve."""
+class Factory(ABC):
+    """A kind of preconditioner: what it needs and costs, and how it is built and restored.
 
-    def __init__(self, A: Operator, M: Preconditioner, *, left: bool = False) -> None:
-        self.n, self.dtype, self.cost = A.n, A.dtype, A.cost + M.matvecs
-        self._A, self._M, self._left, self._scratch = A, M, left, Scratch()
+    A subclass is a frozen dataclass, whose fields are the preconditioner's parameters.
+    """
 
-    def precondition(self, x: Array, out: Array) -> None:
-        self._M.apply(x[:, None], out[:, None], self._scratch)
+    name: ClassVar[str]
+    """Its value of the option `preconditioner`, and the name that it is stored under."""
+    set_up_steps: ClassVar[float]
+    """The cost of `build`, in irregular steps (see `Rates`) for each entry of the matrix."""
+    needs_entries: ClassVar[bool] = True
+    """Whether it reads the matrix's entries, which a stencil or a LinearOperator does not give."""
+    is_tuning_candidate: ClassVar[bool] = False
+    """Whether `auto` puts it to a trial against the preconditioner in use."""
 
-    def apply(self, x: Array, out: Array) -> None:
-        steps: list[Callable[[Array, Array], None]] = [self.precondition, self._A.apply]
-        first, second = steps[::-1] if self._left else steps
-        for vector, result in zip(np.atleast_2d(x), np.atleast_2d(out), strict=True):
-            between = self._scratch.like(vector, self)
-            first(vector, between)
-            second(between, result)
+    @abstractmethod
+    def build(self, A: Operator) -> Stepwise[Preconditioner]:
+        """Set it up for the operator that methods iterate on."""
 
-    def adjoint(self) -> "Preconditioned":
-        return Preconditioned(self._A.adjoint(), self._M.adjoint, left=not self._left)
+    @abstractmethod
+    def restore(self, A: Operator, arrays: dict[str, Array]) -> Preconditioner:
+        """Make it again from its stored `arrays`."""
 
+    @abstractmethod
+    def peak_bytes(self, A: Operator) -> int:
+        """About the most memory that `build` takes, its result included."""
 
-class PreconditionedSystem(TransformedSystem):
-    """Another form, with a preconditioner on its right, which leaves the residual as it is."""
+    def set_up_matvecs(self, A: Operator) -> int:
+        """The most matvecs that `build` takes."""
+        return 0
 
-    A: Preconditioned
+    def suits(self, A: Operator) -> bool:
+        """Whether it may work for this matrix, as far as a cheap test tells. `auto` asks this."""
+        return isinstance(A, CsrOperator) or not self.needs_entries
 
-    def __init__(self, inner: TransformedSystem, M: Preconditioner) -> None:
-        super().__init__(Preconditioned(inner.A, M))
-        self._inner, self.extra_matvecs = inner, inner.extra_matvecs + M.matvecs
-        self.reduces = inner.reduces
-
-    def reduce(self, r: Array) -> Array:
-        return self._inner.reduce(r)
-
-    def expand(self, y: Array, r: Array) -> Array:
-        z = np.empty_like(y)
-        for row, result in zip(y, z, strict=True):
-            self.A.precondition(row, result)
-        return self._inner.expand(z, r)
-
-
-class _ForScaledRows(Preconditioner):
-    """M^-1 D^-1, which is to D A what M^-1 is to A."""
-
-    def __init__(self, M: Preconditioner, weights: Array) -> None:
-        self._M, self._inverse, self.matvecs = M, 1 / weights[:, None], M.matvecs
-
-    def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
-        unscaled = scratch.like(x, "unscaled")
-        np.multiply(x, self._inverse.astype(x.real.dtype, copy=False), out=unscaled)
-        self._M.apply(unscaled, out, scratch)
+    def as_csr(self, A: Operator) -> CsrOperator:
+        """The operator itself, or a `SetupError` if it has no entries to read."""
+        if not isinstance(A, CsrOperator):
+            advice = "this operator can take polynomial"
+            raise SetupError(f"{self.name} needs a matrix's entries", advice)
+        return A
 
 
-def fitted(system: TransformedSystem, M: Preconditioner) -> Preconditioner:
-    """A preconditioner of the matrix, as one of this form."""
-    return _ForScaledRows(M, system.A.weights) if isinstance(system, Equilibrated) else M
-
-
-def preconditioned(system: TransformedSystem, M: Preconditioner | None) -> TransformedSystem:
-    return system if M is None else PreconditionedSystem(system, fitted(system, M))
+def full_diagonal(A: Any, name: str) -> Array:
+    """The diagonal of a SciPy matrix, or a `SetupError` for the named preconditioner at a zero."""
+    diagonal: Array = A.diagonal()
+    if not diagonal.all():
+        row = (diagonal == 0).argmax()
+        raise SetupError(f"{name} needs a diagonal with no zero, as in row {row}", "try ilut or lu")
+    return diagonal

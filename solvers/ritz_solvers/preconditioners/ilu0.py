@@ -1,36 +1,37 @@
-"""Jacobi and ILU(0)."""
+"""ILU(0): Meijerink and van der Vorst (1977)."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.base.arrays import Array
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.kernels import factor
+from ritz_solvers.operators import Operator
 from ritz_solvers.operators.csr_factor import BACKWARD, FORWARD, CsrFactor
-from ritz_solvers.preconditioners.base import SetupError
-from ritz_solvers.preconditioners.chain import FactorChain
+from ritz_solvers.preconditioners.base import SetupError, full_diagonal
+from ritz_solvers.preconditioners.chain import ChainFactory, FactorChain
 
 
-def jacobi(A: Any) -> FactorChain:
-    return FactorChain([CsrFactor.of(sp.diags_array(1 / full_diagonal(A, "jacobi")))])
+@dataclass(frozen=True)
+class Ilu0(ChainFactory):
+    """The incomplete LU factorisation with the matrix's own pattern and order."""
 
+    name = "ilu0"
+    set_up_steps = 10
+    is_tuning_candidate = True
 
-def ilu0(A: Any) -> FactorChain:
-    full_diagonal(A, "ilu0")
-    A = A if A.has_sorted_indices else A.sorted_indices()
-    LU = sp.csr_array((A.data.copy(), A.indices, A.indptr), A.shape)
-    row = factor.ilu0(LU.indptr.astype(np.int64), LU.indices.astype(np.int32, copy=False), LU.data)
-    if row >= 0:
-        raise SetupError(f"ilu0 meets a zero pivot in row {row}", "try ilut or lu")
-    return FactorChain(
-        [CsrFactor.solving(LU, FORWARD, None), CsrFactor.solving(LU, BACKWARD, LU.diagonal())]
-    )
+    def build(self, A: Operator) -> Stepwise[FactorChain]:
+        matrix = self.as_csr(A).to_scipy()
+        full_diagonal(matrix, self.name)
+        matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+        LU = sp.csr_array((matrix.data.copy(), matrix.indices, matrix.indptr), matrix.shape)
+        pattern = LU.indptr.astype(np.int64), LU.indices.astype(np.int32, copy=False)
+        if (row := factor.ilu0(*pattern, LU.data)) >= 0:
+            raise SetupError(f"ilu0 meets a zero pivot in row {row}", "try ilut or lu")
+        yield 0.5
+        lower = CsrFactor.solving(LU, FORWARD, None)
+        return FactorChain([lower, CsrFactor.solving(LU, BACKWARD, LU.diagonal())])
 
-
-def full_diagonal(A: Any, name: str) -> Array:
-    diagonal: Array = A.diagonal()
-    if not diagonal.all():
-        row = np.flatnonzero(diagonal == 0)[0]
-        raise SetupError(f"{name} needs a diagonal with no zero, as in row {row}", "try ilut or lu")
-    return diagonal
+    def peak_bytes(self, A: Operator) -> int:
+        return 2 * (A.dtype.itemsize + 4) * A.entries + 8 * A.n * A.dtype.itemsize

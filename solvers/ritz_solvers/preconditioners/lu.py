@@ -1,14 +1,47 @@
 """The preconditioner `lu`: a complete factorisation."""
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from ritz_solvers import direct
 from ritz_solvers.base.arrays import Array, Scratch, double_type
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.direct import Factorisation
-from ritz_solvers.preconditioners.base import Preconditioner
+from ritz_solvers.operators import Operator
+from ritz_solvers.preconditioners.base import Factory, Preconditioner
+from ritz_solvers.preconditioners.chain import FactorChain
 
 _COARSE = ("Z", "AZ", "projector")
+
+
+@dataclass(frozen=True)
+class Lu(Factory):
+    """A complete factorisation, by `ritz_solvers.direct`.
+
+    `build` is its plain form. The planner runs the same stages through `planner/factoriser.py`,
+    which also predicts their cost, chooses the ordering and the precision, and reuses an analysis.
+    """
+
+    single: bool = False
+    """Whether the factors are in single precision."""
+
+    name = "lu"
+    set_up_steps = 1000
+
+    def build(self, A: Operator) -> Stepwise[Preconditioner]:
+        scaled = yield from direct.scale(self.as_csr(A).to_scipy())
+        analysis = yield from direct.analyse(scaled, (yield from direct.minimum_degree(scaled)))
+        return CompleteLu((yield from direct.factorise(scaled, analysis, single=self.single)))
+
+    def restore(self, A: Operator, arrays: dict[str, Array]) -> Preconditioner:
+        """Restore it from panels, or from the chain of sparse factors of format version 1."""
+        return (CompleteLu if "layout" in arrays else FactorChain).from_arrays(arrays)
+
+    def peak_bytes(self, A: Operator) -> int:
+        """The memory of the scaling and the ordering. The factors' is known only after those."""
+        return A.entries * (A.dtype.itemsize + 20) + 200 * A.n
 
 
 class CompleteLu(Preconditioner):
@@ -27,7 +60,7 @@ class CompleteLu(Preconditioner):
         return M
 
     def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
-        """Here x may be `out`."""
+        """out = A^-1 x. Unlike in other preconditioners, x may be `out`."""
         if x.dtype == double_type(x.dtype):
             self.factors.solve(x, out, scratch, adjoint=self._is_adjoint)
         else:

@@ -1,17 +1,42 @@
 """The GMRES polynomial, applied by its roots: Loe and Morgan (2022)."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ritz_solvers.base.arrays import Array, Scratch, random_vectors
+from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.deflation.harmonic import harmonic_ritz_pairs
-from ritz_solvers.kernels import dense
-from ritz_solvers.kernels.krylov import orthogonality, orthonormalise
+from ritz_solvers.kernels.krylov import orthogonality
 from ritz_solvers.operators import Operator
-from ritz_solvers.preconditioners.base import Preconditioner, SetupError
+from ritz_solvers.preconditioners.base import Factory, Preconditioner, SetupError
 
-DEGREE = 6
+
+@dataclass(frozen=True)
+class GmresPolynomial(Factory):
+    """A polynomial in A, from a short cycle of GMRES on a random vector."""
+
+    degree: int = 6
+    """The degree of z p(z)."""
+
+    name = "polynomial"
+    set_up_steps = 5
+    needs_entries = False
+    is_tuning_candidate = True
+
+    def build(self, A: Operator) -> Stepwise[Preconditioner]:
+        yield 0.0
+        return Polynomial(A, _roots(A, self.degree))
+
+    def restore(self, A: Operator, arrays: dict[str, Array]) -> Preconditioner:
+        return Polynomial(A, arrays["roots"])
+
+    def peak_bytes(self, A: Operator) -> int:
+        return (self.degree + 2) * A.n * A.dtype.itemsize
+
+    def set_up_matvecs(self, A: Operator) -> int:
+        return min(self.degree, A.n)
 
 
 class Polynomial(Preconditioner):
@@ -40,39 +65,39 @@ class Polynomial(Preconditioner):
             if self._real and root.imag:  # two roots at once, in real arithmetic
                 self._A.apply_lanes(rest, mixed)
                 flat = rest.ravel()
-                dense.combine(
+                self._A.vectors.combine(
                     mixed.ravel(), -1 / abs(root), 2 * root.real / abs(root), flat, 0, flat
                 )
                 step, factor = mixed, 1 / abs(root)
             factor = factor.real if self._real else factor
-            dense.add_multiple(out.ravel(), factor, step.ravel())
+            self._A.vectors.add_multiple(out.ravel(), factor, step.ravel())
             if i < len(self._roots):
                 self._A.apply_lanes(step, product)
-                dense.add_multiple(rest.ravel(), -factor, product.ravel())
+                self._A.vectors.add_multiple(rest.ravel(), -factor, product.ravel())
 
     def _adjoint(self) -> "Polynomial":
         return Polynomial(self._A.adjoint(), self._roots.conj())
 
 
-def polynomial(A: Operator) -> Polynomial:
-    """Takes at most DEGREE products."""
-    V, columns = np.empty((DEGREE + 1, A.n), A.dtype), np.zeros((DEGREE, DEGREE + 1), A.dtype)
+def _roots(A: Operator, degree: int) -> Array:
+    """The harmonic Ritz values of a cycle of so many steps, in Leja order."""
+    V, columns = np.empty((degree + 1, A.n), A.dtype), np.zeros((degree, degree + 1), A.dtype)
     V[0], j = random_vectors(1, A.n, A.dtype)[0], 0
-    V[0] /= dense.norm(V[0])
+    V[0] /= A.vectors.norm(V[0])
     size = 1
-    while j < min(size, DEGREE):
+    while j < min(size, degree):
         A.apply(V[j], V[size])
-        size, j = orthonormalise(V, size, columns[j], orthogonality()), j + 1
+        size, j = A.vectors.orthonormalise(V, size, columns[j], orthogonality()), j + 1
     roots: Any = harmonic_ritz_pairs(columns[:j, :size].T)[0] if np.isfinite(columns).all() else []
     usable = [z for z in roots if np.isfinite(z) and abs(z) > 1e-14 * np.abs(columns).max()]
     if not usable:
         raise SetupError("polynomial finds no roots for this matrix")
     kept = [z for z in usable if A.dtype.kind == "c" or z.imag >= 0]
-    return Polynomial(A, _leja_order(np.array(kept, complex)))
+    return _leja_order(np.array(kept, complex))
 
 
 def _leja_order(roots: Array) -> Array:
-    """Each root as far as can be from those before it, which keeps the partial products small."""
+    """Order the roots so that each is far from those before it, to keep partial products small."""
     order, score = [], np.abs(roots)
     distance = np.zeros(len(roots))
     for _ in roots:

@@ -15,26 +15,35 @@ from ritz_solvers.base.stepwise import completed
 from ritz_solvers.direct import amd
 from ritz_solvers.direct.matching import heaviest_matching
 from ritz_solvers.kernels import dense, lanes
+from ritz_solvers.kernels.givens import eliminate_in_lanes
+from ritz_solvers.krylov.methods.gmres_dr import GMRES_DR
 from ritz_solvers.operators import WilsonOperator, as_operator
 from ritz_solvers.operators.csr_factor import CsrFactor
-from ritz_solvers.preconditioners import ilu0, ilut, multigrid
-from ritz_solvers.solver import Solver
+from ritz_solvers.options import Options
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.preconditioners import multigrid
+from ritz_solvers.preconditioners.ilu0 import Ilu0
+from ritz_solvers.preconditioners.ilut import Ilut
+from ritz_solvers.runtime.collector import Collector
+from ritz_solvers.runtime.dispatcher import tasks_for
+from ritz_solvers.runtime.request import SolveRequest
 
 _DOUBLE, _SINGLE = (np.float64, np.complex128), (np.float32, np.complex64)
 
 
 def solve_kernels() -> None:
+    """Load the kernels of the Krylov methods and the sparse products."""
     _paper_kernels()
     _lane_kernels()
 
 
 def set_up_kernels() -> None:
-    """Those of the preconditioners' set-up, and of the factorisation's solves."""
+    """Load the kernels of the preconditioners' set-up, and of the factorisation's solves."""
     multigrid.warm_up()
     for dtype in _DOUBLE:
         A = sp.csr_array((np.eye(81) + np.eye(81, k=1) + np.eye(81, k=-9)).astype(dtype))
-        incomplete.ilu0(A)
-        completed(threshold.ilut(A))
+        for factory in Ilu0(), Ilut():
+            completed(factory.build(as_operator(A)))
         scaled = completed(direct.scale(A))
         analysis = completed(direct.analyse(scaled, completed(direct.minimum_degree(scaled))))
         for single, width in product((False, True), (1, 2)):
@@ -48,13 +57,14 @@ def _paper_kernels() -> None:
     for double, single in zip(_DOUBLE, _SINGLE, strict=True):
         A = as_operator((np.diag(np.arange(1, 13)) + np.eye(12, k=1)).astype(double))
         B: Array = np.eye(2, 12, dtype=double) + 1
-        solver = Solver(A)
-        solver.solve(B.T, method="gmres-dr", m=4, k=2, related=True)
-        solver.solve(B[0], method="bicgstab")
+        cache, related = MatrixCache(), Options(method=GMRES_DR.name, m=4, k=2, related=True)
+        for options in related, Options(method="bicgstab"):
+            for task in tasks_for(SolveRequest(options), A, cache, (B, None), 0, Collector()):
+                task.run()
         A.apply(B, np.empty_like(B))
         dense.warm_up(B)
         N: Array = np.ones((1, 2, 2), double)
-        lanes.advance(N, N[:, :, :1].copy(), N.copy(), 0, np.ones(1, bool), np.ones(1))
+        eliminate_in_lanes(N, N[:, :, :1].copy(), N.copy(), 0, np.ones(1, bool), np.ones(1))
         V: Array = B.astype(single)
         dense.rescale_and_add(V[0], 1, V[1:], dense.inner_products(V[1:], V[0]))
         dense.add_multiple(V[0], 1, V[1])

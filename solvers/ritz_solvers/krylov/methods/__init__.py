@@ -1,31 +1,39 @@
-"""The methods of Morgan and Wilcox (2004), one to a file.
+"""The methods, one to a file, and their registry. Most are those of Morgan and Wilcox (2004).
 
-The GMRES family works on all of a system's columns at once, so its block methods are the same code.
+The GMRES family works on all of a batch's columns at once, so its block methods are the same code.
 """
 
-from ritz_solvers.krylov.methods.bicgstab import bicgstab
-from ritz_solvers.krylov.methods.bicgstab_lr import bicgstab_lr
-from ritz_solvers.krylov.methods.bicgstab_proj import bicgstab_proj
-from ritz_solvers.krylov.methods.block_qmr import block_qmr
-from ritz_solvers.krylov.methods.block_qmr_lr import block_qmr_lr
-from ritz_solvers.krylov.methods.gmres import gmres
-from ritz_solvers.krylov.methods.gmres_deflation import gmres_deflation
-from ritz_solvers.krylov.methods.gmres_dr import gmres_dr
-from ritz_solvers.krylov.methods.gmres_e import gmres_e
-from ritz_solvers.krylov.methods.gmres_proj import gmres_proj
-from ritz_solvers.krylov.methods.gmres_sh import gmres_dr_sh, gmres_proj_sh
+from ritz_solvers.krylov.method import Method
+from ritz_solvers.krylov.methods import (
+    bicgstab,
+    bicgstab_lr,
+    bicgstab_proj,
+    block_qmr,
+    block_qmr_lr,
+    cg,
+    gmres,
+    gmres_deflation,
+    gmres_dr,
+    gmres_e,
+    gmres_proj,
+)
 
-__all__ = [
-    "bicgstab",
-    "bicgstab_lr",
-    "bicgstab_proj",
-    "block_qmr",
-    "block_qmr_lr",
-    "gmres",
-    "gmres_deflation",
-    "gmres_dr",
-    "gmres_dr_sh",
-    "gmres_e",
-    "gmres_proj",
-    "gmres_proj_sh",
-]
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (
+        gmres.GMRES,
+        gmres_dr.GMRES_DR,
+        gmres_proj.GMRES_PROJ,
+        gmres_e.GMRES_E,
+        gmres_deflation.GMRES_DEFLATION,
+        bicgstab.BICGSTAB,
+        bicgstab_proj.BICGSTAB_PROJ,
+        bicgstab_lr.BICGSTAB_LR,
+        gmres.BLOCK_GMRES,
+        gmres_dr.BLOCK_GMRES_DR,
+        gmres_proj.BLOCK_GMRES_PROJ,
+        block_qmr.BLOCK_QMR,
+        block_qmr_lr.BLOCK_QMR_LR,
+        cg.CG,
+    )
+}

@@ -1,12 +1,25 @@
 """GMRES(m): Saad and Schultz (1986)."""
 
-from ritz_solvers.krylov.state import IterationState
-from ritz_solvers.krylov.steps.arnoldi import Arnoldi
-from ritz_solvers.krylov.steps.gmres import gmres_cycle
+from dataclasses import replace
+
+from ritz_solvers.krylov.batch import Batch
+from ritz_solvers.krylov.method import Method, Parameters, Trait
+from ritz_solvers.krylov.steps.gmres import restarted_gmres
 
 
-def gmres(state: IterationState, m: int) -> None:
-    arnoldi = Arnoldi(state, m)
-    for _ in state.cycles():
-        arnoldi.clear()
-        gmres_cycle(state, arnoldi)
+def gmres(batch: Batch, p: Parameters) -> None:
+    """Minimise the residual over a Krylov space of dimension m, and restart from the result."""
+    gmres_cycle = restarted_gmres(batch, p.m)
+    for _ in batch.cycles():
+        gmres_cycle()
+
+
+GMRES = Method(
+    name="gmres",
+    run=gmres,
+    work_vectors=lambda m, columns: m + columns,
+    traits=Trait.INTERLEAVED | Trait.TAKES_SHIFTS,
+)
+BLOCK_GMRES = replace(
+    GMRES, name="block-gmres", block_size=8, traits=Trait.INTERLEAVED | Trait.INTERNAL
+)

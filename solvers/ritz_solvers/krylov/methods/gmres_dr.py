@@ -1,9 +1,11 @@
 """GMRES-DR(m, k) and Bl-GMRES-DR(m, p, k): Morgan and Wilcox (2004), sections II and V."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.deflation.subspace import Eigenspace
+from ritz_solvers.krylov.method import Method, Trait
 from ritz_solvers.krylov.state import IterationState
 from ritz_solvers.krylov.steps.arnoldi import Arnoldi
 from ritz_solvers.krylov.steps.gmres import gmres_cycle
@@ -16,10 +18,11 @@ def gmres_dr(
     start: Eigenspace | None = None,
     good_enough: Callable[[Array], bool] | None = None,
 ) -> Eigenspace | None:
-    """Solve, and return the k harmonic Ritz vectors found on the way, if there are any.
+    """Run GMRES with deflated restarting, and return the subspace found on the way, if any.
 
-    From a `start` of fewer than m vectors, the method goes on improving that subspace. It also ends
-    once `good_enough` says so of the subspace's H.
+    Each restart keeps the k harmonic Ritz vectors nearest zero, out of m. From a `start` of fewer
+    than m vectors, the method goes on improving that subspace. It also ends once `good_enough` is
+    true of the subspace's H.
     """
     frontier = max(k + 1, len(start.V) - start.k if start else 0) + state.p
     arnoldi = Arnoldi(state, m, frontier, lasting=True)
@@ -31,3 +34,12 @@ def gmres_dr(
         if good_enough and arnoldi.j and good_enough(arnoldi.H):
             break
     return arnoldi.subspace()
+
+
+GMRES_DR = Method(
+    name="gmres-dr",
+    run=lambda state, p: gmres_dr(state, p.m, p.k, p.right),
+    work_vectors=lambda m, columns: m,
+    traits=Trait.FINDS_SUBSPACE | Trait.TAKES_SHIFTS,
+)
+BLOCK_GMRES_DR = replace(GMRES_DR, name="block-gmres-dr", traits=Trait.FINDS_SUBSPACE, block_size=8)

@@ -18,7 +18,7 @@ def gmres_dr_sh(
     start: Eigenspace | None,
     enough: Callable[[], bool],
 ) -> Eigenspace | None:
-    """Returns the harmonic Ritz vectors of the hardest shift, as a subspace of A itself.
+    """Run GMRES-DR for all shifts, and return the hardest one's subspace as a subspace of A.
 
     A `start` is what an earlier run for the same family has returned.
     """
@@ -39,7 +39,7 @@ def gmres_proj_sh(
     subspace: Eigenspace | None,
     enough: Callable[[], bool],
 ) -> None:
-    """With no subspace, this is the shifted GMRES(m) of Frommer and Glassner (1998)."""
+    """Run GMRES-Proj for all shifts. With no subspace, it is Frommer and Glassner's (1998)."""
     arnoldi = Arnoldi(state, m)
     for _ in family.cycles(state, enough):
         if subspace:

@@ -1,1 +1,1 @@
-"""The steps that the methods are made of. Each exists once."""
+"""The steps that the methods are made of."""

@@ -1,4 +1,4 @@
-"""The Arnoldi relation, in the one general form that all the GMRES variants need."""
+"""The Arnoldi relation, in the general form that all the GMRES variants need."""
 
 import numpy as np
 
@@ -6,13 +6,10 @@ from ritz_solvers.base.arrays import Array, Reals, aligned
 from ritz_solvers.base.threads import GRAIN
 from ritz_solvers.deflation.harmonic import restart_basis
 from ritz_solvers.deflation.subspace import Eigenspace
-from ritz_solvers.kernels import dense
 from ritz_solvers.kernels.givens import eliminate
 from ritz_solvers.kernels.krylov import (
     csr_steps,
     orthogonality,
-    orthonormalise,
-    orthonormalise_block,
 )
 from ritz_solvers.krylov.state import IterationState
 from ritz_solvers.krylov.steps.least_squares import LeastSquares
@@ -29,13 +26,13 @@ class Arnoldi:
     def __init__(
         self, state: IterationState, m: int, frontier: int = 0, *, lasting: bool = False
     ) -> None:
-        """Room for m search vectors, and for `frontier` vectors beside the residuals.
+        """Allocate m search vectors, and `frontier` vectors beside the residuals.
 
         A `lasting` basis outlives its cycle, and is kept orthogonal to rounding. Otherwise five
         digits are enough, since a restart forgets the error.
         """
         n, dtype = state.A.n, state.A.dtype
-        self.m = min(m, n)
+        self.m, self._vectors = min(m, n), state.vectors
         capacity = min(self.m + frontier, n) + 2 * state.p
         self._V = aligned((capacity, n), dtype)
         self._columns = np.zeros((self.m, capacity), dtype)
@@ -59,33 +56,35 @@ class Arnoldi:
         return slice(self.j, self.size)
 
     def clear(self) -> None:
+        """Empty the basis, for a plain restart."""
         self._set(np.zeros((0, 0)))
         self._loss = orthogonality(self._tolerance)
 
     def load(self, subspace: Eigenspace) -> None:
+        """Start from a stored subspace."""
         self._V[: len(subspace.V)] = subspace.V
         self._set(subspace.H)
         self._dominant = subspace.dominant
 
     def subspace(self) -> Eigenspace | None:
-        """The search space, if there is one."""
+        """A copy of the search space, or None if that is empty."""
         if not self.j:
             return None
         dominant = self._dominant or float(np.abs(self.H).max())
         return Eigenspace(V=self.V.copy(), H=self.H.copy(), dominant=dominant)
 
     def include(self, vectors: Array) -> Array:
-        """Put what V lacks of the vectors on the frontier. Returns c with vectors = V c."""
+        """Extend the frontier so that V spans these vectors. Returns c with vectors = V c."""
         c = np.zeros((len(vectors), len(self._V)), self._V.dtype)
         for vector, coefficients in zip(vectors, c, strict=True):
             self._V[self.size] = vector
-            self.size = orthonormalise(self._V, self.size, coefficients, self._loss)
+            self.size = self._vectors.orthonormalise(self._V, self.size, coefficients, self._loss)
         return c.T
 
     def coefficients(self, vectors: Array) -> Array:
-        """As `include`, for vectors that lie in V."""
+        """The c with vectors = V c, for vectors that already lie in V."""
         c = np.zeros((len(self._V), len(vectors)), self._V.dtype)
-        c[: self.size] = dense.block_inner_products(self.V, vectors)
+        c[: self.size] = self._vectors.block_inner_products(self.V, vectors)
         return c
 
     def extend(self, state: IterationState, problem: LeastSquares, count: int) -> Reals:
@@ -106,30 +105,30 @@ class Arnoldi:
         norms = np.empty(state.p)
         if count == 1:
             state.multiply(V[j], V[size])
-            sizes = [orthonormalise(V, size, self._columns[j], self._loss)]
+            sizes = [self._vectors.orthonormalise(V, size, self._columns[j], self._loss)]
         else:
             state.multiply(V[j : j + count], V[size : size + count])
-            sizes = orthonormalise_block(V, size, self._columns[j : j + count])
+            sizes = self._vectors.orthonormalise_block(V, size, self._columns[j : j + count])
         for grown in sizes:
             eliminate(N, t, self.j, self.size, self._columns[self.j, :grown], norms)
             self.j, self.size = self.j + 1, grown
         return norms
 
     def shift(self, by: complex) -> None:
-        """Make it the relation for A - by I."""
+        """Turn the relation into that for A - by I."""
         diagonal = np.arange(self.j)
         self._columns[diagonal, diagonal] -= by if by.imag else by.real
 
-    def turn_frontier(self, Q: Array, *, reflection: bool) -> None:
+    def rotate_frontier(self, Q: Array, *, reflection: bool) -> None:
         """Change the frontier's basis by a unitary matrix. For a reflection, Q - I has rank one."""
         frontier, V = self.frontier, self._V[self.frontier]
         if reflection and len(Q) > 8 and abs(corner := Q[0, 0] - 1) > 0.5:
             change, u = Q - np.eye(len(Q)), np.zeros_like(V[0])
-            dense.add_combination(V, change[:, 0] / corner, u)
+            self._vectors.add_combination(V, change[:, 0] / corner, u)
             for vector, factor in zip(V, change[0], strict=True):
-                dense.add_multiple(vector, factor, u)
+                self._vectors.add_multiple(vector, factor, u)
         else:
-            dense.recombine(V, Q)
+            self._vectors.recombine(V, Q)
         self._columns[: self.j, frontier] = self._columns[: self.j, frontier] @ Q.conj()
 
     def deflated_restart(
@@ -148,11 +147,11 @@ class Arnoldi:
             self.H[:, : k + 100 if hurry else None], k, most=self.m - 1, residuals=residuals
         )
         size = None if frontier is None else H.shape[1] + frontier
-        dense.recombine(self.V, P[:, :size])
+        self._vectors.recombine(self.V, P[:, :size])
         self._set(H[:size])
 
     def _note_dominant(self) -> None:
-        """The largest Ritz value settles in the first full cycle."""
+        """Estimate the dominant eigenvalue. It has settled after the first full cycle."""
         if not self._full_cycle_seen:
             self._full_cycle_seen = self.j == self.m
             size, last = np.abs(self.H).max(), min(self.j, 200)

@@ -8,7 +8,6 @@ from collections import deque
 import numpy as np
 
 from ritz_solvers.base.arrays import Array
-from ritz_solvers.kernels import dense
 from ritz_solvers.krylov.state import IterationState
 from ritz_solvers.operators import Operator
 
@@ -16,7 +15,7 @@ from ritz_solvers.operators import Operator
 _DEPENDENT = 1e-11
 
 
-class Side:
+class LanczosBasis:
     """The right or the left Lanczos vectors. The latest 2p + 1 are kept, in a ring."""
 
     def __init__(self, state: IterationState, A: Operator, start: Array) -> None:
@@ -35,18 +34,18 @@ class Side:
             self._candidates.extend(zip(slots, products, strict=True))
         return self._candidates.popleft() if self._candidates else None
 
-    def take(self, candidate: Array, slot: int, other: "Side", delta: Array) -> Array:
+    def take(self, candidate: Array, slot: int, other: "LanczosBasis", delta: Array) -> Array:
         """Make a candidate biorthogonal to the other side, and put it in the empty `slot`.
 
         Returns its coefficients in the ring. That of the slot is 0 if it proved dependent.
         """
         v, h = candidate.copy(), np.zeros(len(self.vectors), candidate.dtype)
         for _ in range(2):
-            c = dense.inner_products(other.vectors, v) / delta
+            c = self._A.vectors.inner_products(other.vectors, v) / delta
             c[slot] = 0
-            dense.add_combination(self.vectors, -c, v)
+            self._A.vectors.add_combination(self.vectors, -c, v)
             h += c
-        if (norm := dense.norm(v)) > _DEPENDENT * dense.norm(candidate):
+        if (norm := self._A.vectors.norm(v)) > _DEPENDENT * self._A.vectors.norm(candidate):
             h[slot] = norm
             np.divide(v, norm, out=self.vectors[slot])
             self._unmultiplied.append(slot)

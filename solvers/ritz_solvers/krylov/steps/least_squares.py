@@ -38,7 +38,7 @@ class LeastSquares:
         part: Array = self.N[:, frontier].T @ t
         return part
 
-    def turn_frontier(self, frontier: slice, Q: Array) -> None:
+    def rotate_frontier(self, frontier: slice, Q: Array) -> None:
         self.N[:, frontier] = self.N[:, frontier] @ Q.conj()
         self.c[frontier] = Q.conj().T @ self.c[frontier]
 

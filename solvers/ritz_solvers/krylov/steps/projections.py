@@ -1,20 +1,20 @@
-"""Projections that improve x at the cost of no product."""
+"""Projections that improve x at the cost of no matvec."""
 
 import numpy as np
 import scipy.linalg
 
 from ritz_solvers.base.arrays import Array
-from ritz_solvers.deflation.subspace import Eigenspace, PastSolutions
-from ritz_solvers.kernels import dense
-from ritz_solvers.kernels.krylov import orthogonality, orthonormalise
+from ritz_solvers.deflation.solutions import PastSolutions
+from ritz_solvers.deflation.subspace import Eigenspace
+from ritz_solvers.kernels.krylov import orthogonality
+from ritz_solvers.krylov.batch import Batch
 from ritz_solvers.krylov.state import IterationState
 
 
-def minres_projection(state: IterationState, subspace: Eigenspace) -> bool:
-    """Minimise the residual over the subspace (section II). Returns whether work remains."""
-    return _move(
-        state, subspace, subspace.H_inverse @ dense.block_inner_products(subspace.V, state.r)
-    )
+def minres_projection(batch: Batch, subspace: Eigenspace) -> bool:
+    """Minimise the residuals over the subspace (section II). Returns whether work remains."""
+    c = batch.residual_in(subspace)
+    return batch.advance_along(subspace, subspace.H_inverse @ c)
 
 
 def left_right_projection(state: IterationState, right: Eigenspace, left: Eigenspace) -> bool:
@@ -22,17 +22,10 @@ def left_right_projection(state: IterationState, right: Eigenspace, left: Eigens
 
     A vector with no partner on the other side makes W^H A V singular, and is left out.
     """
-    W = left.V[: left.k]
-    WAV = dense.block_inner_products(W, right.V) @ right.H
-    d = scipy.linalg.pinv(WAV, rtol=1e-10) @ dense.block_inner_products(W, state.r)
-    return _move(state, right, d)
-
-
-def _move(state: IterationState, subspace: Eigenspace, d: Array) -> bool:
-    """x += V_k d, and r -= A V_k d."""
-    dense.add_combinations(subspace.V[: subspace.k], d, state.x)
-    dense.add_combinations(subspace.V, -subspace.H @ d, state.r)
-    return state.report(dense.norms(state.r))
+    W, inner_products = left.V[: left.k], state.vectors.block_inner_products
+    WAV = inner_products(W, right.V) @ right.H
+    d = scipy.linalg.pinv(WAV, rtol=1e-10) @ inner_products(W, state.r)
+    return state.advance_along(right, d)
 
 
 def solution_projection(state: IterationState, past: PastSolutions) -> None:
@@ -49,12 +42,12 @@ def solution_projection(state: IterationState, past: PastSolutions) -> None:
         j = len(independent)
         Q[j] = state.verified.weighted(Ax)
         R[j] = 0
-        if orthonormalise(Q, j, R[j], orthogonality()) > j:
+        if state.vectors.orthonormalise(Q, j, R[j], orthogonality()) > j:
             independent.append(x)
     j = len(independent)
-    c = dense.block_inner_products(Q[:j], r)
+    c = state.vectors.block_inner_products(Q[:j], r)
     d: Array = scipy.linalg.solve_triangular(R[:j, :j].T, c, check_finite=False)
     guess = np.zeros_like(r)
     for x, weights in zip(independent, d, strict=True):
-        dense.add_combinations(x[None], weights[None], guess)
+        state.vectors.add_combinations(x[None], weights[None], guess)
     state.start_from(guess)

@@ -6,20 +6,19 @@ import numpy as np
 import scipy.linalg
 
 from ritz_solvers.base.arrays import EPS, Array, random_vectors
-from ritz_solvers.kernels import dense
 from ritz_solvers.krylov.state import IterationState
-from ritz_solvers.krylov.steps.lanczos import Side
+from ritz_solvers.krylov.steps.lanczos import LanczosBasis
 
-# Products, for each column, without a new lowest residual, after which a run is given up.
+# Matvecs, for each column, without a new lowest residual, after which a run is given up.
 _PATIENCE = 4000
 
 
 def qmr_cycle(state: IterationState, attempt: int) -> None:
     """Iterate until done or broken down. Only the first attempt starts both sides from r."""
     n, dtype = state.A.n, state.A.dtype
-    right = Side(state, state.A, state.r)
+    right = LanczosBasis(state, state.A, state.r)
     shadows = state.r if attempt == 1 else random_vectors(state.p, n, dtype, attempt)
-    left = Side(state, state.A.adjoint(), shadows)
+    left = LanczosBasis(state, state.A.adjoint(), shadows)
     problem = _QuasiMinimal(state, len(right.vectors))
     delta = np.ones(len(right.vectors), dtype)
     for slot in itertools.cycle(range(len(delta))):
@@ -37,17 +36,18 @@ def qmr_cycle(state: IterationState, attempt: int) -> None:
         while (candidate := left.next_candidate()) is not None:
             if left.take(candidate[1], slot, right, delta.conj())[slot]:
                 break
-        delta[slot] = dense.dot(left.vectors[slot], right.vectors[slot])
+        delta[slot] = state.vectors.dot(left.vectors[slot], right.vectors[slot])
         if candidate is None or not abs(delta[slot]) > 16 * EPS:
             return state.request_check()
     return None
 
 
 class _QuasiMinimal:
-    """min ||c - T d|| for the band matrix T, by a QR factorisation that forgets as the ring does.
+    """The problem min ||c - T d|| for the band matrix T, by an updated QR factorisation.
 
-    N and t are as in `LeastSquares`. Q holds the latest columns of the factor, and P those of
-    V R^-1, along which x moves. Their products are carried along, so r needs no product.
+    Like the Lanczos vectors, it keeps only the latest columns, in a ring. N and t are as in
+    `LeastSquares`. Q holds the latest columns of the factor, and P those of V R^-1, along which x
+    moves. A P is carried along, so r needs no matvec.
     """
 
     def __init__(self, state: IterationState, ring: int) -> None:
@@ -59,6 +59,7 @@ class _QuasiMinimal:
         self._lowest, self._lowest_at = np.inf, state.matvecs
 
     def vacate(self, slot: int) -> None:
+        """Forget the Lanczos vector in this slot of the ring, which is about to be reused."""
         self._N[:, slot] = self._Q[:, slot] = 0
 
     def add_residual(self, h: Array, slot: int) -> None:
@@ -71,20 +72,22 @@ class _QuasiMinimal:
         state, j = self._state, self._columns % len(self._Q)
         self._grow(h, slot)
         rotation, R = scipy.linalg.qr((self._N.conj() @ h)[:, None], check_finite=False)
-        if not abs(R[0, 0]) > 16 * EPS * dense.norm(h):
+        if not abs(R[0, 0]) > 16 * EPS * state.vectors.norm(h):
             return False
         above = self._Q.conj() @ h
         for ring, vector in (self._P, v.copy()), (self._AP, Av):
-            dense.add_combination(ring, -above, vector)
+            state.vectors.add_combination(ring, -above, vector)
             np.divide(vector, R[0, 0], out=ring[j])
         N, t = rotation.T @ self._N, rotation.conj().T @ self._t
         self._Q[j], self._N, self._t = N[0], N[1:], t[1:]
         self._columns += 1
 
         for x, length in zip(state.x, t[0], strict=True):
-            dense.add_multiple(x, length, self._P[j])
+            state.vectors.add_multiple(x, length, self._P[j])
         steps = zip(state.r, t[0], strict=True)
-        norms = np.array([dense.add_multiple(r, -length, self._AP[j]) for r, length in steps])
+        norms = np.array(
+            [state.vectors.add_multiple(r, -length, self._AP[j]) for r, length in steps]
+        )
         if norms.sum() < 0.99 * self._lowest:
             self._lowest, self._lowest_at = norms.sum(), state.matvecs
         return state.report(norms) and state.matvecs - self._lowest_at < _PATIENCE * state.p

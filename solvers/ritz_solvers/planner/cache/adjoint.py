@@ -1,23 +1,23 @@
 """Solves with A^H, from what is kept for A."""
 
 import weakref
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.deflation.subspace import Eigenspace, SubspaceKey
 from ritz_solvers.operators import Operator
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.preconditioners import Preconditioner
-
-ADJOINT_PREFIX = "adjoint-"
+from ritz_solvers.planner.cache.slots import ADJOINT_PREFIX, PLAN_PREFIX
+from ritz_solvers.preconditioners import NONE, Preconditioner
 
 _OTHER_SIDE = {"left": "right", "right": "left"}
 
 
 def oriented(A: Operator, cache: MatrixCache, *, adjoint: bool) -> tuple[Operator, MatrixCache]:
-    """The matrix to solve with, and its memory. The first time, this forms the adjoint.
+    """The matrix to solve with, and its cache. The first call for the adjoint forms that.
 
-    If S A S = A^H, it stays A: a `SolveTask` then solves A (S x) = S b.
+    If S A S = A^H, the matrix stays A: a `SolveTask` then solves A (S x) = S b.
     """
     if adjoint and A.signs is None:
         return A.adjoint(), adjoint_cache(A, cache)
@@ -25,16 +25,17 @@ def oriented(A: Operator, cache: MatrixCache, *, adjoint: bool) -> tuple[Operato
 
 
 def adjoint_cache(A: Operator, cache: MatrixCache) -> MatrixCache:
+    """The cache for solves with A^H, which is made on first use."""
     with cache.lock:
         cache.adjoint = cache.adjoint or _AdjointCache(A, cache)
         return cache.adjoint
 
 
 class _AdjointCache(MatrixCache):
-    """Its right vectors are A's left ones, and its preconditioners the adjoints of A's.
+    """A view of A's cache: its right vectors are A's left ones, and its M the adjoints of A's.
 
-    Its plans are its own. So are its preconditioned subspaces: A's left vectors are those of
-    M^-H A^H, and a solve needs A^H M^-H. It keeps no past solutions.
+    Its plans are its own. So are its preconditioned subspaces: A's left vectors are those of M^-H
+    A^H, and a solve needs A^H M^-H. It keeps no past solutions.
     """
 
     def __init__(self, A: Operator, owner: MatrixCache) -> None:
@@ -60,11 +61,11 @@ class _AdjointCache(MatrixCache):
     def subspace(self, key: SubspaceKey) -> Eigenspace | None:
         return self._owner.subspace(owners) if (owners := _of_owner(key)) else super().subspace(key)
 
-    def keep(self, key: SubspaceKey, subspace: Eigenspace) -> None:
+    def keep_subspace(self, key: SubspaceKey, subspace: Eigenspace) -> None:
         if owners := _of_owner(key):
-            self._owner.keep(owners, subspace)
+            self._owner.keep_subspace(owners, subspace)
         else:
-            super().keep(key, subspace)
+            super().keep_subspace(key, subspace)
 
     def kept_preconditioner(self, name: str) -> Preconditioner | None:
         M = self._owner.kept_preconditioner(name)
@@ -77,14 +78,16 @@ class _AdjointCache(MatrixCache):
         self._owner.drop_preconditioner(name)
 
     def relative(self, what: str, *, guess: bool) -> MatrixCache | None:
-        """A's plan says which preconditioner to try first."""
-        return self._owner if what.startswith("plan-") else None
+        """A's own cache, for a plan: that says which preconditioner to try first."""
+        return self._owner if what.startswith(PLAN_PREFIX) else None
 
-    def remember(self, x: Array, Ax: Array) -> None:
+    def add_solution(self, x: Array, Ax: Array) -> None:
         pass
 
-    def build_lock(self, what: str) -> AbstractContextManager[bool]:
-        return self._owner.build_lock(ADJOINT_PREFIX + what)
+    @contextmanager
+    def build_lock(self, what: str) -> Iterator[bool]:
+        with self._owner.build_lock(ADJOINT_PREFIX + what) as taken:
+            yield taken
 
     def wait_for_lock(self, what: str) -> None:
         self._owner.wait_for_lock(ADJOINT_PREFIX + what)
@@ -97,5 +100,5 @@ class _AdjointCache(MatrixCache):
 
 
 def _of_owner(key: SubspaceKey) -> SubspaceKey | None:
-    shared = key.preconditioner == "none" and key.side in _OTHER_SIDE
+    shared = key.preconditioner == NONE and key.side in _OTHER_SIDE
     return key._replace(side=_OTHER_SIDE[key.side]) if shared else None

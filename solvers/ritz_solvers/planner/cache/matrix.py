@@ -1,77 +1,53 @@
-"""What a solver remembers of one matrix."""
+"""The work that is kept for one matrix, in this process."""
 
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeAlias, TypeVar
 
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.base.cancellation import Cancellation
 from ritz_solvers.base.stepwise import Stepwise
 from ritz_solvers.base.threads import core_released
-from ritz_solvers.deflation.subspace import Eigenspace, PastSolutions, ShiftNotes, SubspaceKey
-from ritz_solvers.direct import Analysis, Ordering, ScaledMatrix
+from ritz_solvers.deflation.solutions import PastSolutions
+from ritz_solvers.deflation.subspace import Eigenspace, ShiftNotes, SubspaceKey
+from ritz_solvers.direct import Analysis
 from ritz_solvers.errors import MemoryLimitError
+from ritz_solvers.krylov.config import subspace_name
 from ritz_solvers.operators import Operator
-from ritz_solvers.planner.cache.plans import Choice, LuForecast, MatrixPlan, subspace_name
+from ritz_solvers.planner.cache.forecast import LuForecast, Preprocessed
+from ritz_solvers.planner.cache.plans import Choice, Demand, MatrixPlan
+from ritz_solvers.planner.cache.slots import ANALYSIS, SOLUTIONS, plan_slot, preconditioner_slot
 from ritz_solvers.preconditioners import Preconditioner
 
 T = TypeVar("T")
 
 POLL_SECONDS = 0.05
-ANALYSIS = "analysis"
 
 SetUp: TypeAlias = Stepwise[tuple[Preconditioner, list[Choice]]]
 """The work of setting a preconditioner up, which also says what that has cost."""
 
 
-@dataclass(frozen=True, eq=False)
-class Preprocessed:
-    """What is known of a factorisation before it is made."""
-
-    scaled: ScaledMatrix
-    layout: Ordering | Analysis
-    origin: str = ""
-    seconds: float = 0.0
-
-    @property
-    def nbytes(self) -> int:
-        return self.scaled.nbytes + self.layout.nbytes
-
-
-@dataclass
-class Demand:
-    """The columns that this process has solved by a plan, alone or in batches, and their cost."""
-
-    lone: int = 0
-    batched: int = 0
-    seconds: float = 0.0
-
-    def add(self, lanes: int, seconds: float) -> None:
-        """Count a column that was solved with so many lanes at work."""
-        self.lone, self.batched = self.lone + (lanes == 1), self.batched + (lanes > 1)
-        self.seconds += seconds
-
-
 class MatrixCache:
-    """Kept in this process, for any number of threads. The cache's subclass shares and stores it.
+    """A matrix's subspaces, preconditioners, plans and past solutions, for any number of threads.
 
-    The dictionaries are replaced whole, so they are safe to read without the lock.
+    `ritz_cache.Entry` is the subclass that also stores them, and shares them among servers. The
+    dictionaries are replaced whole, so they are safe to read without the lock.
     """
 
     def __init__(self, budget: int = 4 << 30) -> None:
         self.subspaces: dict[SubspaceKey, Eigenspace] = {}
         self.preconditioners: dict[str, Preconditioner] = {}
         self.plans: dict[str, MatrixPlan] = {}
-        """By the preconditioner that was asked for, which is mostly "auto"."""
+        """By the value of the option `preconditioner`, which is mostly "auto"."""
         self.past = PastSolutions()
-        self.tuning: tuple[str, Cancellation] | None = None
-        """What is being tried now, and the means to stop it."""
+        self.running_step: tuple[str, Cancellation] | None = None
+        """The tuning step that is running now, in words, and the means to stop it."""
         self.activity = ""
         """What is being set up now, and how far that has got."""
         self.paused: dict[str, SetUp] = {}
-        """Set-ups that are under way, by preconditioner, for whoever has the turn to go on with."""
+        """Unfinished set-ups by preconditioner, for the next holder of the lock to resume."""
         self.analysis: Analysis | None = None
         self.preprocessed: Preprocessed | None = None
         self.forecast: LuForecast | None = None
@@ -79,10 +55,10 @@ class MatrixCache:
         self.adjoint: MatrixCache | None = None
         """What is kept for solves with A^H, once there have been any."""
         self.shift_notes: ShiftNotes | None = None
-        self._like: MatrixCache | None = None
+        self._related: MatrixCache | None = None
         self._budget = budget
         self.lock = threading.RLock()
-        self._builders: dict[str, threading.Lock] = {}
+        self._locks: dict[str, threading.Lock] = {}
 
     @property
     def nbytes(self) -> int:
@@ -92,11 +68,11 @@ class MatrixCache:
 
     @property
     def room(self) -> int:
-        """The bytes that more work on this matrix may take."""
+        """The bytes of the memory budget that more work on this matrix may take."""
         return max(self._budget - self.nbytes, 0)
 
     def reserving(self, nbytes: int) -> AbstractContextManager[object]:
-        """For a block that takes so much of `room`. The cache evicts other matrices for it."""
+        """Reserve so much of `room` for a block. The server evicts other matrices for it."""
         return nullcontext()
 
     def is_free(self, nbytes: int) -> bool:
@@ -104,7 +80,7 @@ class MatrixCache:
         return nbytes <= self.room
 
     def claimed(self, nbytes: int, name: str, work: Stepwise[T]) -> Stepwise[T]:
-        """A set-up that first claims its memory, and waits for that."""
+        """Run a set-up once its memory has been granted, or refuse it if that can never be."""
         if nbytes > (room := self.room):
             raise MemoryLimitError(
                 f"{name} needs {nbytes:,} bytes or more for this matrix, and the memory budget "
@@ -122,32 +98,32 @@ class MatrixCache:
 
     def current_activity(self) -> str:
         """What is being set up or tried now, in words."""
-        return self.activity or (tuning[0] if (tuning := self.tuning) else "")
+        return self.activity or (step[0] if (step := self.running_step) else "")
 
     def abandon_set_ups(self) -> None:
-        """Free what paused work holds."""
+        """Close the paused set-ups, which frees their memory."""
         for name in list(self.paused):
             if work := self.paused.pop(name, None):
                 work.close()
 
     def original(self, A: Operator) -> "tuple[Operator, MatrixCache]":
-        """The matrix and the memory that preconditioners are built for."""
+        """The matrix and the cache that preconditioners are built for: A's, not its adjoint's."""
         return A, self
 
     def has(self, what: str) -> bool:
         """Whether a subspace, a plan or the analysis of this name is here."""
-        plans = (f"plan-{asked}" for asked in self.plans)
+        plans = (plan_slot(asked) for asked in self.plans)
         return what in (*map(str, self.subspaces), *plans, *[ANALYSIS] * bool(self.analysis))
 
     def inherit_from(self, other: "MatrixCache") -> None:
-        """Only its subspaces, plans and analysis are held, or a long series would stay in memory."""
-        self._like = MatrixCache()
-        self._like.subspaces, self._like.plans = other.subspaces, other.plans
-        self._like.analysis = other.analysis
+        """Name a related matrix. Only its subspaces, plans and analysis are held on to."""
+        self._related = MatrixCache()
+        self._related.subspaces, self._related.plans = other.subspaces, other.plans
+        self._related.analysis = other.analysis
 
     def relative(self, what: str, *, guess: bool) -> "MatrixCache | None":
-        """That of a similar matrix, if it `has` something. A `guess` is one that no user named."""
-        return self._like if self._like and self._like.has(what) else None
+        """A related matrix's cache, if it `has` something. A `guess` is one that no user named."""
+        return self._related if self._related and self._related.has(what) else None
 
     def subspace(self, key: SubspaceKey) -> Eigenspace | None:
         return self.subspaces.get(key)
@@ -158,52 +134,53 @@ class MatrixCache:
     def kept_preconditioner(self, name: str) -> Preconditioner | None:
         return self.preconditioners.get(name)
 
-    def keep(self, key: SubspaceKey, subspace: Eigenspace) -> None:
+    def keep_subspace(self, key: SubspaceKey, subspace: Eigenspace) -> None:
+        """Store a subspace. If it is much smaller than the last, tuning may grow it again."""
         with self.lock:
             old, self.subspaces = self.subspaces.get(key), self.subspaces | {key: subspace}
             self._changed(str(key))
-            for asked, found in self.plans.items():
-                tuned_for = SubspaceKey(found.config.subspace_name, "right")
+            for asked, plan in self.plans.items():
+                tuned_for = SubspaceKey(plan.config.subspace_name, "right")
                 if key == tuned_for and old and subspace.k < old.k - 2:
-                    self.note(asked, found.after_subspace_shrank())
+                    self.set_plan(asked, plan.after_subspace_shrank())
 
     def keep_preconditioner(self, name: str, M: Preconditioner) -> None:
         with self.lock:
             if name in self.preconditioners:
                 self._drop_subspaces(name)
             self.preconditioners = self.preconditioners | {name: M}
-            self._changed(f"preconditioner-{name}")
+            self._changed(preconditioner_slot(name))
 
     def drop_preconditioner(self, name: str) -> None:
-        """Free it with its subspaces, unless a plan uses it."""
+        """Free a preconditioner and its subspaces, unless a plan uses it."""
         with self.lock:
             plans = [
                 *self.plans.values(),
                 *(self.adjoint.plans.values() if self.adjoint else ()),
             ]
-            used = any(found.config.preconditioner == name for found in plans)
+            used = any(plan.config.preconditioner == name for plan in plans)
             if name in self.preconditioners and not used:
                 self._drop_subspaces(name)
                 self.preconditioners = {n: M for n, M in self.preconditioners.items() if n != name}
-                self._dropped(f"preconditioner-{name}")
+                self._dropped(preconditioner_slot(name))
 
     def mark_requested(self, name: str) -> None:
-        """A user has named this preconditioner, so `auto` may no longer free it or its subspaces."""
+        """Note that a user has named this preconditioner, so that `auto` no longer frees it."""
         with self.lock:
-            for asked, found in self.plans.items():
-                if found.owns(name):
-                    self.note(asked, replace(found, owns_preconditioner=False))
+            for asked, plan in self.plans.items():
+                if plan.owns(name):
+                    self.set_plan(asked, replace(plan, owns_preconditioner=False))
 
     def keep_analysis(self, analysis: Analysis) -> None:
         with self.lock:
             self.analysis = analysis
             self._changed(ANALYSIS)
 
-    def note(self, asked: str, found: MatrixPlan) -> None:
-        """Take a new plan. A preconditioner that only the old one has needed is freed."""
+    def set_plan(self, asked: str, plan: MatrixPlan) -> None:
+        """Store a plan. A preconditioner that only the old one has needed is freed."""
         with self.lock:
-            old, self.plans = self.plans.get(asked), self.plans | {asked: found}
-            self._changed(f"plan-{asked}")
+            old, self.plans = self.plans.get(asked), self.plans | {asked: plan}
+            self._changed(plan_slot(asked))
             if old and old.owns_preconditioner:
                 self.drop_preconditioner(old.config.preconditioner)
 
@@ -219,46 +196,43 @@ class MatrixCache:
             self.adjoint._drop_subspaces(preconditioner)
 
     def stop_idle_tuning(self) -> bool:
-        """Make way for tuning that someone is waiting for. Says whether there was any to stop."""
-        if (tuning := self.tuning) and tuning[1].idle:
-            tuning[1].cancelled = True
+        """Cancel the running step if no user waits for it. Returns whether there was one."""
+        if (step := self.running_step) and step[1].idle:
+            step[1].cancelled = True
             return True
         return False
 
-    def remember(self, x: Array, Ax: Array) -> None:
+    def add_solution(self, x: Array, Ax: Array) -> None:
         with self.lock:
             self.past = self.past.with_newest(x, Ax)
-            self._changed("solutions")
-
-    def build_lock(self, what: str) -> AbstractContextManager[bool]:
-        """Whether the caller is the one to build something, for the length of the block."""
-        return self._build_lock(what)
+            self._changed(SOLUTIONS)
 
     @contextmanager
-    def _build_lock(self, what: str) -> Iterator[bool]:
-        builder = self._builder(what)
-        mine = builder.acquire(blocking=False)
+    def build_lock(self, what: str) -> Iterator[bool]:
+        """Try to take the lock for building something, for a block. Gives whether it was taken."""
+        lock = self._lock_for(what)
+        mine = lock.acquire(blocking=False)
         try:
             yield mine
         finally:
             if mine:
-                builder.release()
+                lock.release()
 
     def wait_for_lock(self, what: str) -> None:
-        """Pause briefly without a core, or until a builder in this process is done."""
-        builder = self._builder(what)
+        """Wait briefly, without a core, for that lock to be released."""
+        lock = self._lock_for(what)
         with core_released():
-            if not builder.locked():  # it is another server
+            if not lock.locked():  # it is another server
                 threading.Event().wait(POLL_SECONDS)
-            elif builder.acquire(timeout=POLL_SECONDS):
-                builder.release()
+            elif lock.acquire(timeout=POLL_SECONDS):
+                lock.release()
 
-    def _builder(self, what: str) -> "threading.Lock":
+    def _lock_for(self, what: str) -> "threading.Lock":
         with self.lock:
-            return self._builders.setdefault(what, threading.Lock())
+            return self._locks.setdefault(what, threading.Lock())
 
     def _changed(self, what: str) -> None:
-        """Called, with the lock held, with the name of what has changed."""
+        """Hear that a slot has changed. It is called with `lock` held."""
 
     def _dropped(self, what: str) -> None:
-        """Likewise, with the name of what is no longer kept."""
+        """Hear that a slot is no longer kept. It is called with `lock` held."""

@@ -4,16 +4,13 @@ The coefficients were fitted to runs on matrices of several kinds, and hold with
 """
 
 from ritz_solvers.direct import Analysis, Ordering
+from ritz_solvers.krylov.config import SolverConfig
 from ritz_solvers.operators import Operator
-from ritz_solvers.planner.cache.plans import BLOCK, CG, DIRECT, SolverConfig
 from ritz_solvers.planner.model import rates
-from ritz_solvers.preconditioners import CompleteLu, Preconditioner
+from ritz_solvers.preconditioners import PRECONDITIONERS, CompleteLu, Preconditioner
 
-# Irregular steps for each entry of the matrix, to set each preconditioner up.
-_SET_UP_STEPS = {"jacobi": 2, "ilu0": 10, "amg": 50, "ilut": 500, "polynomial": 5, "none": 0}
-
-# The steps that Python takes for one product, however many lanes share it, and for one column.
-_STEPS_A_PRODUCT, _STEPS_A_COLUMN = 8_000, 50_000
+# The steps that Python takes for one matvec, however many lanes share it, and for one column.
+_STEPS_A_MATVEC, _STEPS_A_COLUMN = 8_000, 50_000
 
 _CACHE_BYTES = 4 << 20
 
@@ -22,33 +19,34 @@ _FACTOR_SHARE, _SOLVE_SHARE = 0.85, 0.7
 
 
 def set_up_seconds(A: Operator, name: str) -> float:
-    """For any preconditioner but `lu`."""
-    return _SET_UP_STEPS[name] * A.entries / rates.current.steps
+    """The time to set a preconditioner up. For `lu`, see `factoriser.forecast`."""
+    return PRECONDITIONERS[name].set_up_steps * A.entries / rates.current.steps
 
 
 def matvec_seconds(
     A: Operator, M: Preconditioner | None, config: SolverConfig, k: int = 0, lanes: int = 0
 ) -> float:
-    """For each counted product of one column, with all that goes with it.
+    """The time for each counted matvec of one column, with all that goes with it.
 
-    `k` is the size of the subspace, and `lanes` the columns in the batch, by default the recipe's.
+    `k` is the size of the subspace, and `lanes` the columns in the batch, by default the
+    configuration's.
     """
     lanes, entries = lanes or config.lanes, M.multiplications if M else 0
-    if config.method == DIRECT:
+    if config.is_direct:
         single = isinstance(M, CompleteLu) and M.factors.single
         return refinement_seconds(A, entries, single=single, lanes=lanes)
-    machine, system, products = rates.current, A.system.A, 1 + (M.matvecs if M else 0)
+    machine, system, matvecs = rates.current, A.system.A, 1 + (M.matvecs if M else 0)
     item = A.dtype.itemsize // (2 if config.single else 1)
-    passes = {CG: 13, "bicgstab-proj": 9, BLOCK: 3 * config.m + 10}.get(config.method, config.m + 6)
+    passes = config.krylov_method.vector_passes(config.m)
     vectors = (1.3 * passes * system.n + (M.vector_entries if M else 0)) * item / machine.bytes
     streamed, multiplied = item / machine.bytes / lanes, _flop_seconds(A, single=config.single)
     projection = 2 * k * system.n * (streamed + 2 * multiplied) / config.m
-    sparse = _sparse_seconds(A, products * A.entries + entries, item, lanes)
-    return (sparse + vectors + projection + _STEPS_A_PRODUCT / machine.steps / lanes) / products
+    sparse = _sparse_seconds(A, matvecs * A.entries + entries, item, lanes)
+    return (sparse + vectors + projection + _STEPS_A_MATVEC / machine.steps / lanes) / matvecs
 
 
 def refinement_seconds(A: Operator, entries: int, *, single: bool, lanes: int) -> float:
-    """For one column's solve with factors of so many entries in all, and its residual."""
+    """The time for one column's solve with factors of so many entries, and for its residual."""
     machine, item = rates.current, A.dtype.itemsize
     streamed = entries * item / (2 if single else 1) / machine.bytes / lanes
     multiplied = entries * _flop_seconds(A, single=single) / (_SOLVE_SHARE if lanes > 1 else 0.2)
@@ -57,7 +55,7 @@ def refinement_seconds(A: Operator, entries: int, *, single: bool, lanes: int) -
 
 
 def column_seconds(A: Operator, *, direct: bool) -> float:
-    """What a column costs besides its products. An iterative one is checked twice, on its own."""
+    """The time that a column takes besides its matvecs. An iterative one is verified twice."""
     machine, item = rates.current, A.dtype.itemsize
     checks = 0.0 if direct else 2 * _sparse_seconds(A, A.entries, item, 1)
     passes = 20 if direct else 100
@@ -65,16 +63,17 @@ def column_seconds(A: Operator, *, direct: bool) -> float:
 
 
 def growth_seconds(A: Operator, M: Preconditioner | None, k: int, matvecs: int) -> float:
-    """For so many products of the GMRES-DR that grows a subspace to k vectors."""
+    """The time for so many matvecs of the GMRES-DR that grows a subspace to k vectors."""
     return matvecs * matvec_seconds(A, M, SolverConfig(preconditioner="", m=4 * k, lanes=1))
 
 
 def preprocessing_seconds(A: Operator) -> float:
-    """To scale a matrix and order it by minimum degree."""
+    """The time to scale a matrix and order it by minimum degree."""
     return (10 * A.entries + 200 * A.n) / rates.current.steps
 
 
 def dissection_seconds(ordering: Ordering) -> float:
+    """The time that METIS takes on an ordering's graph."""
     graph = ordering.graph
     return (1e7 + 850 * graph.nodes + 90 * len(graph.indices)) / rates.current.steps
 
@@ -82,7 +81,7 @@ def dissection_seconds(ordering: Ordering) -> float:
 def factorisation_seconds(
     A: Operator, layout: Ordering | Analysis, triangles: float, *, single: bool
 ) -> float:
-    """For the numeric factorisation: one triangle if there is a symmetry, or else two."""
+    """The time of the numeric factorisation, of one triangle if there is a symmetry or else two."""
     machine, item = rates.current, A.dtype.itemsize // (2 if single else 1)
     dense = layout.multiplications * _flop_seconds(A, single=single) / _FACTOR_SHARE
     moved = 15 * layout.entries * item / machine.bytes
@@ -90,12 +89,12 @@ def factorisation_seconds(
 
 
 def _flop_seconds(A: Operator, *, single: bool) -> float:
-    """For one multiplication and addition in a dense product."""
+    """The time for one multiplication and addition in a dense product."""
     return (8 if A.dtype.kind == "c" else 2) / rates.current.flops / (2 if single else 1)
 
 
 def _sparse_seconds(A: Operator, entries: int, item: int, lanes: int) -> float:
-    """For one column's pass over sparse rows. An entry takes a step for each vector register."""
+    """The time for one column's pass over sparse rows. An entry takes a step for each register."""
     registers = max(1, lanes * item / 64) * (1.5 if A.dtype.kind == "c" else 1)
     registers += 6 * A.scatter * min(1, A.n * lanes * item / _CACHE_BYTES)  # misses of the cache
     return (

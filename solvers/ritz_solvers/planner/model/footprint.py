@@ -1,11 +1,11 @@
-"""The memory that work takes, in bytes, beyond what is stored. docs/performance.md sums it up."""
+"""The memory that work takes, in bytes, beyond what is stored."""
 
-from ritz_solvers.deflation.subspace import MAX_PAST_SOLUTIONS
+from ritz_solvers.deflation.solutions import MAX_PAST_SOLUTIONS
+from ritz_solvers.krylov.config import LANES, SolverConfig
 from ritz_solvers.operators import Operator
-from ritz_solvers.planner.cache.plans import CG, DIRECT, LANES, SolverConfig
 
-# In vectors, for a guess before a recipe is known: a column's own, a lane of `auto` with those,
-# and the first GMRES-DR with the subspace that it gives.
+# Counts of vectors, for use before a configuration is known: those of each column, those of a lane
+# of `auto` with its column, and those of a first GMRES-DR with its subspace.
 COLUMN, LANE, FIRST_SOLVE = 8, 20, 80
 
 # Bytes that BLAS and a connection take once they are used.
@@ -13,24 +13,26 @@ _BUFFERS = 14 << 20
 
 
 def peak(A: Operator, kept: int, config: SolverConfig) -> int:
-    """With the matrix, the `kept` bytes of a preconditioner and a subspace, and batches on a core."""
+    """The peak with the matrix, `kept` bytes of preconditioner and subspace, and full batches."""
     # An iterative column's own vectors include those in transit. A direct solve keeps no past ones.
     past = 2 * MAX_PAST_SOLUTIONS * A.n * A.dtype.itemsize
-    vectors = solving(A, config) + (in_transit(A) if config.method == DIRECT else past)
+    vectors = solving(A, config) + (in_transit(A) if config.is_direct else past)
     return A.nbytes + kept + vectors + _BUFFERS
 
 
 def solving(A: Operator, config: SolverConfig) -> int:
-    """Full lanes: the basis and four more vectors, and each column's own in double precision."""
-    if config.method == DIRECT:
+    """The memory of a full batch: its work vectors, and each column's own in double precision."""
+    if config.is_direct:
         return refining(A, config.lanes)
     inner = A.system.A.n * A.dtype.itemsize // (2 if config.single else 1)
-    basis = config.m + 1 if "gmres" in config.method else 2 if config.method == CG else 6
+    basis = config.krylov_method.work_vectors(config.m, 1)
     return config.lanes * ((basis + 4) * inner + COLUMN * A.n * A.dtype.itemsize)
 
 
 def growing(A: Operator, k: int) -> int:
-    """GMRES-DR's basis, the subspace that it gives, and that subspace's copy in single precision."""
+    """The memory of growing a subspace: GMRES-DR's basis, the result, and its single-precision
+    copy.
+    """
     return int((growth_size(k) + 1.5 * k) * A.system.A.n * A.dtype.itemsize)
 
 
@@ -39,21 +41,16 @@ def growth_size(k: int) -> int:
     return k + max(20, k // 2)
 
 
-def preprocessing(A: Operator) -> int:
-    """The transpose, the graph and the ordering that a factorisation is forecast from."""
-    return A.entries * (A.dtype.itemsize + 20) + 200 * A.n
-
-
 def direct_lanes(A: Operator) -> int:
-    """As many as fill a 64-byte vector in single precision. More would only take more memory."""
+    """The columns in a direct solve: as many as fill a 64-byte vector in single precision."""
     return LANES * 8 // A.dtype.itemsize
 
 
 def refining(A: Operator, lanes: int) -> int:
-    """A direct solve's b, x, residual and work space, and its x as it is handed over."""
+    """The memory of a direct solve: b, x, the residual, work space, and the x that is returned."""
     return 5 * lanes * A.n * A.dtype.itemsize
 
 
 def in_transit(A: Operator) -> int:
-    """A stream's right-hand sides and answers on their way, for one core."""
+    """The memory of a stream's right-hand sides and answers on their way, for one core."""
     return 2 * LANES * A.n * A.dtype.itemsize

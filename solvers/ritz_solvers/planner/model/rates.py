@@ -5,30 +5,31 @@ They stay fixed while a process runs, so that no decision depends on the noise o
 
 import math
 import statistics
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ritz_solvers.base.clock import Stopwatch
+
 
 @dataclass(frozen=True)
 class Rates:
-    """Of one core, per second. The defaults are those of a server processor of about 2022."""
+    """What one core does in a second. The defaults are a server processor's, of about 2022."""
 
     flops: float = 4e10
-    """In a dense matrix product, in double precision."""
+    """Flops of a dense matrix product, in double precision."""
     bytes: float = 1.6e10
-    """Read from memory."""
+    """Bytes read from memory."""
     steps: float = 1.6e8
-    """Of irregular, branching work, such as the comparisons of a sort."""
+    """Steps of irregular, branching work, such as the comparisons of a sort."""
 
 
 current = Rates()
 
 
 def use(rates: Rates) -> None:
-    """Plan by these from now on."""
+    """Make the planner use these rates from now on."""
     global current
     current = rates
 
@@ -46,8 +47,8 @@ def measure() -> Rates:
 
 def _seconds(work: Callable[[], object]) -> float:
     def seconds() -> float:
-        start = time.perf_counter()
+        watch = Stopwatch()
         work()
-        return time.perf_counter() - start
+        return watch.seconds
 
     return statistics.median(seconds() for _ in range(11))

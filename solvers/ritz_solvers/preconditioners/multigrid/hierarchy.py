@@ -9,12 +9,11 @@ import scipy.sparse as sp
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.kernels.galerkin import triple_product
 from ritz_solvers.operators.csr_factor import BACKWARD, FORWARD, PRODUCT, CsrFactor
-from ritz_solvers.preconditioners.base import SetupError
-from ritz_solvers.preconditioners.chain import VCycle
-from ritz_solvers.preconditioners.ilu0 import full_diagonal
+from ritz_solvers.preconditioners.base import SetupError, full_diagonal
 from ritz_solvers.preconditioners.multigrid import pieces
 from ritz_solvers.preconditioners.multigrid.coarsening import connections, split
 from ritz_solvers.preconditioners.multigrid.coarsest import NOISE, coarsest_passes, pseudo_inverse
+from ritz_solvers.preconditioners.multigrid.cycle import VCycle
 from ritz_solvers.preconditioners.multigrid.interpolation import interpolation
 from ritz_solvers.preconditioners.multigrid.pieces import Steps, row_pointer, unsigned
 from ritz_solvers.preconditioners.multigrid.scaling import row_scale

@@ -1,0 +1,1 @@
+"""What every other folder uses: array types, the clock, cancellation, progress and threads."""

@@ -1,0 +1,1 @@
+"""Deflation subspaces: their compact form, harmonic Ritz pairs, and updates."""

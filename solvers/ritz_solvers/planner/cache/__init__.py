@@ -1,0 +1,1 @@
+"""What is kept for one matrix: subspaces, preconditioners, plans and past solutions."""

@@ -1,0 +1,1 @@
+"""The cost model: predicted seconds and bytes, from counts of operations."""

@@ -1,0 +1,40 @@
+"""The V-cycle."""
+
+from ritz_solvers.base.arrays import Array, Scratch
+from ritz_solvers.preconditioners.chain import CsrPreconditioner
+
+
+class VCycle(CsrPreconditioner):
+    """A V-cycle with forward Gauss-Seidel on the way down, and backward on the way up.
+
+    Each level has four passes: its lower and upper solves, restriction and prolongation. The last
+    pass is the coarsest level's inverse.
+    """
+
+    def apply(self, x: Array, out: Array, scratch: Scratch, at: int = 0) -> None:
+        if at == len(self._passes) - 1:
+            self._passes[at].apply(x, out)
+            return
+        lower, upper, restrict, prolong = self._passes[at : at + 4]
+        rest = scratch.like(x, (self, at))
+        coarse_b, coarse_x = (scratch.like(x[: restrict.rows], (self, at, i)) for i in range(2))
+        lower.apply(x, out)
+        upper(out, rest)  # after a forward sweep from 0, the residual is -U x
+        restrict(rest, coarse_b)
+        self.apply(coarse_b, coarse_x, scratch, at + 4)
+        prolong(coarse_x, out, b=out)
+        lower(out, rest, b=x)
+        upper.apply(rest, out)
+
+    @property
+    def multiplications(self) -> int:
+        """Half as many again as its entries, as each triangle is used twice."""
+        return 3 * self.entries // 2
+
+    @property
+    def vector_entries(self) -> int:
+        return 3 * super().vector_entries // 2
+
+    def _adjoint(self) -> "VCycle":
+        *levels, coarsest = (rows.adjoint() for rows in self._passes)
+        return VCycle([levels[i ^ 1] for i in range(len(levels))] + [coarsest])

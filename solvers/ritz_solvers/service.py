@@ -1,0 +1,65 @@
+"""All that the server may use of the solvers, besides their public names. It is not for users.
+
+A server makes a `SolveRequest`, cuts its columns with `tasks_for`, and submits those to its
+`Dispatcher`. The answers go to the server's listener. The rest is for the other calls.
+"""
+
+from ritz_solvers.base.cancellation import Cancellation
+from ritz_solvers.base.progress import PROGRESS_INTERVAL, ProgressReporter
+from ritz_solvers.deflation.subspace import SubspaceKey
+from ritz_solvers.errors import MatrixError, MemoryLimitError, OptionError, VectorError
+from ritz_solvers.krylov.config import LANES
+from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
+from ritz_solvers.operators.symmetry import verified_signs
+from ritz_solvers.options import (
+    SIDES,
+    RefineOptions,
+    check_choice,
+    method_names,
+    preconditioner_names,
+)
+from ritz_solvers.planner.cache.adjoint import oriented
+from ritz_solvers.planner.cache.eigenpairs import Eigenpairs, eigenpairs
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.cache.summary import describe_plans
+from ritz_solvers.planner.model import footprint, rates
+from ritz_solvers.planner.prepare import prepare
+from ritz_solvers.planner.refine import refine
+from ritz_solvers.runtime.dispatcher import Dispatcher, tasks_for
+from ritz_solvers.runtime.request import SolveRequest
+from ritz_solvers.runtime.warm_up import set_up_kernels, solve_kernels
+
+__all__ = [
+    "LANES",
+    "PROGRESS_INTERVAL",
+    "SIDES",
+    "Cancellation",
+    "CsrOperator",
+    "Dispatcher",
+    "Eigenpairs",
+    "MatrixCache",
+    "MatrixError",
+    "MemoryLimitError",
+    "Operator",
+    "OptionError",
+    "ProgressReporter",
+    "RefineOptions",
+    "SolveRequest",
+    "SubspaceKey",
+    "VectorError",
+    "WilsonOperator",
+    "check_choice",
+    "describe_plans",
+    "eigenpairs",
+    "footprint",
+    "method_names",
+    "oriented",
+    "preconditioner_names",
+    "prepare",
+    "rates",
+    "refine",
+    "set_up_kernels",
+    "solve_kernels",
+    "tasks_for",
+    "verified_signs",
+]
