@@ -12,6 +12,7 @@ from ritz_solvers.base.arrays import Scratch, aligned, single_type
 from ritz_solvers.base.stepwise import completed
 from ritz_solvers.kernels import lanes
 from ritz_solvers.operators import as_operator
+from ritz_solvers.preconditioners import PRECONDITIONERS as FACTORIES
 
 
 def main() -> None:
@@ -26,7 +27,7 @@ def main() -> None:
 
     def shares(A: Any) -> list[str]:
         operator, dtype, scratch = as_operator(A), single_type(A.dtype), Scratch()
-        M = completed(preconditioners.set_up("ilu0", operator))
+        M = completed(preconditioners.set_up(FACTORIES["ilu0"], operator))
         V = aligned((12, operator.n, 16), dtype)
         V[:] = 1
         x, w, c = V[10], V[11], np.zeros((11, 16))

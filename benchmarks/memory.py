@@ -15,8 +15,8 @@ import ritz
 from benchmarks.common import new_columns, server, server_process, system, table, timed
 from ritz import gallery
 from ritz_server.execution import LANES
+from ritz_solvers.krylov.config import SolverConfig
 from ritz_solvers.operators import as_operator
-from ritz_solvers.planner.cache.plans import SolverConfig
 from ritz_solvers.planner.model import footprint
 
 MB = 1 << 20
@@ -86,11 +86,11 @@ def measure(servers: ExitStack, A: Any, budget: int) -> dict[str, Any]:
 def _formula(A: Any, info: ritz.MatrixInfo) -> int:
     (plan,) = info.plans
     method = plan.method if plan.method == "direct" else plan.method.removesuffix("-proj") + "-proj"
-    recipe = SolverConfig(
+    config = SolverConfig(
         preconditioner="", method=method, m=plan.m, single=plan.single_precision, lanes=plan.lanes
     )
     in_hand = 2 * LANES * 2 * A.shape[0] * A.dtype.itemsize  # a stream's b and x
-    return info.nbytes + footprint.solving(as_operator(A), recipe) + in_hand
+    return info.nbytes + footprint.solving(as_operator(A), config) + in_hand
 
 
 def _peak(process: psutil.Process) -> float:

@@ -14,11 +14,11 @@ from ritz_proto.arrays import dtype_of
 from ritz_server import calls, limits, scheduler, uploads
 from ritz_server.service import Service
 from ritz_solvers.direct.schedule import Schedule
-from ritz_solvers.krylov import state
+from ritz_solvers.krylov.stopping import StoppingRule
 
 _MOMENTS = {
     "upload": [(calls.Call, "read"), (uploads, "_operator")],
-    "build": [(system, "share_core")],  # after each cycle
+    "build": [(StoppingRule, "after_cycle")],
     "write": [(_Folder, name) for name in ("write", "write_atomically", "delete", "delete_tree")],
     "publish": [(Index, "add"), (Index, "publish")],
 }

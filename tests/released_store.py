@@ -100,16 +100,17 @@ def fill(client):
 
 def add_adjoint_preconditioner(store, fingerprint):
     """Only the tuning of a large matrix makes one, so this calls the release's own modules."""
+    from ritz_solvers.adjoint import memory_of_adjoint
+
     from ritz_cache.cache import Cache
     from ritz_cache.embedded import embedded_redis
     from ritz_cache.names import Key
-    from ritz_solvers.planner.cache.adjoint import adjoint_cache
     from ritz_solvers.preconditioners import set_up
 
     with embedded_redis() as url, closing(Cache(store, url, budget=1 << 30)) as cache:
         entry = cache.open(Key("default", fingerprint))
         M = set_up("ilu0", entry.A.adjoint())
-        adjoint_cache(entry.A, entry).keep_preconditioner("ilu0", M)
+        memory_of_adjoint(entry.A, entry).keep_preconditioner("ilu0", M)
 
 
 def _anonymous(member):

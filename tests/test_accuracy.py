@@ -11,7 +11,7 @@ import ritz
 import ritz.scipy as ours
 from awkward import canonical, laplacian
 from ritz_solvers import AccuracyWarning, Solver
-from ritz_solvers.results import Status
+from ritz_solvers.base.status import Status
 
 penalties = pytest.mark.parametrize("P", [1e5, 1e12, 1e30])
 preconditioners = pytest.mark.parametrize("preconditioner", ["auto", "none", "ilu0", "amg"])

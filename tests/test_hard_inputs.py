@@ -7,15 +7,17 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy.testing import assert_allclose, assert_array_equal
 
+from grid import (
+    EVERY_METHOD,
+)
 from ritz import gallery
 from ritz_solvers import Solver
-from ritz_solvers.options import Method
 from support import B_STAR, X_STAR, T, random_matrix, residual
 
 pytestmark = pytest.mark.filterwarnings("ignore::ritz.ConvergenceWarning")
 
 # These matrices are so small that `auto` would factorise them all, so it also runs without.
-every_method = pytest.mark.parametrize("method", [*map(str, Method), "auto, bare"])
+every_method = pytest.mark.parametrize("method", [*EVERY_METHOD, "auto, bare"])
 
 
 class Named:

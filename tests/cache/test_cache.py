@@ -23,9 +23,9 @@ from ritz_cache.store import Store
 from ritz_solvers import Options
 from ritz_solvers.deflation.subspace import SubspaceKey
 from ritz_solvers.operators import as_operator
-from ritz_solvers.runtime.queue import RhsQueue
-from ritz_solvers.runtime.task import SolveRequest, SolveTask
-from ritz_solvers.runtime.worker import BatchWorker
+from ritz_solvers.runtime.collector import Collector
+from ritz_solvers.runtime.dispatcher import Dispatcher, tasks_for
+from ritz_solvers.runtime.request import SolveRequest
 from support import eventually, random_matrix
 
 A = random_matrix(200)
@@ -60,15 +60,10 @@ def index(redis_url):
 
 def solve(entry, seed=0, **options):
     b = gallery.right_hand_sides(A, 1, seed).T
-    job, columns = SolveRequest(Options(preconditioner="none", **options)), []
-    group, line = SolveTask(job, entry.A, entry, b, None, 0, columns.extend), RhsQueue(1)
-    if job.is_auto:
-        line.add([group])
-        BatchWorker(line, entry.A, entry, "none").run()
-    else:
-        group.run()
+    request, answers = SolveRequest(Options(preconditioner="none", **options)), Collector()
+    Dispatcher(1).solve(list(tasks_for(request, entry.A, entry, (b, None), 0, answers)))
     entry.count_solves(1)
-    return columns[0]
+    return answers.columns()[0]
 
 
 def filled(cache):
@@ -89,16 +84,16 @@ def test_everything_comes_back_from_zarr_alone(open_cache, index):
     cache = open_cache()
     (summary,) = cache.summaries("default")
     assert (summary.spaces[RIGHT][0], summary.past_solutions, summary.usage.solves) == (
-        before.spaces[RIGHT].k,
+        before.subspaces[RIGHT].k,
         1,
         1,
     )
     after = cache.open(KEY)
-    assert_array_equal(after.spaces[RIGHT].V, before.spaces[RIGHT].V)
+    assert_array_equal(after.subspaces[RIGHT].V, before.subspaces[RIGHT].V)
     assert_array_equal(after.past.pairs, before.past.pairs)
-    assert (after.spaces[RIGHT].pace, after.spaces[RIGHT].matvecs) == (
-        before.spaces[RIGHT].pace,
-        before.spaces[RIGHT].matvecs,
+    assert (after.subspaces[RIGHT].pace, after.subspaces[RIGHT].matvecs) == (
+        before.subspaces[RIGHT].pace,
+        before.subspaces[RIGHT].matvecs,
     )
     assert solve(after, 1).cache_hit
 
@@ -182,10 +177,10 @@ def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
         with pytest.raises(UnknownMatrixError, match="damaged"):
             cache.open(KEY)
     entry = cache.add(KEY, as_operator(A))
-    assert (entry.spaces == {}, not entry.past.pairs) == (slot == SPACE, slot == SOLUTIONS)
+    assert (entry.subspaces == {}, not entry.past.pairs) == (slot == SPACE, slot == SOLUTIONS)
     assert solve(entry, 1, method="gmres-proj").residual <= 1e-8
     cache.close()
-    assert open_cache().open(KEY).spaces
+    assert open_cache().open(KEY).subspaces
 
 
 def test_a_half_written_record_is_ignored_and_swept(open_cache, store, index):
@@ -193,7 +188,9 @@ def test_a_half_written_record_is_ignored_and_swept(open_cache, store, index):
     unfinished = f"{KEY}/{SPACE}/{time.time_ns() // 1000:020d}-00000000"
     zarr.create_array(store, name=f"{unfinished}/V", data=np.ones((2, 2)))
     index.flushall()
-    assert_array_equal(open_cache(shared=True).open(KEY).spaces[RIGHT].V, before.spaces[RIGHT].V)
+    assert_array_equal(
+        open_cache(shared=True).open(KEY).subspaces[RIGHT].V, before.subspaces[RIGHT].V
+    )
     assert (store / unfinished).exists()  # it might be another server's write in progress
     open_cache(shared=False)
     assert not (store / unfinished).exists()
@@ -213,7 +210,7 @@ def test_a_failed_write_keeps_nothing_and_is_tried_again(open_cache, store, monk
             entry.save()
         assert not list((store / str(KEY) / SPACE).glob("0*"))
     cache.close()
-    assert_array_equal(open_cache().open(KEY).spaces[RIGHT].V, entry.spaces[RIGHT].V)
+    assert_array_equal(open_cache().open(KEY).subspaces[RIGHT].V, entry.subspaces[RIGHT].V)
 
 
 @pytest.mark.parametrize("where", ["root", "record"])
@@ -242,7 +239,7 @@ def test_one_lease_picks_the_builder_and_the_others_get_its_space(open_cache):
         solve(first, method="gmres-dr")
     column = solve(second, 1, method="gmres-proj")
     assert (column.method, column.cache_hit) == ("gmres-proj", True)
-    assert_array_equal(second.spaces[RIGHT].V, first.spaces[RIGHT].V)
+    assert_array_equal(second.subspaces[RIGHT].V, first.subspaces[RIGHT].V)
 
 
 def test_auto_solves_undeflated_rather_than_wait_when_that_is_quick(open_cache):
@@ -267,8 +264,8 @@ def test_a_builder_whose_lease_ran_out_cannot_overwrite(open_cache, index, store
         prompt.save()
         solve(late, method="gmres-dr", k=12)
     late_cache.close()
-    assert zarr.open(record(store, SPACE)).attrs["k"] == prompt.spaces[RIGHT].k
-    assert open_cache().open(KEY).spaces[RIGHT].k == prompt.spaces[RIGHT].k
+    assert zarr.open(record(store, SPACE)).attrs["k"] == prompt.subspaces[RIGHT].k
+    assert open_cache().open(KEY).subspaces[RIGHT].k == prompt.subspaces[RIGHT].k
 
 
 def test_the_memory_tier_keeps_to_its_budget_and_loses_nothing(open_cache):
@@ -305,7 +302,7 @@ def test_tenants_share_nothing(open_cache):
     assert cache.summaries("other") == []
     with pytest.raises(UnknownMatrixError):
         cache.open(theirs)
-    assert cache.add(theirs, as_operator(A)).spaces == {}
+    assert cache.add(theirs, as_operator(A)).subspaces == {}
 
 
 def test_an_upload_waits_for_a_removal_in_another_server(open_cache, monkeypatch):
@@ -364,10 +361,10 @@ def test_work_that_had_no_room_is_saved_once_there_is(open_cache):
     cache.pin(other, True)
     solve(entry := cache.add(KEY, as_operator(A)), method="gmres-dr")
     entry.save()
-    assert not open_cache().open(KEY).spaces
+    assert not open_cache().open(KEY).subspaces
     cache.forget(other)
     cache.close()
-    assert open_cache().open(KEY).spaces
+    assert open_cache().open(KEY).subspaces
 
 
 def test_a_sweep_spares_a_write_whose_lease_is_held(open_cache, store):
@@ -394,7 +391,7 @@ def test_a_withdrawn_record_stays_away_and_its_slot_can_be_filled_again(open_cac
     assert not list((store / str(KEY) / SPACE).glob("0*"))
     index.flushall()
     entry = open_cache().open(KEY)
-    assert not entry.spaces
+    assert not entry.subspaces
     solve(entry, 1, method="gmres-dr")
     entry.save()
     successor = archive.records(KEY)[SPACE]
@@ -427,7 +424,7 @@ def test_a_withdrawal_that_is_cut_short_is_completed(
         other._archive.sweep(3600)
         assert not list((store / str(KEY) / SPACE).glob("0*"))
     elif then == "read":
-        assert not other.open(KEY).spaces
+        assert not other.open(KEY).subspaces
     assert SPACE not in other._archive.records(KEY)
 
 

@@ -8,10 +8,12 @@ from ritz import gallery
 from ritz_cache import codec
 from ritz_cache.plans import decode_plan, encode_plan
 from ritz_solvers.base.stepwise import completed
+from ritz_solvers.krylov.config import SolverConfig
 from ritz_solvers.operators import as_operator
 from ritz_solvers.planner.cache.adjoint import oriented
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.cache.plans import Choice, MatrixPlan, SolverConfig
+from ritz_solvers.planner.cache.plans import Choice, MatrixPlan
+from ritz_solvers.preconditioners import PRECONDITIONERS as FACTORIES
 from ritz_solvers.preconditioners import preconditioned, set_up
 
 
@@ -19,16 +21,16 @@ from ritz_solvers.preconditioners import preconditioned, set_up
 def test_a_preconditioner_made_for_the_adjoint_is_restored_for_it(name):
     A, slot = as_operator(gallery.convection_diffusion(7)), f"adjoint-preconditioner-{name}"
     AH, its_memory = oriented(A, memory := MatrixCache(), adjoint=True)
-    its_memory.keep_preconditioner(name, completed(set_up(name, AH)))
+    its_memory.keep_preconditioner(name, completed(set_up(FACTORIES[name], AH)))
     codec.restore(again := MatrixCache(), A, slot, *codec.encode_work(memory, A, slot))
     v, products = np.arange(float(A.n)), np.empty((2, A.n))
     for kept, out in zip((memory, again), products, strict=True):
-        preconditioned(AH.form, kept.adjoint.preconditioners[name]).A.apply(v, out)
+        preconditioned(AH.system, kept.adjoint.preconditioners[name]).A.apply(v, out)
     assert products[1] == pytest.approx(products[0])
 
 
 PLAN = MatrixPlan(
-    recipe=SolverConfig(preconditioner="amg", method="cg", m=np.int64(7), single=True, lanes=4),
+    config=SolverConfig(preconditioner="amg", method="cg", m=np.int64(7), single=True, lanes=4),
     reasons=("a", "b"),
     tried=("lu",),
     seconds=np.float64(0.25),
@@ -54,4 +56,4 @@ def test_unknown_fields_of_a_plan_are_passed_over_and_missing_ones_have_defaults
         part["from_a_later_release"] = 1
     assert decode_plan(stored) == PLAN
     bare = decode_plan({"recipe": {"preconditioner": "ilu0"}})
-    assert bare == MatrixPlan(recipe=SolverConfig(preconditioner="ilu0"))
+    assert bare == MatrixPlan(config=SolverConfig(preconditioner="ilu0"))

@@ -7,7 +7,7 @@ import pytest
 
 from ritz_cache.names import Key
 from ritz_server.admission import Admission, Claim
-from ritz_solvers.base.threads import Cores
+from ritz_solvers.runtime.cores import Cores
 from support import eventually
 
 KEYS = [Key("default", f"{i}" * 64) for i in range(10)]

@@ -11,7 +11,9 @@ from ritz_server.columns import Columns, SparseBlock
 from ritz_solvers import Options
 from ritz_solvers.operators import as_operator
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.runtime.task import SolveRequest, SolveTask
+from ritz_solvers.runtime.collector import Collector
+from ritz_solvers.runtime.request import SolveRequest
+from ritz_solvers.runtime.task import SolveTask
 
 DENSE = np.array([[0.0, 5, 0, 7], [1, 2, 3, 4], [0, 0, 0, 0]])
 BLOCK = SparseBlock(
@@ -33,8 +35,8 @@ def test_any_run_of_columns_expands_to_its_rows_after_a_journey_to_a_worker():
         assert_array_equal(list(columns[which].right_hand_sides()), DENSE[which])
 
 
-def test_a_group_expands_its_column_late_and_lets_it_go_with_the_answer():
-    made, answers = [], []
+def test_a_task_expands_its_column_late_and_lets_it_go_with_the_answer():
+    made, answers = [], Collector()
 
     class Watched(SparseBlock):
         def __array__(self, dtype=None, copy=None):
@@ -42,8 +44,8 @@ def test_a_group_expands_its_column_late_and_lets_it_go_with_the_answer():
             return array
 
     B, job = Watched(BLOCK.vectors[:1], 4, DENSE.dtype), SolveRequest(Options(method="gmres"))
-    group = SolveTask(job, as_operator(2 * np.eye(4)), MatrixCache(), B, None, 0, answers.extend)
+    task = SolveTask(job, as_operator(2 * np.eye(4)), MatrixCache(), B, None, 0, answers)
     assert not made
-    group.run()
-    assert_allclose(answers[0].x, DENSE[0] / 2)
+    task.run()
+    assert_allclose(answers.columns()[0].x, DENSE[0] / 2)
     assert [array() for array in made] == [None]

@@ -2,16 +2,20 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 
+from grid import (
+    EVERY_METHOD,
+    PRECONDITIONERS,
+)
 from ritz import gallery
 from ritz_solvers import Solver
-from ritz_solvers.options import PRECONDITIONERS, Method
 from support import random_matrix, residual
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(
     "options",
-    [{"method": name} for name in Method] + [{"preconditioner": name} for name in PRECONDITIONERS],
+    [{"method": name} for name in EVERY_METHOD]
+    + [{"preconditioner": name} for name in ["none", *PRECONDITIONERS]],
     ids=str,
 )
 def test_every_method_and_preconditioner_between_forward_solves(dtype, options):

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,8 +9,6 @@ from ritz import gallery
 from ritz_solvers import Solver
 from ritz_solvers.base.cancellation import Cancellation
 from ritz_solvers.planner import tuning
-from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.model import footprint
 from support import data_file, residual
 
 BARE = {"preconditioner": "none"}
@@ -32,10 +32,6 @@ PUBLIC = [
 
 def public(name):
     return ritz.read_matrix(data_file(f"matrices/{name}.mtx.gz"))
-
-
-def recipe(solver):
-    return solver._cache.plans["auto"].recipe
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -78,25 +74,27 @@ def test_prepare_grows_the_space_while_that_pays():
     solver.prepare("none")
     assert solver.space.k > 40
     assert solver.solve(after, **BARE).matvecs < 0.7 * unprepared.matvecs
-    assert any(reason.startswith("k = ") and "taken" in reason for reason in solver.reasons)
 
 
 def test_a_backlog_pays_for_tuning_and_a_few_columns_do_not():
     A = gallery.helmholtz(16, wavelengths=2)
     solver = Solver(A)
     solver.solve(gallery.right_hand_sides(A, 3), **BARE)
-    assert len(solver.reasons) == 1
+    assert len(solver.choices) == 1
     assert solver.solve(gallery.right_hand_sides(A, 128, seed=1), **BARE).converged
-    assert len(solver.reasons) > 1
+    assert len(solver.choices) > 1
 
 
 def test_the_planner_stays_within_its_memory():
     A, budget = gallery.helmholtz(16, wavelengths=2), 12 << 20
-    solver = Solver(A)
-    solver._cache = memory = MatrixCache(budget)
-    solver.prepare()
-    assert memory.nbytes + footprint.solving(solver._A, recipe(solver)) <= budget
-    assert solver.solve(gallery.right_hand_sides(A, 5)).converged
+    solver, B = Solver(A, memory=budget), gallery.right_hand_sides(A, 5)
+    tracemalloc.start()
+    try:
+        solver.prepare()
+        assert solver.solve(B).converged
+        assert tracemalloc.get_traced_memory()[1] <= budget
+    finally:
+        tracemalloc.stop()
 
 
 def test_gmres_dr_at_first_sight_and_gmres_proj_after():
@@ -155,15 +153,14 @@ def test_a_plan_whose_space_was_replaced_can_be_prepared_again():
     solver = Solver(A)
     solver.prepare("none")
     solver.solve(np.ones(2000), method="gmres-dr", m=20, k=2)
-    known = len(solver.reasons)
     solver.prepare("none")
-    # Whether the larger space is then taken depends on timings.
-    assert any(reason.startswith("k = 20 was") for reason in solver.reasons[known:])
+    assert solver.space.k >= 20
 
 
 def test_tuning_does_not_overwrite_a_space_that_was_refined_meanwhile(monkeypatch):
-    solver, grow = Solver(gallery.bidiagonal()), tuning.continued
+    solver, grow = Solver(gallery.bidiagonal()), tuning.continue_gmres_dr
     solver.solve(np.ones(2000), **BARE)
-    monkeypatch.setattr(tuning, "continued", lambda *a: solver.refine(k=100) or grow(*a))
-    tuning.tune(solver._A, solver._cache, "none", Cancellation(), lambda *_: True)
+    monkeypatch.setattr(tuning, "continue_gmres_dr", lambda *a: solver.refine(k=100) or grow(*a))
+    where = solver._A, solver._cache, "none"
+    tuning.take_step(*where, tuning.choose_step(*where, lambda _: True), Cancellation())
     assert solver.space.k == 100

@@ -14,12 +14,13 @@ from awkward import canonical, laplacian, vectors
 from ritz_solvers import Solver, direct
 from ritz_solvers.base.arrays import Scratch
 from ritz_solvers.base.stepwise import completed
-from ritz_solvers.base.threads import Cores
 from ritz_solvers.direct import dissection, schedule
 from ritz_solvers.direct.analysis import PANEL_WIDTH
 from ritz_solvers.direct.matching import heaviest_matching
+from ritz_solvers.operators import as_operator
 from ritz_solvers.preconditioners import SetupError
-from ritz_solvers.preconditioners.ilut import ilut
+from ritz_solvers.preconditioners.ilut import Ilut
+from ritz_solvers.runtime.cores import Cores
 
 KINDS = {
     "definite": "Cholesky",
@@ -279,7 +280,7 @@ def test_a_sparse_right_hand_side_keeps_exact_zeros(kind, p, single, rng):
 @pytest.mark.parametrize("kind", ["definite", "general_complex", "unit_rows", "permuted", "lower"])
 def test_ilut_is_nearly_the_inverse_where_it_has_room(kind, rng):
     A = made(kind, 100, rng)
-    M, b = completed(ilut(A)), vectors((A.shape[0], 1), A.dtype, rng)
+    M, b = completed(Ilut().build(as_operator(A))), vectors((A.shape[0], 1), A.dtype, rng)
     for each, dense in (M, A.toarray()), (M.adjoint, A.toarray().conj().T):
         each.apply(b, x := np.empty_like(b), Scratch())
         assert error(x, np.linalg.solve(dense, b)) < 1e-2
@@ -288,4 +289,6 @@ def test_ilut_is_nearly_the_inverse_where_it_has_room(kind, rng):
 def test_ilut_keeps_to_its_fill(rng):
     G = awkward.scattered(3000, rng, 4)
     A = canonical(G + 2 * sp.eye_array(3000))
-    assert completed(ilut(A)).entries <= 10 * A.nnz + 6 * 3000  # with the scalings and diagonals
+    assert (
+        completed(Ilut().build(as_operator(A))).entries <= 10 * A.nnz + 6 * 3000
+    )  # with the scalings and diagonals

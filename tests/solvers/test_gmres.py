@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from ritz import gallery
 from ritz_solvers import InputError, Options, Solver, Status
 from ritz_solvers.deflation.harmonic import restart_basis
-from ritz_solvers.deflation.subspace import MAX_PAST_SOLUTIONS
+from ritz_solvers.deflation.solutions import MAX_PAST_SOLUTIONS
 from support import assert_sound, random_array, random_matrix, residual
 
 dtypes = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
@@ -95,7 +95,7 @@ def test_any_sizes_give_a_sound_space_and_a_true_residual(dtype, seed, m, k, n):
 )
 def test_projection_schedule(every, first, cycles):
     options = Options(project_every=every, project_first=first)
-    assert [c for c in range(1, 22) if options.projects_before(c)][:3] == cycles
+    assert [c for c in range(1, 22) if options.parameters(1).projects_before(c)][:3] == cycles
 
 
 def test_gmres_proj_that_never_projects_is_gmres():

@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from ritz_solvers import Solver
-from ritz_solvers.base import threads
-from ritz_solvers.base.threads import Cores, core_released, split
+from ritz_solvers.base import threads as thread_module
+from ritz_solvers.base.threads import core_released, split
 from ritz_solvers.kernels import dense
 from ritz_solvers.kernels.givens import eliminate, solve_by_rotations
 from ritz_solvers.krylov.steps.least_squares import LeastSquares
 from ritz_solvers.operators import CsrOperator, as_operator
+from ritz_solvers.runtime.cores import Cores
 from support import eventually, random_array, random_matrix
 
 dtypes = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
@@ -25,7 +26,7 @@ shapes = given(count=st.integers(0, 9), n=st.sampled_from([1, 3, 4, 17, 2048, 20
 def threads(request):
     with pytest.MonkeyPatch.context() as patch, Cores(request.param).hold():
         if request.param > 1:
-            patch.setattr(cores, "GRAIN", 8)
+            patch.setattr(thread_module, "GRAIN", 8)
             patch.setattr(dense, "GRAIN", 8)
         yield
 

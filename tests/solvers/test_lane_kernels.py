@@ -7,10 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ritz
 from ritz import gallery
-from ritz_solvers.base import threads
+from ritz_solvers.base import threads as thread_module
 from ritz_solvers.kernels import factor, lanes
 from ritz_solvers.operators import as_operator
 from ritz_solvers.operators.csr_factor import BACKWARD, FORWARD, CsrFactor
+from ritz_solvers.runtime.cores import Cores
 from support import random_array
 
 dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
@@ -19,8 +20,8 @@ columns = st.sampled_from([1, 2, 9, 17])
 
 @pytest.fixture(params=[1, 3], ids=["serial", "threaded"], scope="module", autouse=True)
 def threads(request):
-    with pytest.MonkeyPatch.context() as patch, cores.Cores(request.param).hold():
-        patch.setattr(cores, "GRAIN", 8)
+    with pytest.MonkeyPatch.context() as patch, Cores(request.param).hold():
+        patch.setattr(thread_module, "GRAIN", 8)
         yield
 
 

@@ -6,13 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from grid import (
+    ADJOINT_METHODS,
+    BLOCK_METHODS,
+    DEFLATED_METHODS,
+    NAMED_METHODS,
+)
 from ritz import gallery
 from ritz_solvers import InputError, Solver
-from ritz_solvers.options import Method
 from support import assert_sound, random_matrix, residual
 
 dtypes = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-BLOCK_METHODS = [str(method) for method in Method if method.startswith("block")]
 
 
 def counting(A):
@@ -22,8 +26,8 @@ def counting(A):
 
 
 @dtypes
-@pytest.mark.parametrize("method", list(Method)[1:])
-def test_every_method_solves_counts_its_products_and_reports_itself(dtype, method):
+@pytest.mark.parametrize("method", NAMED_METHODS)
+def test_every_method_solves_counts_its_matvecs_and_reports_itself(dtype, method):
     A = random_matrix(300, dtype)
     operator, calls = counting(A)
     solver = Solver(operator)
@@ -33,7 +37,7 @@ def test_every_method_solves_counts_its_products_and_reports_itself(dtype, metho
         assert (result.converged, result.matvecs, result.x.dtype) == (True, len(calls), dtype)
         assert residual(A, result.x, B) <= 1e-8
     assert result.method == method
-    assert result.cache_hit == method.endswith(("proj", "-e", "deflation", "lr"))
+    assert result.cache_hit == (method in DEFLATED_METHODS)
 
 
 @dtypes
@@ -131,10 +135,11 @@ def test_a_tighter_first_solve_gives_a_better_space_even_below_rounding():
     assert errors[0] > 10 * errors[1] > 100 * errors[2]
 
 
-def test_an_operator_without_an_adjoint_is_refused_by_methods_that_need_one():
+@pytest.mark.parametrize("method", ADJOINT_METHODS)
+def test_an_operator_without_an_adjoint_is_refused_by_methods_that_need_one(method):
     operator = sla.LinearOperator((50, 50), random_matrix(50).dot, dtype=float)
     with pytest.raises(InputError, match="rmatvec"):
-        Solver(operator).solve(np.ones(50), method="block-qmr")
+        Solver(operator).solve(np.ones((50, 2)), method=method, block_size=1)
 
 
 def test_a_declared_symmetry_is_verified_for_an_operator_too():

@@ -100,7 +100,7 @@ GENERAL = {
 
 
 def set_up(A):
-    return completed(preconditioners.set_up("amg", as_operator(A)))
+    return completed(preconditioners.set_up(multigrid.Amg(), as_operator(A)))
 
 
 def applied(M, x):
@@ -196,7 +196,7 @@ def test_a_hierarchy_is_restored_and_has_an_adjoint(dtype):
     A = (gallery.convection_diffusion(12) * (1 + 1j if dtype is complex else 1)).tocsr()
     M = set_up(row_scaled(A))
     x, y = random_array(np.random.default_rng(0), (2, A.shape[0], 8), dtype)
-    restored = preconditioners.restored("amg", as_operator(A), M.arrays)
+    restored = preconditioners.PRECONDITIONERS["amg"].restore(as_operator(A), M.arrays)
     assert_array_equal(applied(restored, x), applied(M, x))
     assert_allclose(np.vdot(y, applied(M, x)), np.vdot(applied(M.adjoint, y), x))
 

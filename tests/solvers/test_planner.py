@@ -13,8 +13,8 @@ from support import laplacian, plate, residual
 
 
 def plan(solver, asked="auto"):
-    recipe = solver._cache.plans[asked].recipe
-    return recipe.preconditioner, recipe.method
+    config = solver._cache.plans[asked].config
+    return config.preconditioner, config.method
 
 
 def outcomes(solver):
@@ -79,7 +79,7 @@ def test_a_candidate_whose_rate_is_poor_is_dropped_early_and_freed(slow_at_dense
     result = solved(solver := Solver(A), A, 1)
     assert outcomes(solver) == {"ilu0": "dropped", "analysis": "taken", "lu": "taken"}
     assert result.matvecs < 200
-    assert (list(solver._cache.preconditioners), solver._cache.spaces) == (["lu"], {})
+    assert (list(solver._cache.preconditioners), solver._cache.subspaces) == (["lu"], {})
     assert solved(solver, A, 1, seed=1).method == "direct"
 
 
@@ -98,7 +98,7 @@ def test_waiting_columns_pay_for_the_factorisation_and_the_loser_is_freed():
     solved(solver, A, 1)
     assert plan(solver)[0] == "amg"
     assert solved(solver, A, 64, seed=1).method == "direct"
-    assert (list(solver._cache.preconditioners), solver._cache.spaces) == (["lu"], {})
+    assert (list(solver._cache.preconditioners), solver._cache.subspaces) == (["lu"], {})
 
 
 def test_a_preconditioner_that_a_user_has_named_is_not_freed():

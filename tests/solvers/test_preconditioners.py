@@ -4,17 +4,20 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy.testing import assert_allclose, assert_array_equal
 
+from grid import (
+    EVERY_METHOD,
+    PRECONDITIONERS,
+)
 from ritz import gallery
 from ritz_solvers import InputError, Solver, preconditioners
 from ritz_solvers.base.arrays import Scratch
 from ritz_solvers.base.cancellation import Cancellation
 from ritz_solvers.operators import as_operator
-from ritz_solvers.options import PRECONDITIONERS, Method
 from ritz_solvers.planner.builder import PreconditionerBuilder
 from ritz_solvers.planner.cache.matrix import MatrixCache
 from support import B_STAR, X_STAR, T, random_array, residual
 
-names = pytest.mark.parametrize("name", PRECONDITIONERS[2:])
+names = pytest.mark.parametrize("name", PRECONDITIONERS)
 dtypes = pytest.mark.parametrize("dtype", [float, complex])
 
 
@@ -39,17 +42,21 @@ def test_lanes_precisions_adjoint_and_storage_agree(name, dtype):
     assert_allclose(applied(M, x[:, :1].copy()), expected[:, :1], atol=1e-10)
     assert_allclose(applied(M, x.astype("c8" if dtype is complex else "f4")), expected, atol=1e-3)
     assert_allclose(np.vdot(y, expected), np.vdot(applied(M.adjoint, y), x))
-    assert_array_equal(applied(preconditioners.restored(name, A, M.arrays), x), expected)
+    assert_array_equal(
+        applied(preconditioners.PRECONDITIONERS[name].restore(A, M.arrays), x), expected
+    )
     if passes := getattr(M, "_passes", None):  # the other layout that a store may hold
         apart = {
             f"{i}-{part}": a for i, rows in enumerate(passes) for part, a in rows.arrays.items()
         }
-        assert_array_equal(applied(preconditioners.restored(name, A, apart), x), expected)
+        assert_array_equal(
+            applied(preconditioners.PRECONDITIONERS[name].restore(A, apart), x), expected
+        )
 
 
 @names
 @dtypes
-@pytest.mark.parametrize("method", list(Method))
+@pytest.mark.parametrize("method", EVERY_METHOD)
 def test_every_method_takes_every_preconditioner_and_reports_the_true_residual(name, dtype, method):
     A = sp.diags_array(np.geomspace(1, 3, 729)) @ flow(dtype)
     solver = Solver(A)

@@ -47,7 +47,7 @@ def test_later_right_hand_sides_gain_from_the_space(shifts):
     assert (cold.cache_hit, warm.cache_hit, warm.method) == (False, True, "gmres-proj-sh")
     assert warm.matvecs < 0.6 * Solver(A).solve(B[:, 3], shifts=shifts).matvecs
     assert max(worst(A, r.x, b, shifts) for r, b in zip(results, B.T, strict=True)) <= 1e-8
-    assert_sound(A, next(iter(solver._cache.spaces.values())), 1e-10)
+    assert_sound(A, next(iter(solver._cache.subspaces.values())), 1e-10)
     others = [3.5 + 2j, -7]  # that space does not suit them
     assert worst(A, solver.solve(B[:, 0], shifts=others).x, B[:, 0], others) <= 1e-8
 

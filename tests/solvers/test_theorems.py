@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from ritz_solvers import Eigenspace
-from ritz_solvers.base.cancellation import Cancellation, Progress
+from ritz_solvers.base.cancellation import Cancellation
+from ritz_solvers.base.progress import ProgressReporter
 from ritz_solvers.krylov.state import IterationState
 from ritz_solvers.krylov.steps.projections import left_right_projection, minres_projection
 from ritz_solvers.operators import as_operator
@@ -38,8 +39,8 @@ class Problem:
 
     def first_component_after(self, projection, *bases):
         b = (self.Z @ self.alpha)[None]
-        system = IterationState.for_space(
-            as_operator(self.A), b, 1e-9, 99, Cancellation(), Progress()
+        system = IterationState.for_subspace(
+            as_operator(self.A), b, 1e-9, 99, Cancellation(), ProgressReporter()
         )
         next(system.cycles())
         projection(system, *map(self.space, bases))

@@ -4,12 +4,15 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import ritz
+from grid import (
+    EVERY_METHOD,
+)
 from ritz import gallery
 from ritz.gallery.qcd import hopping
 from ritz_solvers import Solver
-from ritz_solvers.base import threads
+from ritz_solvers.base import threads as thread_module
 from ritz_solvers.operators import as_operator, wilson
-from ritz_solvers.options import Method
+from ritz_solvers.runtime.cores import Cores
 from support import random_array, residual
 
 KAPPA = 0.12
@@ -31,14 +34,14 @@ def links():
 @pytest.mark.parametrize("boundary", [(1, 1, 1, -1), (1, 1, 1, 1), (1j, -1, np.exp(0.3j), 0)])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_stencil_equals_the_assembled_matrix(shape, boundary, threads, monkeypatch):
-    monkeypatch.setattr(cores, "GRAIN", 8)
+    monkeypatch.setattr(thread_module, "GRAIN", 8)
     rng = np.random.default_rng(0)
     links = random_array(rng, (4, *shape, 3, 3), complex)
     stencil = as_operator(ritz.WilsonDirac(links, KAPPA, boundary=boundary))
     A = assembled(links, boundary)
     X = random_array(rng, (2, stencil.n), complex)
     out = np.full_like(X, np.nan)
-    with cores.Cores(threads).hold():
+    with Cores(threads).hold():
         for operator, matrix in (stencil, A), (stencil.adjoint(), A.conj().T):
             operator.apply(X, out)
             assert_allclose(out.T, matrix @ X.T, atol=1e-13)
@@ -46,7 +49,7 @@ def test_the_stencil_equals_the_assembled_matrix(shape, boundary, threads, monke
     assert abs(S @ A @ S - A.conj().T).max() < 1e-15
 
 
-@pytest.mark.parametrize("method", list(Method))
+@pytest.mark.parametrize("method", EVERY_METHOD)
 def test_even_odd_reduction_is_invisible(links, method):
     A, solver = assembled(links), Solver(ritz.WilsonDirac(links, KAPPA))
     B = np.column_stack([gallery.right_hand_sides(A, 2), np.eye(768)[:, [0, 12]]])  # 12 is odd

@@ -25,7 +25,7 @@ class Trait(Flag):
     INTERLEAVED = auto()
     """It runs on an `InterleavedBatch`, and so may be part of `auto`'s plan."""
     FLEXIBLE = auto()
-    """It allows a preconditioner that varies from step to step."""
+    """It uses `multiply_flexibly`, and so allows a preconditioner that varies between steps."""
     TAKES_SHIFTS = auto()
     """It has a form for shifted systems."""
     INTERNAL = auto()

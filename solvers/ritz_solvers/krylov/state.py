@@ -152,6 +152,11 @@ class IterationState:
         (by or self.A).apply(x, out)
         self.matvecs += self.A.cost * (1 if x.ndim == 1 else len(x))
 
+    def multiply_flexibly(self, v: Array, z: Array, out: Array) -> None:
+        """z = M^-1 v and out = A z, counted. A flexible method builds `x` from the z."""
+        self.A.apply_flexibly(v, z, out)
+        self.matvecs += self.A.cost
+
     def count(self, norms: list[float], each: int = 1) -> None:
         """Count steps that were taken elsewhere for a single column, from the norm after each."""
         self.history.record_each(self.matvecs, each, norms)

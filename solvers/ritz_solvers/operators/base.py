@@ -54,6 +54,11 @@ class Operator(ABC):
     def apply(self, x: Array, out: Array) -> None:
         """out = A x, for one contiguous vector of the operator's type or for each row of `x`."""
 
+    def apply_flexibly(self, v: Array, z: Array, out: Array) -> None:
+        """z = M^-1 v and out = A z, for an operator A M^-1. Here M is the identity."""
+        z[:] = v
+        self.apply(z, out)
+
     def apply_lanes(self, x: Array, out: Array) -> None:
         """out = A x, for interleaved columns (n, L)."""
         self.apply(x[:, 0], out[:, 0])

@@ -96,7 +96,7 @@ class SolveContext:
     def use(self, M: Preconditioner | None) -> None:
         """Make the state iterate with this preconditioner."""
         self.M, system = M, transformed(self.state.verified.A, equilibrated=self._equilibrated)
-        self.state.use(preconditioned(system, M))
+        self.state.use(preconditioned(system, M, flexible=self.options.has_trait(Trait.FLEXIBLE)))
 
     def record_method(self, method: str, subspace: Eigenspace | None = None) -> None:
         """Record that a method is about to run, and with which stored subspace."""

@@ -29,6 +29,10 @@ class Preconditioned(Operator):
             first(vector, between)
             second(between, result)
 
+    def apply_flexibly(self, v: Array, z: Array, out: Array) -> None:
+        self.precondition(v, z)
+        self._A.apply(z, out)
+
     def adjoint(self) -> "Preconditioned":
         return Preconditioned(self._A.adjoint(), self._M.adjoint, left=not self._left)
 
@@ -53,6 +57,17 @@ class PreconditionedSystem(TransformedSystem):
         return self._inner.expand(z, r)
 
 
+class FlexibleSystem(PreconditionedSystem):
+    """A preconditioned system for a flexible method, whose iterate has M^-1 applied already."""
+
+    def __init__(self, inner: TransformedSystem, M: Preconditioner) -> None:
+        super().__init__(inner, M)
+        self.extra_matvecs = inner.extra_matvecs
+
+    def expand(self, y: Array, r: Array) -> Array:
+        return self._inner.expand(y, r)
+
+
 class _ForScaledRows(Preconditioner):
     """M^-1 D^-1, which is to D A what M^-1 is to A."""
 
@@ -71,6 +86,9 @@ def fitted(system: TransformedSystem, M: Preconditioner) -> Preconditioner:
     return _ForScaledRows(M, system.A.weights) if isinstance(system, Equilibrated) else M
 
 
-def preconditioned(system: TransformedSystem, M: Preconditioner | None) -> TransformedSystem:
+def preconditioned(
+    system: TransformedSystem, M: Preconditioner | None, *, flexible: bool = False
+) -> TransformedSystem:
     """The system with M on its right, or as it is if M is None."""
-    return system if M is None else PreconditionedSystem(system, fitted(system, M))
+    kind = FlexibleSystem if flexible else PreconditionedSystem
+    return system if M is None else kind(system, fitted(system, M))

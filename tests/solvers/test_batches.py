@@ -1,49 +1,56 @@
+"""`auto`'s interleaved batches, against the same methods run one column at a time."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
+from grid import BATCHED_METHODS
 from ritz import gallery
 from ritz_solvers import Options, Solver
+from ritz_solvers.base.cancellation import Cancellation
+from ritz_solvers.krylov.config import SolverConfig
 from ritz_solvers.krylov.interleaved import InterleavedBatch
-from ritz_solvers.krylov.steps.gmres_interleaved import bicgstab_cycle
+from ritz_solvers.krylov.methods.bicgstab_proj import BICGSTAB_PROJ
+from ritz_solvers.krylov.steps.bicgstab import BiCGStab
 from ritz_solvers.operators import as_operator
-from ritz_solvers.planner.cache.plans import MatrixPlan, SolverConfig
+from ritz_solvers.planner.cache.plans import MatrixPlan
 from ritz_solvers.preconditioners import Preconditioner
-from ritz_solvers.runtime.queue import RhsQueue
-from ritz_solvers.runtime.task import SolveRequest, SolveTask
-from ritz_solvers.runtime.worker import BatchWorker
+from ritz_solvers.runtime.collector import Collector
+from ritz_solvers.runtime.dispatcher import Dispatcher, tasks_for
+from ritz_solvers.runtime.request import SolveRequest
 from support import random_matrix, residual
 
 dtypes = pytest.mark.parametrize("dtype", [float, complex])
 
 
-def with_recipe(A, preconditioner="none", **recipe):
+def with_config(A, preconditioner="none", **config):
     """A solver that has a space, and is told how to go on."""
     solver = Solver(A)
     first = gallery.right_hand_sides(A, 1, seed=99)
     solver.solve(first, method="gmres-dr", preconditioner=preconditioner, space_rtol=1e-12)
-    recipe = SolverConfig(preconditioner=preconditioner, **recipe)
-    solver._cache.note("auto", MatrixPlan(recipe=recipe, settled=True, matvecs=5000))
+    config = SolverConfig(preconditioner=preconditioner, **config)
+    solver._cache.set_plan("auto", MatrixPlan(config=config, settled=True, matvecs=5000))
     return solver
 
 
 @pytest.fixture
 def widths(monkeypatch):
     """How many lanes were at work in each cycle."""
-    seen, project = [], InterleavedBatch.minres_projection
-    monkeypatch.setattr(
-        InterleavedBatch,
-        "minres_projection",
-        lambda b: seen.append(np.count_nonzero(b.norms)) or project(b),
-    )
+    seen, begin = [], InterleavedBatch.begin_cycle
+
+    def counting(batch, *arguments):
+        seen.append(np.count_nonzero(batch.norms))
+        begin(batch, *arguments)
+
+    monkeypatch.setattr(InterleavedBatch, "begin_cycle", counting)
     return seen
 
 
 @dtypes
 def test_in_double_precision_each_lane_takes_the_steps_of_gmres_proj(dtype):
     A = random_matrix(500, dtype)
-    solver, B = with_recipe(A, m=10), gallery.right_hand_sides(A, 5)
+    solver, B = with_config(A, m=10), gallery.right_hand_sides(A, 5)
     together, apart = solver.solve(B), solver.solve(B, method="gmres-proj", m=10)
     for lane, column in zip(together.columns, apart.columns, strict=True):
         assert 0 <= column.matvecs - lane.matvecs <= 1  # a lane makes no routine check
@@ -51,27 +58,38 @@ def test_in_double_precision_each_lane_takes_the_steps_of_gmres_proj(dtype):
 
 
 @dtypes
-@pytest.mark.parametrize("method", ["gmres-proj", "bicgstab-proj", "block-gmres-proj"])
+@pytest.mark.parametrize("method", BATCHED_METHODS)
 @pytest.mark.parametrize("preconditioner", ["none", "ilu0", "polynomial"])
 @pytest.mark.parametrize("rtol", [1e-3, 1e-12])
 def test_single_precision_reaches_any_tolerance(dtype, method, preconditioner, rtol):
     A = gallery.convection_diffusion(10).astype(dtype)
     B = gallery.right_hand_sides(A, 19) * np.geomspace(1e-150, 1e150, 19)
-    solver = with_recipe(A, preconditioner, method=method, single=True)
+    solver = with_config(A, preconditioner, method=method, single=True)
     result = solver.solve(B, rtol=rtol)
-    assert (result.method, solver._cache.plans["auto"].recipe.single) == (method, True)
+    assert (result.method, solver._cache.plans["auto"].config.single) == (method, True)
     assert residual(A, result.x, B) <= rtol
+
+
+@dtypes
+@pytest.mark.parametrize("columns", [1, 5])
+def test_in_double_precision_each_lane_takes_the_steps_of_bicgstab_proj(dtype, columns):
+    A = random_matrix(500, dtype)
+    solver, B = with_config(A, method="bicgstab-proj", m=60), gallery.right_hand_sides(A, columns)
+    together, apart = solver.solve(B), solver.solve(B, method="bicgstab-proj", restart_every=60)
+    for lane, column in zip(together.columns, apart.columns, strict=True):
+        assert_allclose(lane.history[1:12], column.history[1:12], rtol=1e-6)
 
 
 def test_a_cycle_of_bicgstab_does_not_end_on_a_peak():
     A, m = gallery.convection_diffusion(10), 20
     B = np.ascontiguousarray(gallery.right_hand_sides(A, 64).T)
     B /= np.linalg.norm(B, axis=1, keepdims=True)
-    block = InterleavedBatch(as_operator(A).form, None, None, B.dtype)
+    block = InterleavedBatch(as_operator(A).system, None, None, B.dtype, BICGSTAB_PROJ)
     block.rearrange([], len(B))
     block.load({i: (b, 1.0) for i, b in enumerate(B)})
-    trace, _ = bicgstab_cycle(block, m, np.zeros(len(B)), lambda: True)
-    assert_array_equal(block.norms, trace[-7::2].min(axis=0))
+    block.begin_cycle(np.zeros(len(B)), {Cancellation()})
+    BiCGStab(block).run(m)
+    assert_array_equal(block.norms, np.min(block.trace[-7::2], axis=0))
     assert_allclose(np.linalg.norm(B.T - A @ block.y, axis=0), block.norms, rtol=1e-6)
     assert_allclose(B.T - A @ block.y, block.r, atol=1e-9)
 
@@ -79,7 +97,7 @@ def test_a_cycle_of_bicgstab_does_not_end_on_a_peak():
 @dtypes
 def test_a_block_takes_the_steps_of_block_gmres_proj(dtype):
     A = random_matrix(500, dtype)
-    solver, B = with_recipe(A, method="block-gmres-proj", m=10), gallery.right_hand_sides(A, 5)
+    solver, B = with_config(A, method="block-gmres-proj", m=10), gallery.right_hand_sides(A, 5)
     ours, papers = solver.solve(B), solver.solve(B, method="block-gmres-proj", m=50)
     for lane, column in zip(ours.columns, papers.columns, strict=True):
         assert_allclose(lane.history[2:10], column.history[2:10], rtol=1e-6)
@@ -93,35 +111,24 @@ def test_a_block_takes_the_steps_of_block_gmres_proj(dtype):
 def test_a_block_takes_repeated_and_dependent_columns(single):
     A = random_matrix(300)
     B = gallery.right_hand_sides(A, 2) @ np.array([[1, 1, 0, 1, 1], [0, 0, 1, 1, 1e-9]])
-    result = with_recipe(A, method="block-gmres-proj", m=10, single=single).solve(B)
+    result = with_config(A, method="block-gmres-proj", m=10, single=single).solve(B)
     assert result.method == "block-gmres-proj"
     assert residual(A, result.x, B) <= 1e-8
 
 
 def test_finished_columns_leave_and_waiting_ones_of_other_requests_join(widths):
     A = gallery.bidiagonal()
-    solver, line, order = with_recipe(A, m=5, lanes=4, single=True), RhsQueue(1), []
+    solver, tasks, order = with_config(A, m=5, lanes=4, single=True), [], []
     B = np.ascontiguousarray(gallery.right_hand_sides(A, 6).T)
     tolerances = [1e-12, 1e-2, 1e-2, 1e-2, 1e-3, 1e-4]
+    answers = Collector(lambda report: report.done and order.append(report.column))
     for i, rtol in enumerate(tolerances):
-        job = SolveRequest(Options(rtol=rtol))
-        line.add(
-            [
-                SolveTask(
-                    job,
-                    solver._A,
-                    solver._cache,
-                    B[i : i + 1],
-                    None,
-                    0,
-                    lambda done, i=i: order.append((i, *done)),
-                )
-            ]
-        )
-    BatchWorker(line, solver._A, solver._cache, "auto").run()
-    assert order[-1][0] == 0
+        request = SolveRequest(Options(rtol=rtol))
+        tasks += tasks_for(request, solver._A, solver._cache, (B[i : i + 1], None), i, answers)
+    Dispatcher(1).solve(tasks)
+    assert order[-1] == 0
     assert (widths[0], widths[-1]) == (4, 1)
-    for i, column in order:
+    for i, column in enumerate(answers.columns()):
         assert tolerances[i] / 10 < residual(A, column.x, B[i]) <= tolerances[i]
 
 
@@ -130,18 +137,18 @@ def test_single_precision_gives_way_to_double_where_it_stalls():
     lower = np.full(n - 1, -1.0)
     A = sp.diags_array([lower, np.full(n, 2.0), lower], offsets=[-1, 0, 1]).tocsr()
     A = A @ A  # its condition number is near 1e10
-    solver = with_recipe(A, "ilu0", single=True)
+    solver = with_config(A, "ilu0", single=True)
     B = gallery.right_hand_sides(A, 3)
     assert residual(A, solver.solve(B, rtol=1e-5).x, B) <= 1e-5
-    assert solver.reasons == ("single precision stalled",)
+    assert not solver._cache.plans["auto"].config.single
 
 
 @pytest.mark.parametrize("limit", [1, 2, 3, 4, 13, 47])
-@pytest.mark.parametrize("method", ["gmres-proj", "bicgstab-proj", "block-gmres-proj"])
+@pytest.mark.parametrize("method", BATCHED_METHODS)
 def test_each_lane_keeps_to_its_work_limit(limit, method):
     A = gallery.bidiagonal()
     B = gallery.right_hand_sides(A, 3)
-    result = with_recipe(A, method=method, single=True).solve(B, max_matvecs=limit)
+    result = with_config(A, method=method, single=True).solve(B, max_matvecs=limit)
     assert {column.status.name for column in result.columns} == {"MAX_MATVECS"}
     assert max(column.matvecs for column in result.columns) <= limit
     assert_allclose(result.residual, residual(A, result.x, B))
@@ -157,7 +164,7 @@ def test_a_lane_that_breaks_down_or_is_hopeless_harms_no_other(method):
         np.eye(202)[200],
         np.eye(202)[201],
     )  # an eigenvector; the null space
-    result = with_recipe(A, method=method, single=True).solve(B)
+    result = with_config(A, method=method, single=True).solve(B)
     assert [column.residual <= 1e-8 for column in result.columns] == [True, True, False, True]
     assert np.isfinite(result.x).all()
 
@@ -169,5 +176,7 @@ def test_refinement_does_not_lose_b_among_huge_terms_that_cancel():
 
     solver = Solver([[1.0, -1], [-1, 1]])
     solver._cache.keep_preconditioner("lu", Huge())
-    solver._cache.note("lu", MatrixPlan(recipe=SolverConfig(preconditioner="lu", method="direct")))
+    solver._cache.set_plan(
+        "lu", MatrixPlan(config=SolverConfig(preconditioner="lu", method="direct"))
+    )
     assert not solver.solve([1.0, 1], preconditioner="lu").converged
