@@ -2,6 +2,7 @@
 
 from ritz import gallery
 from ritz.client import Client, connect, local
+from ritz.columns import Column, Status
 from ritz.dirac import WilsonDirac
 from ritz.errors import (
     AuthenticationError,
@@ -16,7 +17,7 @@ from ritz.errors import (
 from ritz.files import read_gauge, read_matrix, read_vectors
 from ritz.info import Choice, MatrixInfo, PlanInfo, SpaceInfo
 from ritz.matrix import Matrix
-from ritz.results import Column, Progress, Result, Status
+from ritz.results import Progress, Result
 
 __all__ = [
     "AuthenticationError",

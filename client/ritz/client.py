@@ -53,8 +53,8 @@ class Client:
         `like` is a similar matrix, from whose space and plan the first solves start.
         """
         if not isinstance(like, Matrix | str | None):
-            complaint = "like must be what `client.matrix` has returned, or a fingerprint"
-            raise InvalidInputError(complaint, "INVALID_OPTION")
+            message = "like must be what `client.matrix` has returned, or a fingerprint"
+            raise InvalidInputError(message, "INVALID_OPTION")
         like = self.matrix(like) if isinstance(like, str) else like
         if isinstance(A, Matrix):
             A = A._data or A.fingerprint

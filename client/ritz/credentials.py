@@ -50,8 +50,8 @@ def _certificates(path: str | os.PathLike[str]) -> bytes:
     try:
         text = Path(path).expanduser().read_bytes()
     except (OSError, TypeError) as error:
-        complaint = f"tls must be yes, no, or a file of certificates to trust: {error}"
-        raise InvalidInputError(complaint, "INVALID_FILE") from None
+        message = f"tls must be yes, no, or a file of certificates to trust: {error}"
+        raise InvalidInputError(message, "INVALID_FILE") from None
     if b"-----BEGIN CERTIFICATE-----" not in text:
         raise InvalidInputError(f"{path} holds no PEM certificate", "INVALID_FILE")
     return text

@@ -67,5 +67,5 @@ def wire_form(A: WilsonDirac) -> Wilson:
     return Wilson(A.links, A.boundary, A.kappa, A.even_odd)
 
 
-def _refusal(complaint: str) -> InvalidInputError:
-    return InvalidInputError(complaint, "INVALID_MATRIX")
+def _refusal(message: str) -> InvalidInputError:
+    return InvalidInputError(message, "INVALID_MATRIX")

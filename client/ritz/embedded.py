@@ -52,8 +52,8 @@ class EmbeddedServer:
                 else:
                     self._start()
                 time.sleep(0.02)
-        complaint = f"a server holds {self._data}, but has not said where it listens"
-        raise UnavailableError(complaint, "UNAVAILABLE")
+        message = f"a server holds {self._data}, but has not said where it listens"
+        raise UnavailableError(message, "UNAVAILABLE")
 
     def stop(self) -> None:
         self._reap()
@@ -75,15 +75,15 @@ class EmbeddedServer:
                     (self._data / ADDRESS_FILE).unlink(missing_ok=True)  # left by a killed server
                 return not free
         except OSError as error:
-            complaint = f"the data folder cannot be used: {error}"
-            raise UnavailableError(complaint, "UNAVAILABLE") from None
+            message = f"the data folder cannot be used: {error}"
+            raise UnavailableError(message, "UNAVAILABLE") from None
 
     def _start(self) -> None:
         log = self._folder / "log"
         if self._reap() > 0:  # it failed by itself, and would again
             last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
-            complaint = f"the embedded server did not start: {last_words.removeprefix('Error: ')}"
-            raise UnavailableError(complaint, "UNAVAILABLE")
+            message = f"the embedded server did not start: {last_words.removeprefix('Error: ')}"
+            raise UnavailableError(message, "UNAVAILABLE")
         flags = ["--data", str(self._data), "--listen", self._address, *self._flags]
         inherited = {k: v for k, v in os.environ.items() if k in _SETTINGS or k[:5] != "RITZ_"}
         with log.open("wb") as output:

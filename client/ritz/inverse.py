@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ritz.errors import RitzError
 from ritz.options import Options
-from ritz.results import Result, complaint_about
+from ritz.results import Result, warning_for
 from ritz_proto.arrays import Array
 
 
@@ -18,10 +18,10 @@ def inverse(
 ) -> "LinearOperator[Any]":
     def apply(b: Array, adjoint: bool) -> Array:
         result = solve(b, options | {"adjoint": adjoint != options.get("adjoint", False)})
-        if complaint := complaint_about(
+        if message := warning_for(
             result
         ):  # the caller, such as `eigs`, would go on with a wrong product
-            raise RitzError(complaint, "NOT_CONVERGED")
+            raise RitzError(message, "NOT_CONVERGED")
         return result.x
 
     forward, backward = partial(apply, adjoint=False), partial(apply, adjoint=True)

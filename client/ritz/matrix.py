@@ -17,7 +17,7 @@ from ritz.errors import ConvergenceWarning, InvalidInputError, NotFoundError, Ri
 from ritz.info import MatrixInfo, SpaceInfo, matrix_info, space_info
 from ritz.options import Options, filled
 from ritz.request import Request
-from ritz.results import Progress, Result, complaint_about
+from ritz.results import Progress, Result, warning_for
 from ritz_proto.arrays import Array, Assembler, messages
 from ritz_proto.csr import Csr
 from ritz_proto.framing import serialised
@@ -80,8 +80,8 @@ class Matrix:
 
         filled(pb.Options(), options)
         if options.get("shifts") is not None or options.get("x0") is not None:
-            complaint = "an inverse takes no x0 or shifts: for `eigs`, upload A - sigma I"
-            raise InvalidInputError(complaint, "INVALID_OPTION")
+            message = "an inverse takes no x0 or shifts: for `eigs`, upload A - sigma I"
+            raise InvalidInputError(message, "INVALID_OPTION")
         return inverse(self._result, self._n, self._dtype, options)
 
     def plot_spectrum(self, ax: "Axes | None" = None) -> "Axes":
@@ -225,8 +225,8 @@ class Matrix:
     def _declare(self, symmetry: ArrayLike) -> None:
         given = numbers(symmetry, "the symmetry", "INVALID_MATRIX")
         if given.shape != (self._n,) or not np.isin(given, (1, -1)).all():
-            complaint = f"the symmetry must be {self._n} values, each of them 1 or -1"
-            raise InvalidInputError(complaint, "INVALID_MATRIX")
+            message = f"the symmetry must be {self._n} values, each of them 1 or -1"
+            raise InvalidInputError(message, "INVALID_MATRIX")
         signs = given.real.astype(np.int8)
         self._uploading_if_lost(lambda: self._send_signs(signs))
         self._signs = signs
@@ -241,6 +241,6 @@ class Matrix:
 
 
 def _warned(result: Result) -> Result:
-    if complaint := complaint_about(result):
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=4)
+    if message := warning_for(result):
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return result

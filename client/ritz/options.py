@@ -74,5 +74,5 @@ def _set(message: pb.Options | pb.RefineOptions, name: str, value: Any) -> None:
         setattr(message, name, int(value) if kind is int and whole else value)
     except (TypeError, ValueError, OverflowError):
         wanted = {int: "a whole number", float: "a number", str: "a name", bool: "True or False"}
-        complaint = f"{name} must be {wanted[kind]}, not {value!r:.60}"
-        raise InvalidInputError(complaint, "INVALID_OPTION") from None
+        problem = f"{name} must be {wanted[kind]}, not {value!r:.60}"
+        raise InvalidInputError(problem, "INVALID_OPTION") from None

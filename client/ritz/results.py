@@ -1,54 +1,46 @@
-"""What a solve returns, and what it reports on the way."""
+"""The result of a solve, and the progress events that precede it."""
 
-from dataclasses import dataclass, field
-from enum import Enum
+import html
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ritz import plots, printing
+from ritz import diagnosis, plots, printing
+from ritz.columns import Column, Status
 from ritz_proto.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+__all__ = ["Column", "Progress", "Result", "Status", "warning_for"]
 
-class Status(Enum):
-    """Why the solve of a column ended."""
-
-    CONVERGED = "converged"
-    MAX_MATVECS = "max_matvecs"
-    TIMEOUT = "timeout"
-    STAGNATED = "stagnated"
-    BREAKDOWN = "breakdown"
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Column:
-    """The outcome for one right-hand side."""
-
-    status: Status
-    residual: float
-    """||b - A x|| / ||b||, recomputed from x in double precision."""
-    matvecs: int
-    method: str
-    """The methods that ran, in order, joined by "+"."""
-    cache_hit: bool
-    history: Array = field(repr=False)
-    """The relative residual at the start and after each product. The last is `residual`."""
-    equilibrated_residual: float | None = None
-    """||D (b - A x)|| / ||D b||, where D equilibrates the rows, if `auto` has had to test that."""
-    rows_converged: bool = True
-    """False if that is over ten times the tolerance: x may be wrong, whatever `status` says."""
-
-    @property
-    def converged(self) -> bool:
-        return self.status is Status.CONVERGED
+_MAX_HTML_ROWS = 12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """The outcome for all right-hand sides of a call. `x` is shaped like b.
+    """The solution of a call to `Matrix.solve`, with the outcome for each right-hand side.
 
-    With `shifts`, `x` has a leading axis for them, and `columns` has those of each shift in turn.
+    It prints as one line of text, followed by any warning, and as a table in a notebook.
+
+    Attributes
+    ----------
+    x : ndarray
+        The solution, shaped like b. With `shifts` it has a leading axis for them. It is complex
+        if A, b, x0 or a shift is. It is always finite: after a failure it is the best iterate.
+    columns : tuple of Column
+        The outcome for each right-hand side. With `shifts`, all columns of the first shift come
+        first, then those of the second, and so on.
+    shifts : tuple of complex or None
+        The shifts that were asked for.
+
+    Examples
+    --------
+    >>> A = ritz.gallery.bidiagonal()
+    >>> result = ritz.local().solve(A, ritz.gallery.right_hand_sides(A, 3))
+    >>> result.converged, result.x.shape, len(result.columns)
+    (True, (2000, 3), 3)
+    >>> print(result)
+    3 of 3 converged: residual ... after ... matvecs (...)
     """
 
     x: Array
@@ -57,32 +49,40 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether every column has converged."""
         return all(column.converged for column in self.columns)
 
     @property
     def residual(self) -> float:
-        """The largest of the columns."""
+        """The largest ``||b - A x|| / ||b||`` of the columns, recomputed in double precision."""
         return max(column.residual for column in self.columns)
 
     @property
     def matvecs(self) -> int:
-        """Every product with A that the request caused, checks included."""
+        """Total number of matrix-vector products.
+
+        It includes the checks of the residual and any deflation subspace that the solves built.
+        Tuning, which serves all users, is not charged to any request.
+        """
         return sum(column.matvecs for column in self.columns)
 
     @property
     def method(self) -> str:
-        """The methods that ran, joined by "+", or "none" if none had to."""
+        """The methods that ran, joined by ``"+"``, such as ``"gmres-dr+gmres-proj"``.
+
+        It is ``"none"`` if no iteration ran: b was zero, or x0 or past solutions sufficed.
+        """
         names = (name for column in self.columns for name in column.method.split("+"))
         return "+".join(dict.fromkeys(name for name in names if name != "none")) or "none"
 
     @property
     def cache_hit(self) -> bool:
-        """Whether work stored by another request was used."""
+        """Whether any column used work that another request had stored."""
         return any(column.cache_hit for column in self.columns)
 
     @property
     def labels(self) -> list[str]:
-        """A name for each of the `columns`."""
+        """A name for each of the `columns`, such as ``"shift -0.5, column 2"``."""
         if self.shifts is None:
             return [f"column {i}" for i in range(len(self.columns))]
         p = len(self.columns) // len(self.shifts)
@@ -90,14 +90,29 @@ class Result:
         return [name + f", column {i}" * (p > 1) for name in names for i in range(p)]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each column's residual against its products, with Matplotlib."""
-        return plots.convergence(self, ax)
+        """Plot each column's relative residual against its matvecs. It needs Matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> A = ritz.gallery.bidiagonal()
+        >>> result = ritz.local().solve(A, np.ones(2000), method="gmres-dr")
+        >>> result.plot().figure.savefig("convergence.png")
+        """
+        shared = self.shifts is not None or "block" in self.method
+        return plots.convergence(self.columns, self.labels, self.method, ax, shared_matvecs=shared)
 
     def __str__(self) -> str:
-        return f"{printing.summary(self)}\n{complaint_about(self)}".rstrip()
-
-    def _repr_html_(self) -> str:
-        return printing.result_html(self, complaint_about(self))
+        return f"{self._summary()}\n{warning_for(self)}".rstrip()
 
     def __repr__(self) -> str:
         return (
@@ -105,71 +120,66 @@ class Result:
             f"matvecs={self.matvecs}, method={self.method!r}, cache_hit={self.cache_hit})"
         )
 
+    def _summary(self) -> str:
+        count, done = len(self.columns), sum(column.converged for column in self.columns)
+        head = "converged" if self.converged else "not converged"
+        head = head if count == 1 else f"{done} of {count} converged"
+        matvecs = printing.format_matvecs(self.matvecs)
+        method = self.method + ", cache hit" * self.cache_hit
+        return f"{head}: residual {self.residual:.2e} after {matvecs} ({method})"
+
+    def _repr_html_(self) -> str:
+        pairs = list(zip(self.labels, self.columns, strict=True))
+        omitted = max(0, len(pairs) - _MAX_HTML_ROWS)
+        if omitted:  # then the failed columns must be among those shown
+            pairs.sort(key=lambda pair: pair[1].converged)
+        rows = [
+            (label, c.status.value, f"{c.residual:.2e}", c.matvecs, c.method)
+            for label, c in pairs[:_MAX_HTML_ROWS]
+        ]
+        headings = ("", "status", "residual", "matvecs", "method")
+        table = printing.html_table(rows, headings) if len(pairs) > 1 else ""
+        notes = (f"and {omitted} more" if omitted else "", warning_for(self))
+        footer = "".join(f"<p>{html.escape(note)}</p>" for note in notes if note)
+        return f"<p><b>{html.escape(self._summary())}</b></p>{table}{footer}"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
-    """News of one column: it is being solved or, if `done`, has been answered."""
+    """A progress event for one column, as passed to the `progress` option of a solve.
+
+    Attributes
+    ----------
+    column : int
+        Index of the right-hand side.
+    matvecs : int
+        Number of matrix-vector products so far.
+    residual : float
+        The relative residual so far.
+    done : bool
+        Whether the column has been answered. This is true for its last event only.
+    activity : str
+        The set-up that the column is waiting for, such as ``"factorising, 40%"``, or else empty.
+
+    Examples
+    --------
+    >>> events = []
+    >>> _ = ritz.local().solve(ritz.gallery.bidiagonal(), np.ones(2000), progress=events.append)
+    >>> events[-1].done
+    True
+    """
 
     column: int
     matvecs: int
     residual: float
     done: bool
     activity: str = ""
-    """The set-up that it waits for, and how far that has got, such as "factorising, 40%"."""
 
 
-def complaint_about(result: Result, *, command_line: bool = False) -> str:
-    """What a user should be warned of, or nothing."""
+def warning_for(result: Result, *, command_line: bool = False) -> str:
+    """Return the warning that a result calls for, or "" if it converged and can be trusted."""
     if result.converged:
-        return _explain_doubt(result)
-    return _explain_failure(result, command_line)
-
-
-def _explain_doubt(result: Result) -> str:
-    """Why a converged result may still be wrong, or nothing."""
-    doubtful = [c.equilibrated_residual or 0.0 for c in result.columns if not c.rows_converged]
-    return (
-        "x may be wrong: the residual meets the tolerance only as large rows hide the others. "
-        f"With the rows equilibrated it is {max(doubtful):.2e}, and could not be lowered: the "
-        "matrix may be singular, or a limit may have ended the solve"
-        if doubtful
-        else ""
+        return diagnosis.inaccuracy_warning(result.columns)
+    return diagnosis.failure_warning(
+        result.columns, result.labels, has_shifts=bool(result.shifts), command_line=command_line
     )
-
-
-def _explain_failure(result: Result, command_line: bool) -> str:
-    """Why a result is not converged, and what to try."""
-    failed = [i for i, column in enumerate(result.columns) if not column.converged]
-    first = result.columns[failed[0]]
-    subject = "the solve did not converge"
-    if len(result.columns) > 1:
-        subject = f"{len(failed)} of {len(result.columns)} columns did not converge, "
-        subject += f"first {result.labels[failed[0]]}"
-    facts = f"residual {first.residual:.2e} after {printing.products(first.matvecs)}"
-    return f"{subject} ({facts}): {_advice(first, bool(result.shifts), command_line)}"
-
-
-def _advice(column: Column, has_shifts: bool, command_line: bool) -> str:
-    def spelt(option: str) -> str:
-        return "--" + option.replace("_", "-") if command_line else option
-
-    auto = f"leaving {spelt('method')} and {spelt('preconditioner')} at auto"
-    if column.status is Status.BREAKDOWN:
-        return f"the method broke down or overflowed; try {auto}, or rescale the system"
-    if column.status is not Status.STAGNATED:
-        limit = spelt(column.status.value)
-        onward = "" if command_line or has_shifts else ", or go on from x0=result.x"
-        cause = (
-            "it ran out of time" if column.status is Status.TIMEOUT else "it ran out of products"
-        )
-        return f"{cause}; raise {limit}{onward}"
-    if column.residual < 1e-11 or ("direct" in column.method and column.residual < 1e-2):
-        reach = f"{spelt('rtol')} to {10 * column.residual:.0e}"
-        return (
-            f"the residual stopped falling where rounding limits it for this matrix; raise {reach}"
-        )
-    if has_shifts:
-        cause = "the shift may be an eigenvalue, or need a preconditioner and a solve of its own"
-    else:
-        cause = f"the matrix may be singular, or else try {auto}, or larger m and k"
-    return f"the residual stopped falling; {cause}"

@@ -23,7 +23,7 @@ from ritz.client import Client, connect, local
 from ritz.errors import ConvergenceWarning, InvalidInputError, LimitError
 from ritz.matrix import Matrix
 from ritz.options import Options
-from ritz.results import complaint_about
+from ritz.results import warning_for
 from ritz_proto.arrays import Array
 
 __all__ = ["bicgstab", "factorized", "gcrotmk", "gmres", "spsolve"]
@@ -156,8 +156,8 @@ def _iterative(
     if replay:
         for norm in result.columns[0].history[1:].tolist():
             replay(norm)
-    if result.converged and (complaint := complaint_about(result)):
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
+    if result.converged and (message := warning_for(result)):
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     x = _typed(result.x, A, b)
     met = result.converged and (x.dtype == result.x.dtype or _meets(A, x, b, given))
     return x, 0 if met else maxiter or max(result.matvecs, 1)
@@ -190,16 +190,14 @@ def _warn_of_hidden_rows(x: Array, given: dict[str, Any]) -> None:
         weights, norm = _row_weights(abs(A)), scipy.linalg.norm
         tolerance = max(given["rtol"], given["atol"] / norm(b), 1e-10)
         if (residual := norm(weights * (b - A @ x)) / norm(weights * b)) > _SLACK * tolerance:
-            complaint = (
-                f"x may be wrong: with the rows equilibrated, the residual is {residual:.2e}"
-            )
-            warnings.warn(complaint, ConvergenceWarning, stacklevel=5)
+            message = f"x may be wrong: with the rows equilibrated, the residual is {residual:.2e}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
 def _to_rounding(matrix: Matrix, given: Any, b: Any, **options: Unpack[Options]) -> Array | None:
     """x, if each row's residual is as small as rounding would leave a direct solver's."""
     result = matrix._result(b, {"rtol": _DIRECT_RTOL, **options})
-    if complaint_about(result):
+    if warning_for(result):
         n, A = len(result.x), sp.csr_array(given)
         A = sp.csr_array(A.conj().T) if options.get("adjoint") else A
         x, B = result.x.reshape(n, -1), numbers(b, "b", "INVALID_VECTOR").reshape(n, -1)

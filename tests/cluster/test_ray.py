@@ -76,7 +76,7 @@ def test_every_call_works_on_ray_and_a_job_spreads_over_the_nodes(cluster, serve
             big.solve(np.ones(200_000), timeout=0.7, method="gmres")
         before = cpu_seconds(cluster)
         for _ in range(3):  # a lone column goes where its matrix is hot
-            with pytest.warns(ritz.ConvergenceWarning, match="ran out of products"):
+            with pytest.warns(ritz.ConvergenceWarning, match="max_matvecs"):
                 big.solve(np.ones(200_000), max_matvecs=300, method="gmres")
         spent = cpu_seconds(cluster) - before
         assert spent.min() < 0.3 * spent.max()

@@ -58,23 +58,23 @@ def find_matrix(client: Client, prefix: str) -> Matrix:
         raise InvalidInputError("give at least 4 digits of the fingerprint", "INVALID_FINGERPRINT")
     found = [m.fingerprint for m in client.matrices() if m.fingerprint.startswith(prefix.lower())]
     if not found:
-        complaint = f"no stored matrix has the fingerprint {prefix!r}: see `ritz matrices`"
-        raise NotFoundError(complaint, "MATRIX_NOT_FOUND")
+        message = f"no stored matrix has the fingerprint {prefix!r}: see `ritz matrices`"
+        raise NotFoundError(message, "MATRIX_NOT_FOUND")
     if len(found) > 1:
-        complaint = f"{len(found)} fingerprints begin with {prefix}: give more digits"
-        raise InvalidInputError(complaint, "INVALID_FINGERPRINT")
+        message = f"{len(found)} fingerprints begin with {prefix}: give more digits"
+        raise InvalidInputError(message, "INVALID_FINGERPRINT")
     return client.matrix(found[0])
 
 
 def check_destination(path: Path, suffixes: tuple[str, ...], flag_name: str) -> None:
     if path.suffix.lower() not in suffixes:
-        complaint = (
+        message = (
             f"the file to write, {path}, must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}"
         )
     elif not path.parent.is_dir():
-        complaint = f"there is no folder {path.parent}"
+        message = f"there is no folder {path.parent}"
     elif not os.access(path.parent, os.W_OK):
-        complaint = f"the folder {path.parent} cannot be written to"
+        message = f"the folder {path.parent} cannot be written to"
     else:
         return
-    raise click.BadParameter(complaint, param_hint=flag_name)
+    raise click.BadParameter(message, param_hint=flag_name)

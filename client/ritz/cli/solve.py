@@ -14,10 +14,11 @@ from ritz.cli.common import check_destination, find_matrix, flag, json_flag, wit
 from ritz.cli.display import progress_bar, waiting
 from ritz.cli.inputs import input_flags, list_of, read_system
 from ritz.client import Client
+from ritz.columns import Column
 from ritz.errors import ConvergenceWarning, printable
 from ritz.files import writing
-from ritz.printing import as_text
-from ritz.results import Column, Result, complaint_about
+from ritz.printing import text_table
+from ritz.results import Result, warning_for
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -94,9 +95,9 @@ def solve(
             "x": str(output or "not written (use -o X.npy)")
         }
         rows |= {"plot": str(plot)} if plot else {}
-        click.echo(as_text((name, printable(value)) for name, value in rows.items()))
-    if complaint := complaint_about(result, command_line=True):
-        click.echo(f"Warning: {complaint}", err=True)
+        click.echo(text_table((name, printable(value)) for name, value in rows.items()))
+    if message := warning_for(result, command_line=True):
+        click.echo(f"Warning: {message}", err=True)
     return 0 if result.converged else 1
 
 

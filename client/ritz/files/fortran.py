@@ -70,6 +70,6 @@ class Format:
             kind = "an integer" if self.whole else "a number"
             raise ValueError(f"line {line} has {shown(field)} where {kind} should be")
         if self.decimals and b"." not in match[1] and float(match[1]):
-            complaint = f"to Fortran, its last {self.decimals} digits are decimals"
-            raise ValueError(f"line {line} has {shown(field)}, which needs a point: {complaint}")
+            message = f"to Fortran, its last {self.decimals} digits are decimals"
+            raise ValueError(f"line {line} has {shown(field)}, which needs a point: {message}")
         return float(match[1] + b"e" + (match[2] or match[3] or b"%d" % -self.scale))

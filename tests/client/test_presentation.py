@@ -47,8 +47,8 @@ def test_results_and_matrices_print_for_a_terminal_and_a_notebook(client):
 @pytest.mark.parametrize(
     ("A", "options", "words"),
     [
-        (A, {"method": "gmres", "max_matvecs": 9}, "raise max_matvecs, or go on from x0"),
-        (gallery.convection_diffusion(5), {"rtol": 1e-19}, "rounding limits it.* raise rtol to"),
+        (A, {"method": "gmres", "max_matvecs": 9}, "raise max_matvecs, or continue from x0"),
+        (gallery.convection_diffusion(5), {"rtol": 1e-19}, "rounding allows.* raise rtol to"),
         (np.diag([1.0, 0]), {}, "may be singular"),
         (np.diag([1.0, 2]), {"shifts": [0, 2]}, "first shift 2 .* may be an eigenvalue"),
     ],
