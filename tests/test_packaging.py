@@ -28,6 +28,8 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
 
     env = {"PYTHONPATH": str(site), "PATH": "/usr/bin:/bin"}
     code = "import ritz.cli; print(ritz.__file__); ritz.cli.main()"
-    output = subprocess.check_output([sys.executable, "-c", code, "demo"], env=env, cwd=tmp_path)
+    output = subprocess.check_output(
+        [sys.executable, "-c", code, "demo", "--size", "4"], env=env, cwd=tmp_path
+    )
     assert output.decode().startswith(str(site))
-    assert b"Cold over prepared" in output
+    assert b"gmres-dr" in output

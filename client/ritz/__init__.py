@@ -1,4 +1,18 @@
-"""Solve large sparse systems A x = b on a service that gets faster the more a matrix is used."""
+"""Solve large sparse systems A x = b on a service that gets faster the more a matrix is used.
+
+`local` starts a server of your own, and `connect` joins a shared one. Either gives a `Client`.
+`Client.matrix` uploads a matrix, and `Matrix.solve` solves with it and lists all the options.
+
+The examples in these docstrings assume ``import ritz`` and ``import numpy as np``.
+
+Examples
+--------
+>>> A = ritz.gallery.convection_diffusion(12)
+>>> with ritz.local() as client:
+...     result = client.solve(A, np.ones(12**3), rtol=1e-10)
+>>> np.allclose(A @ result.x, 1)
+True
+"""
 
 from ritz import gallery
 from ritz.client import Client, connect, local

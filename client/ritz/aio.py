@@ -1,19 +1,28 @@
-"""The client for asyncio. Each call is the blocking client's, awaited: see there for the details.
+"""The client for asyncio.
 
-Cancelling a task stops its work on the server. `progress` functions are called on the event loop.
+Each coroutine does what the blocking call of the same name does. Cancelling its task stops the work
+on the server, and `progress` functions are called on the event loop. A client keeps up to 64 calls
+in flight, and the server batches their columns together.
+
+The examples assume ``import asyncio``, ``import ritz.aio`` and ``import numpy as np``.
 """
 
 import asyncio
 import functools
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Coroutine, Generator, Iterable
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
+import os
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Generator, Iterable
+from typing import Any, ParamSpec, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
 from ritz import client as blocking_client
 from ritz import matrix as blocking_matrix
+from ritz.credentials import Tls
+from ritz.info import MatrixInfo, SpaceInfo
 from ritz.options import Options
-from ritz.results import Result
+from ritz.results import Progress, Result
+from ritz_proto.arrays import Array
+from ritz_proto.local import DEFAULT_ADDRESS
 
 __all__ = ["Client", "Matrix", "connect", "local"]
 
@@ -21,49 +30,106 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def _awaited(
-    method: Callable[Concatenate[Any, P], T],
-) -> Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]:
-    @functools.wraps(method)
-    async def call(self: "Client | Matrix", /, *arguments: P.args, **options: P.kwargs) -> T:
-        given = [_unwrapped(value) for value in arguments]
-        named = {name: _unwrapped(value) for name, value in options.items()}
-        if callable(progress := named.get("progress")):
-            named["progress"] = functools.partial(
-                asyncio.get_running_loop().call_soon_threadsafe, progress
-            )
-        action = functools.partial(method, self.blocking, *given, **named)
-        return await asyncio.wrap_future(self.blocking._connection.background.submit(action))
+class _Wrapper:
+    """Runs the calls of a blocking client or matrix on that client's thread pool."""
 
-    return call
+    blocking: blocking_client.Client | blocking_matrix.Matrix
+
+    async def _run(self, function: Callable[P, T], /, *arguments: P.args, **options: P.kwargs) -> T:
+        if callable(progress := options.get("progress")):
+            loop = asyncio.get_running_loop()
+            options["progress"] = functools.partial(loop.call_soon_threadsafe, progress)
+        call = functools.partial(function, *arguments, **options)
+        return await asyncio.wrap_future(self.blocking._connection.background.submit(call))
 
 
-def _unwrapped(value: Any) -> Any:
-    return value.blocking if isinstance(value, Matrix) else value
+class Matrix(_Wrapper):
+    """A handle to a matrix on a server, as returned by `Client.matrix`.
 
+    Attributes
+    ----------
+    blocking : ritz.Matrix
+        The blocking handle to the same matrix, which also has `inverse` and `plot_spectrum`.
+    fingerprint : str
+        The SHA-256 of the matrix.
+    shape : tuple of int
+        The shape (n, n).
+    dtype : numpy.dtype
+        float64 or complex128.
 
-class Matrix:
+    Examples
+    --------
+    >>> async def main():
+    ...     async with ritz.aio.local() as client:
+    ...         return (await client.matrix(np.eye(3))).shape
+    >>> asyncio.run(main())
+    (3, 3)
+    """
+
+    blocking: blocking_matrix.Matrix
+
     def __init__(self, matrix: blocking_matrix.Matrix) -> None:
         self.blocking = matrix
-        """The same matrix, for code that is not async."""
         self.fingerprint, self.shape, self.dtype = matrix.fingerprint, matrix.shape, matrix.dtype
 
     def __repr__(self) -> str:
         return repr(self.blocking).replace("ritz.", "ritz.aio.")
 
-    solve = _awaited(blocking_matrix.Matrix.solve)
-    info = _awaited(blocking_matrix.Matrix.info)
-    prepare = _awaited(blocking_matrix.Matrix.prepare)
-    refine = _awaited(blocking_matrix.Matrix.refine)
-    eigenvectors = _awaited(blocking_matrix.Matrix.eigenvectors)
-    pin = _awaited(blocking_matrix.Matrix.pin)
-    unpin = _awaited(blocking_matrix.Matrix.unpin)
-    forget = _awaited(blocking_matrix.Matrix.forget)
+    async def solve(self, b: ArrayLike, **options: Unpack[Options]) -> Result:
+        """Solve A x = b for one right-hand side, or for each column of a block.
+
+        Parameters
+        ----------
+        b : array_like or sparse matrix of shape (n,) or (n, p)
+            The right-hand sides.
+        **options
+            The options of `ritz.Matrix.solve`, which describes them: `rtol`, `atol`, `x0`,
+            `max_matvecs`, `timeout`, `method`, `preconditioner`, `adjoint`, `shifts`, `related`,
+            `progress`, `m`, `k`, `block_size`, `space_rtol`, `project_every`, `project_first` and
+            `restart_every`.
+
+        Returns
+        -------
+        Result
+            The solution `x`, and the outcome for each column.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         matrix = await client.matrix(ritz.gallery.bidiagonal())
+        ...         return await asyncio.gather(*map(matrix.solve, np.eye(2, 2000)))
+        >>> asyncio.run(main())
+        [Result(converged=True, ...), Result(converged=True, ...)]
+        """
+        return await self._run(self.blocking.solve, b, **options)
 
     async def stream(
         self, rhs: Iterable[ArrayLike] | AsyncIterable[ArrayLike], **options: Unpack[Options]
     ) -> AsyncIterator[Result]:
-        """Solve for each item in turn. An item is taken only when its result is asked for."""
+        """Solve for a sequence of right-hand sides, lazily and in order.
+
+        Parameters
+        ----------
+        rhs : iterable or async iterable of array_like
+            The right-hand sides. An item is taken only when its result is asked for.
+        **options
+            The options of `ritz.Matrix.solve`. A `timeout` applies to each item.
+
+        Yields
+        ------
+        Result
+            One for each item.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         matrix = await client.matrix(ritz.gallery.bidiagonal())
+        ...         return [result.converged async for result in matrix.stream(np.eye(2, 2000))]
+        >>> asyncio.run(main())
+        [True, True]
+        """
         if isinstance(rhs, AsyncIterable):
             async for b in rhs:
                 yield await self.solve(b, **options)
@@ -71,9 +137,198 @@ class Matrix:
             for b in rhs:
                 yield await self.solve(b, **options)
 
+    async def info(self) -> MatrixInfo:
+        """Describe what the server holds for this matrix.
 
-class Client:
-    """Made by `connect` or `local`, and then awaited or entered with `async with`."""
+        Returns
+        -------
+        MatrixInfo
+            Its size and use, its deflation subspaces, and the plans of ``method="auto"``.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         matrix = await client.matrix(ritz.gallery.bidiagonal())
+        ...         return (await matrix.info()).nnz
+        >>> asyncio.run(main())
+        3999
+        """
+        return await self._run(self.blocking.info)
+
+    async def prepare(
+        self,
+        *,
+        preconditioner: str = "auto",
+        adjoint: bool = False,
+        timeout: float | None = None,
+        progress: Callable[[str], object] | None = None,
+    ) -> MatrixInfo:
+        """Tune ``method="auto"`` for this matrix now, instead of in the server's idle time.
+
+        Parameters
+        ----------
+        preconditioner, adjoint, timeout, progress : optional
+            As in `ritz.Matrix.prepare`.
+
+        Returns
+        -------
+        MatrixInfo
+            The same as `info`, after tuning.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         matrix = await client.matrix(ritz.gallery.bidiagonal())
+        ...         return (await matrix.prepare()).plans[0].prepared
+        >>> asyncio.run(main())
+        True
+        """
+        return await self._run(
+            self.blocking.prepare,
+            preconditioner=preconditioner,
+            adjoint=adjoint,
+            timeout=timeout,
+            progress=progress,
+        )
+
+    async def refine(
+        self,
+        k: int | None = None,
+        *,
+        side: str = "right",
+        preconditioner: str = "none",
+        tol: float | None = None,
+        m: int | None = None,
+        max_matvecs: int | None = None,
+        timeout: float | None = None,
+        progress: Callable[[Progress], object] | None = None,
+    ) -> SpaceInfo:
+        """Build, improve or enlarge the stored deflation subspace with cycles of GMRES-DR.
+
+        Parameters
+        ----------
+        k, side, preconditioner, tol, m, max_matvecs, timeout, progress : optional
+            As in `ritz.Matrix.refine`.
+
+        Returns
+        -------
+        SpaceInfo
+            The subspace that is now stored.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         matrix = await client.matrix(ritz.gallery.bidiagonal())
+        ...         return (await matrix.refine(k=5)).k
+        >>> asyncio.run(main())
+        5
+        """
+        return await self._run(
+            self.blocking.refine,
+            k,
+            side=side,
+            preconditioner=preconditioner,
+            tol=tol,
+            m=m,
+            max_matvecs=max_matvecs,
+            timeout=timeout,
+            progress=progress,
+        )
+
+    async def eigenvectors(
+        self, side: str = "right", preconditioner: str = "none"
+    ) -> tuple[Array, Array]:
+        """Download the approximate eigenpairs of a stored deflation subspace.
+
+        Parameters
+        ----------
+        side, preconditioner : str
+            As in `ritz.Matrix.eigenvectors`.
+
+        Returns
+        -------
+        values : complex ndarray of shape (k,)
+            The harmonic Ritz values, smallest in modulus first.
+        vectors : complex ndarray of shape (n, k)
+            The harmonic Ritz vectors, one in each column.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         matrix = await client.matrix(ritz.gallery.bidiagonal())
+        ...         await matrix.refine(k=5)
+        ...         return (await matrix.eigenvectors())[1].shape
+        >>> asyncio.run(main())
+        (2000, 5)
+        """
+        return await self._run(self.blocking.eigenvectors, side, preconditioner)
+
+    async def pin(self) -> None:
+        """Exempt the matrix and its cached work from eviction when the storage is full.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         matrix = await client.matrix(ritz.gallery.bidiagonal())
+        ...         await matrix.pin()
+        ...         return (await matrix.info()).pinned
+        >>> asyncio.run(main())
+        True
+        """
+        await self._run(self.blocking.pin)
+
+    async def unpin(self) -> None:
+        """Undo `pin`, so that the matrix may be evicted again.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         matrix = await client.matrix(ritz.gallery.bidiagonal())
+        ...         await matrix.unpin()
+        ...         return (await matrix.info()).pinned
+        >>> asyncio.run(main())
+        False
+        """
+        await self._run(self.blocking.unpin)
+
+    async def forget(self) -> None:
+        """Delete the matrix and all its cached work from the server, for every user of the tenant.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         matrix = await client.matrix(ritz.gallery.bidiagonal())
+        ...         await matrix.forget()
+        >>> asyncio.run(main())
+        """
+        await self._run(self.blocking.forget)
+
+
+class Client(_Wrapper):
+    """A connection to a Ritz server, as returned by `connect` and `local`.
+
+    It connects when it is awaited or entered with ``async with``.
+
+    Attributes
+    ----------
+    blocking : ritz.Client
+        The blocking client that shares this connection.
+
+    Examples
+    --------
+    >>> async def main():
+    ...     async with ritz.aio.local() as client:
+    ...         return (await client.solve(np.eye(2), [1, 2])).x
+    >>> asyncio.run(main())
+    array([1., 2.])
+    """
 
     blocking: blocking_client.Client
 
@@ -82,18 +337,93 @@ class Client:
 
     @property
     def address(self) -> str:
+        """The server's address, which another client can pass to `connect`."""
         return self.blocking.address
 
-    solve = _awaited(blocking_client.Client.solve)
-    matrices = _awaited(blocking_client.Client.matrices)
-    _matrix = _awaited(blocking_client.Client.matrix)
+    async def solve(self, A: Any, b: ArrayLike, **options: Unpack[Options]) -> Result:
+        """Solve A x = b, uploading A only if the server does not have it.
+
+        Parameters
+        ----------
+        A : sparse matrix, array_like, WilsonDirac, Matrix or str
+            The square matrix. Every call hashes it.
+        b : array_like or sparse matrix of shape (n,) or (n, p)
+            The right-hand sides.
+        **options
+            The options of `ritz.Matrix.solve`.
+
+        Returns
+        -------
+        Result
+            The solution `x`, and the outcome for each column.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         return (await client.solve(np.diag([1.0, 2.0]), [1, 1], method="gmres")).x
+        >>> asyncio.run(main())
+        array([1. , 0.5])
+        """
+        return await self._run(self.blocking.solve, _unwrapped(A), b, **options)
 
     async def matrix(
         self, A: Any, *, symmetry: ArrayLike | None = None, like: Matrix | str | None = None
     ) -> Matrix:
-        return Matrix(await self._matrix(A, symmetry=symmetry, like=_unwrapped(like)))
+        """Return a handle to a matrix, uploading it if the server does not have it.
+
+        Parameters
+        ----------
+        A : sparse matrix, array_like, WilsonDirac, Matrix or str
+            The square matrix, or the fingerprint of a stored one.
+        symmetry, like : optional
+            As in `ritz.Client.matrix`.
+
+        Returns
+        -------
+        Matrix
+            The handle.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         return await client.matrix(np.eye(3))
+        >>> asyncio.run(main())
+        <ritz.aio.Matrix ..., 3 x 3>
+        """
+        A, similar = _unwrapped(A), _unwrapped(like)
+        return Matrix(await self._run(self.blocking.matrix, A, symmetry=symmetry, like=similar))
+
+    async def matrices(self) -> list[MatrixInfo]:
+        """List the tenant's stored matrices, most recently used first.
+
+        Returns
+        -------
+        list of MatrixInfo
+            Without plans and harmonic Ritz values, which `Matrix.info` adds.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     async with ritz.aio.local() as client:
+        ...         await client.matrix(np.eye(3))
+        ...         return 3 in [info.n for info in await client.matrices()]
+        >>> asyncio.run(main())
+        True
+        """
+        return await self._run(self.blocking.matrices)
 
     async def close(self) -> None:
+        """Disconnect. If this client started an embedded server, that saves its work and stops.
+
+        Examples
+        --------
+        >>> async def main():
+        ...     client = await ritz.aio.local()
+        ...     await client.close()
+        >>> asyncio.run(main())
+        """
         await asyncio.to_thread(self.blocking.close)
 
     def __await__(self) -> Generator[Any, None, Self]:
@@ -108,12 +438,60 @@ class Client:
         await self.close()
 
 
-def _opening(opener: Callable[P, blocking_client.Client]) -> Callable[P, Client]:
-    @functools.wraps(opener)
-    def call(*arguments: P.args, **options: P.kwargs) -> Client:
-        return Client(functools.partial(opener, *arguments, **options))
+def connect(
+    address: str = DEFAULT_ADDRESS,
+    token: str | None = None,
+    timeout: float = 60,
+    *,
+    tls: Tls = None,
+) -> Client:
+    """Connect to a running server, such as one that ``ritz serve`` has started.
 
-    return call
+    Parameters
+    ----------
+    address, token, timeout, tls : optional
+        As in `ritz.connect`.
+
+    Returns
+    -------
+    Client
+        To be awaited, or entered with ``async with``.
+
+    Examples
+    --------
+    >>> async def main(address):
+    ...     async with ritz.aio.connect(address) as client:
+    ...         return (await client.solve(np.eye(2), [1, 2])).converged
+    >>> with ritz.local() as owner:
+    ...     asyncio.run(main(owner.address))
+    True
+    """
+    return Client(functools.partial(blocking_client.connect, address, token, timeout, tls=tls))
 
 
-connect, local = _opening(blocking_client.connect), _opening(blocking_client.local)
+def local(data_dir: str | os.PathLike[str] | None = None, *, threads: int | None = None) -> Client:
+    """Start an embedded server, and return a client of it.
+
+    Parameters
+    ----------
+    data_dir, threads : optional
+        As in `ritz.local`.
+
+    Returns
+    -------
+    Client
+        To be awaited, or entered with ``async with``.
+
+    Examples
+    --------
+    >>> async def main():
+    ...     async with ritz.aio.local() as client:
+    ...         return (await client.solve(np.eye(2), [1, 2])).converged
+    >>> asyncio.run(main())
+    True
+    """
+    return Client(functools.partial(blocking_client.local, data_dir, threads=threads))
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.blocking if isinstance(value, Matrix) else value

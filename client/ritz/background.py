@@ -1,4 +1,4 @@
-"""Blocking calls as futures, whose cancellation reaches the server. `ritz.aio` stands on these."""
+"""Run blocking calls as futures whose cancellation reaches the server. `ritz.aio` uses these."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -8,19 +8,22 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# Calls in flight, enough to fill the lanes of several cores. Further ones wait their turn.
+# Calls in flight, enough to fill the batches of several cores. Further ones wait their turn.
 _THREADS = 64
 
 
-class _Work(Future[T]):
-    """It counts as pending to the end, as a running future cannot be cancelled."""
+class _Task(Future[T]):
+    """A future that cancels its gRPC calls when it is cancelled.
+
+    It stays in the pending state while it runs, because a running future cannot be cancelled.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.calls: set[Any] = set()
-        self.add_done_callback(_Work._cancel_calls)  # type: ignore[arg-type]
+        self.add_done_callback(_Task._cancel_calls)  # type: ignore[arg-type]
 
-    def carry_out(self, action: Callable[[], T]) -> None:
+    def run(self, action: Callable[[], T]) -> None:
         token = _current.set(self)
         try:
             raise_if_cancelled()
@@ -39,29 +42,30 @@ class _Work(Future[T]):
             call.cancel()
 
 
-_current: ContextVar[_Work[Any] | None] = ContextVar("work", default=None)
+_current: ContextVar[_Task[Any] | None] = ContextVar("task", default=None)
 
 
 class Background:
-    """Its threads start as they are needed, and end when it is collected."""
+    """A client's thread pool. Threads start on demand, and end when the pool is collected."""
 
     def __init__(self) -> None:
         self._pool = ThreadPoolExecutor(_THREADS, thread_name_prefix="ritz-client")
 
     def submit(self, action: Callable[[], T]) -> Future[T]:
-        self._pool.submit((work := _Work[T]()).carry_out, action)
-        return work
+        self._pool.submit((task := _Task[T]()).run, action)
+        return task
 
 
 def raise_if_cancelled() -> None:
-    if (work := _current.get()) and work.cancelled():
+    """Raise CancelledError if this thread is running a future that has been cancelled."""
+    if (task := _current.get()) and task.cancelled():
         raise CancelledError
 
 
 @contextmanager
 def cancellable(call: Any) -> Iterator[None]:
-    """The gRPC call is cancelled if the block fails, or if its future is cancelled."""
-    calls = work.calls if (work := _current.get()) else set()
+    """Cancel a gRPC call if the block raises, or if the enclosing future is cancelled."""
+    calls = task.calls if (task := _current.get()) else set()
     calls.add(call)
     try:
         raise_if_cancelled()

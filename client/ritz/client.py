@@ -26,31 +26,98 @@ from ritz_proto.wilson import Wilson
 
 
 class Client:
-    """Made by `connect` or `local`. Safe to share between threads."""
+    """A connection to a Ritz server, as returned by `connect` and `local`.
+
+    A client may be shared between threads, but must not be carried across ``fork``. If the server
+    goes away during a call, the client waits for it to return and resends the unanswered columns.
+    Use it in a ``with`` block, or call `close`.
+
+    Examples
+    --------
+    >>> with ritz.local() as client:
+    ...     client.solve(np.diag([1.0, 2.0]), [1, 1]).x
+    array([1. , 0.5])
+    """
 
     def __init__(self, connection: Connection, cleanup: Callable[[], object]) -> None:
         self._connection = connection
-        self._close = weakref.finalize(connection, _only_in, os.getpid(), cleanup)
+        self._close = weakref.finalize(connection, _clean_up_unless_forked, os.getpid(), cleanup)
 
     @property
     def address(self) -> str:
-        """Where another client can `connect` to the same server."""
+        """The server's address, which another client can pass to `connect`."""
         return self._connection.address
 
     def solve(self, A: Any, b: ArrayLike, **options: Unpack[Options]) -> Result:
-        """Solve A x = b, uploading A only if the server lacks it.
+        """Solve A x = b, uploading A only if the server does not have it.
 
-        A is hashed at each call: to solve with it often, use `matrix`.
+        Every call hashes A. For many solves with one matrix, get a handle from `matrix`.
+
+        Parameters
+        ----------
+        A : sparse matrix, array_like, WilsonDirac, Matrix or str
+            The square matrix, in any form that `matrix` accepts.
+        b : array_like or sparse matrix of shape (n,) or (n, p)
+            One right-hand side, or one in each column.
+        **options
+            The options of `Matrix.solve`, which describes them: `rtol`, `atol`, `x0`,
+            `max_matvecs`, `timeout`, `method`, `preconditioner`, `adjoint`, `shifts`, `related`,
+            `progress`, `m`, `k`, `block_size`, `space_rtol`, `project_every`, `project_first` and
+            `restart_every`.
+
+        Returns
+        -------
+        Result
+            The solution `x`, and the outcome for each column.
+
+        Examples
+        --------
+        >>> A = ritz.gallery.bidiagonal()
+        >>> result = ritz.local().solve(A, np.ones(2000), rtol=1e-10)
+        >>> result.converged, result.residual <= 1e-10
+        (True, True)
         """
         return self._handle(A)._solve(b, options)
 
     def matrix(
         self, A: Any, *, symmetry: ArrayLike | None = None, like: Matrix | str | None = None
     ) -> Matrix:
-        """A SciPy or NumPy matrix or a WilsonDirac, uploaded if need be, or one by its fingerprint.
+        """Return a handle to a matrix, uploading it if the server does not have it.
 
-        `symmetry` is the diagonal of an S, all 1 or -1, with S A S = A^H. The server verifies it.
-        `like` is a similar matrix, from whose space and plan the first solves start.
+        Parameters
+        ----------
+        A : sparse matrix, array_like, WilsonDirac, Matrix or str
+            A square SciPy or NumPy matrix of any numeric type, or a `WilsonDirac` operator. It is
+            copied, so later changes to it have no effect. A string is the fingerprint of a matrix
+            that is already stored.
+        symmetry : array_like of shape (n,), optional
+            The diagonal of a matrix S, all 1 or -1, with ``S A S = A^H``. The server verifies it,
+            and then gets left eigenvectors and adjoint solves at no extra cost.
+        like : Matrix or str, optional
+            A similar matrix, or its fingerprint. The first solves start from its deflation
+            subspace, its plan and its fill-reducing ordering.
+
+        Returns
+        -------
+        Matrix
+            The handle.
+
+        Raises
+        ------
+        InvalidInputError
+            If A is not square, is empty, is not finite, or lacks the `symmetry`.
+        NotFoundError
+            If no stored matrix has the fingerprint.
+        LimitError
+            If A does not fit the server's memory or storage.
+
+        Examples
+        --------
+        >>> client, A = ritz.local(), ritz.gallery.bidiagonal()
+        >>> matrix = client.matrix(A)
+        >>> client.matrix(matrix.fingerprint).shape
+        (2000, 2000)
+        >>> next_step = client.matrix(1.001 * A, like=matrix)
         """
         if not isinstance(like, Matrix | str | None):
             message = "like must be what `client.matrix` has returned, or a fingerprint"
@@ -62,27 +129,46 @@ class Client:
             A = _wire_form(A, copy=True)
         matrix = Matrix(self._connection, A)
         if symmetry is not None:
-            matrix._declare(symmetry)
+            matrix._declare_symmetry(symmetry)
         elif not isinstance(A, str):
-            matrix._uploading_if_lost(matrix.info)
+            matrix._with_upload(matrix.info)
         if like:
             matrix._relate(like.fingerprint)
         return matrix
 
     def matrices(self) -> list[MatrixInfo]:
-        """The stored matrices, most recently used first."""
+        """List the tenant's stored matrices, most recently used first.
+
+        Returns
+        -------
+        list of MatrixInfo
+            Without plans and harmonic Ritz values, which `Matrix.info` adds.
+
+        Examples
+        --------
+        >>> client = ritz.local()
+        >>> matrix = client.matrix(np.eye(3))
+        >>> matrix.fingerprint in [info.fingerprint for info in client.matrices()]
+        True
+        """
         request, metadata = pb.ListMatricesRequest(), self._connection.metadata()
         return self._connection.call(
             lambda stub: [matrix_info(m) for m in stub.ListMatrices(request, metadata=metadata)]
         )
 
     def close(self) -> None:
-        """Disconnect. An embedded server saves its work and stops."""
+        """Disconnect. If this client started an embedded server, that saves its work and stops.
+
+        Examples
+        --------
+        >>> client = ritz.local()
+        >>> client.close()
+        """
         self._connection.close()
         self._close()
 
     def _handle(self, A: Any) -> Matrix:
-        """For one call: it neither copies A nor asks the server for it."""
+        """Return a handle for a single call, without copying A or contacting the server."""
         if isinstance(A, str | Matrix):
             return self.matrix(A)
         return Matrix(self._connection, _wire_form(A, copy=False))
@@ -101,11 +187,38 @@ def connect(
     *,
     tls: Tls = None,
 ) -> Client:
-    """A client of the server at HOST, HOST:PORT or unix:PATH.
+    """Connect to a running server, such as one that ``ritz serve`` has started.
 
-    Waits up to `timeout` seconds for it to be ready, now and whenever it is lost later. `tls` is
-    True, False, or a file of certificates to trust. It is on by default if a token would leave this
-    machine. RITZ_TOKEN and RITZ_TLS stand in for the two when they are not given.
+    Parameters
+    ----------
+    address : str
+        ``HOST``, ``HOST:PORT`` or ``unix:PATH``. The default port is 7878.
+    token : str, optional
+        Your token, if the server requires one. The default is the variable ``RITZ_TOKEN``.
+    timeout : float
+        Seconds to wait for the server to be ready, now and whenever the connection is lost.
+    tls : bool or path, optional
+        Whether to use TLS, or a PEM file of the certificates to trust. The default is the variable
+        ``RITZ_TLS`` (``yes``, ``no`` or a file). With neither, TLS is used if a token would
+        otherwise leave this machine unencrypted.
+
+    Returns
+    -------
+    Client
+        The connected client.
+
+    Raises
+    ------
+    UnavailableError
+        If the server is not ready within `timeout`.
+    AuthenticationError
+        If the token is refused, or the server's certificate is not trusted.
+
+    Examples
+    --------
+    >>> with ritz.local() as first, ritz.connect(first.address) as second:
+    ...     second.matrix(first.matrix(np.eye(3)).fingerprint).shape
+    (3, 3)
     """
     if ":" not in address.rpartition("]")[2]:
         address += ":" + DEFAULT_ADDRESS.rpartition(":")[2]
@@ -113,9 +226,36 @@ def connect(
 
 
 def local(data_dir: str | os.PathLike[str] | None = None, *, threads: int | None = None) -> Client:
-    """A client of an embedded server that keeps its work in `data_dir`, or in the user's cache.
+    """Start an embedded server, and return a client of it.
 
-    If a server is using that folder already, it is shared.
+    The server is a child process on a Unix socket that only you can reach. It stops when the client
+    is closed, and its cached work stays in `data_dir` for the next run. If a server is already
+    using that folder, the client shares it. The very first start compiles the kernels, which takes
+    about two minutes.
+
+    Parameters
+    ----------
+    data_dir : path, optional
+        The folder for matrices and cached work. The default is in the user's cache folder, such as
+        ``~/.cache/ritz``.
+    threads : int, optional
+        Number of cores to solve on. The default is all of them.
+
+    Returns
+    -------
+    Client
+        The connected client.
+
+    Raises
+    ------
+    UnavailableError
+        If the folder cannot be used, or the server does not start.
+
+    Examples
+    --------
+    >>> with ritz.local() as client:
+    ...     client.solve(np.diag([1.0, 2.0]), [1, 1]).converged
+    True
     """
     server = EmbeddedServer(default_data_dir() if data_dir is None else Path(data_dir), threads)
     with ExitStack() as on_failure:
@@ -129,6 +269,6 @@ def _wire_form(A: Any, *, copy: bool) -> Csr | Wilson:
     return wire_form(A) if isinstance(A, WilsonDirac) else canonical(A, copy=copy)
 
 
-def _only_in(process: int, cleanup: Callable[[], object]) -> None:
+def _clean_up_unless_forked(process: int, cleanup: Callable[[], object]) -> None:
     if os.getpid() == process:  # a forked child must not stop its parent's server
         cleanup()

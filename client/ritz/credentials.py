@@ -1,4 +1,4 @@
-"""The token that a client shows, and whether it speaks TLS."""
+"""A client's token and TLS settings."""
 
 import os
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from ritz_proto.local import is_local
 
 Tls: TypeAlias = bool | str | os.PathLike[str] | None
 
-_WORDS = dict.fromkeys(("yes", "true", "1"), True) | dict.fromkeys(("no", "false", "0"), False)
+_BOOLEANS = dict.fromkeys(("yes", "true", "1"), True) | dict.fromkeys(("no", "false", "0"), False)
 
 
 @dataclass(frozen=True)
@@ -20,22 +20,22 @@ class Credentials:
     token: str = field(repr=False)
     tls: bool | None
     roots: bytes | None = field(repr=False)
-    """The certificates to trust, if not the usual ones."""
+    """The PEM certificates to trust, or None for gRPC's default roots."""
 
     @classmethod
     def of(cls, token: str | None, tls: Tls) -> Self:
-        """What is None comes from RITZ_TOKEN and RITZ_TLS."""
+        """Check the arguments of `connect`. RITZ_TOKEN and RITZ_TLS replace those that are None."""
         token = os.environ.get("RITZ_TOKEN", "") if token is None else token
         if not (isinstance(token, str) and token.isascii() and token.strip().isprintable()):
             raise InvalidInputError("a token is one line of ASCII text", "INVALID_TOKEN")
         tls = os.environ.get("RITZ_TLS") or None if tls is None else tls
-        tls = _WORDS.get(tls.lower(), tls) if isinstance(tls, str) else tls
+        tls = _BOOLEANS.get(tls.lower(), tls) if isinstance(tls, str) else tls
         if tls is None or isinstance(tls, bool):
             return cls(token.strip(), tls, None)
         return cls(token.strip(), True, _certificates(tls))
 
     def uses_tls(self, address: str) -> bool:
-        """Unless told otherwise, a token leaves this machine only under TLS."""
+        """Whether to use TLS. By default it is used if a token would leave this machine."""
         if address.startswith("unix:"):
             return False
         return bool(self.token) and not is_local(address) if self.tls is None else self.tls

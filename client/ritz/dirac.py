@@ -15,10 +15,32 @@ _NAMED_BOUNDARIES = {"antiperiodic": (1, 1, 1, -1), "periodic": (1, 1, 1, 1)}
 
 
 class WilsonDirac:
-    """1 - kappa D, for `client.matrix` or `client.solve`. See docs/qcd.md for the conventions.
+    """The Wilson-Dirac operator ``1 - kappa D`` of lattice QCD, given by its gauge links.
 
-    `links` are [mu, x, y, z, t, colour, colour], and are copied. Vectors are flat, in the order
-    [x, y, z, t, spin, colour]. `boundary` is that of time, or a factor for each direction.
+    Pass it to `Client.matrix` or `Client.solve` in place of a matrix. Only the links are uploaded
+    and stored: the server applies a stencil. Vectors are flat, of length 12 X Y Z T, in the order
+    ``[x, y, z, t, spin, colour]``. The basis is chiral, with ``gamma_5 = diag(1, 1, -1, -1)``.
+
+    Parameters
+    ----------
+    links : array_like of shape (4, X, Y, Z, T, 3, 3)
+        The gauge field, indexed ``[mu, x, y, z, t, colour, colour]``. It is copied, and need not be
+        unitary.
+    kappa : float
+        The hopping parameter.
+    boundary : {"antiperiodic", "periodic"} or sequence of 4 complex
+        The boundary condition in time, with space periodic. Or one factor for each direction, which
+        multiplies the links that cross the boundary.
+    even_odd : bool
+        Iterate on the even-odd Schur complement, if all four extents are even. Vectors and
+        residuals are those of the whole lattice either way.
+
+    Examples
+    --------
+    >>> dirac = ritz.WilsonDirac(ritz.gallery.gauge_field((2, 2, 2, 4), sweeps=5), kappa=0.12)
+    >>> sources = np.eye(dirac.shape[0], 12)  # every spin and colour at the origin
+    >>> ritz.local().solve(dirac, sources).x.shape
+    (384, 12)
     """
 
     dtype = np.dtype(np.complex128)
@@ -37,16 +59,16 @@ class WilsonDirac:
     ) -> None:
         links = numbers(links, "links", "INVALID_MATRIX")
         if links.ndim != 7 or (len(links), *links.shape[5:]) != (4, 3, 3) or not links.size:
-            raise _refusal(f"links must have shape (4, X, Y, Z, T, 3, 3), not {links.shape}")
+            raise _invalid(f"links must have shape (4, X, Y, Z, T, 3, 3), not {links.shape}")
         if not isinstance(kappa, Real):
-            raise _refusal(f"kappa must be a real number, not {kappa!r}")
+            raise _invalid(f"kappa must be a real number, not {kappa!r}")
         factors = np.asarray(
             _NAMED_BOUNDARIES.get(boundary) if isinstance(boundary, str) else boundary
         )
         if factors.shape != (4,) or factors.dtype.kind not in "iufc":
             choices = '"antiperiodic", "periodic" or four numbers'
-            raise _refusal(f"boundary must be {choices}, not {boundary!r}")
-        # Adding 0 turns -0 into 0.
+            raise _invalid(f"boundary must be {choices}, not {boundary!r}")
+        # Adding 0 turns -0 into 0, so that equal fields have equal fingerprints.
         self.links = np.ascontiguousarray(links, "<c16") + 0
         self.boundary = factors.astype("<c16") + 0
         self.links.flags.writeable = self.boundary.flags.writeable = False
@@ -56,6 +78,7 @@ class WilsonDirac:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape (n, n), with n = 12 X Y Z T."""
         n = wire_form(self).n
         return n, n
 
@@ -64,8 +87,9 @@ class WilsonDirac:
 
 
 def wire_form(A: WilsonDirac) -> Wilson:
+    """Return the operator as the protocol carries it."""
     return Wilson(A.links, A.boundary, A.kappa, A.even_odd)
 
 
-def _refusal(message: str) -> InvalidInputError:
+def _invalid(message: str) -> InvalidInputError:
     return InvalidInputError(message, "INVALID_MATRIX")

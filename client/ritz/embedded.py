@@ -1,4 +1,4 @@
-"""A server process that belongs to this one."""
+"""The embedded server: a child process that `ritz.local` starts and stops."""
 
 import os
 import shutil
@@ -19,14 +19,14 @@ _SERVER_COMMAND = [sys.executable, "-P", "-m", "ritz_server"]
 _START_SECONDS = 600
 
 # The other RITZ_* variables are meant for a shared service.
-_SETTINGS = ("RITZ_THREADS", "RITZ_MEMORY", "RITZ_STORAGE", "RITZ_IDLE_WORK")
+_INHERITED_SETTINGS = ("RITZ_THREADS", "RITZ_MEMORY", "RITZ_STORAGE", "RITZ_IDLE_WORK")
 
 
 class EmbeddedServer:
-    """Finds the server that is using a data folder, and starts one if none is.
+    """The server of a data folder: the one that is already using it, or else a child process.
 
-    It listens on a Unix socket that only this user can reach. It stops when its input closes, so
-    it saves its work and goes even if this process is killed.
+    The child listens on a Unix socket that only this user can reach. It stops when its standard
+    input closes, so it saves its work and exits even if this process is killed.
     """
 
     def __init__(self, data: Path, threads: int | None) -> None:
@@ -38,37 +38,39 @@ class EmbeddedServer:
         self._folder = Path(tempfile.mkdtemp(prefix="ritz-", dir=None if short else "/tmp"))
 
     def locate(self) -> str:
+        """Return the server's address, first starting a server if none is running."""
         deadline = time.monotonic() + _START_SECONDS
         with self._lock:
             while time.monotonic() < deadline:
                 if self._process and self._process.poll() is None:
-                    address = self._announced()
+                    address = self._published_address()
                     if address == self._address:
                         return address
-                elif self._folder_is_taken():
-                    self._reap()
-                    if address := self._announced():
+                elif self._folder_is_locked():
+                    self._terminate()
+                    if address := self._published_address():
                         return address
                 else:
                     self._start()
                 time.sleep(0.02)
-        message = f"a server holds {self._data}, but has not said where it listens"
+        message = f"a server has locked {self._data}, but has not published its address"
         raise UnavailableError(message, "UNAVAILABLE")
 
     def stop(self) -> None:
-        self._reap()
+        """Stop the child process, if there is one, and remove its socket and log."""
+        self._terminate()
         shutil.rmtree(self._folder, ignore_errors=True)
 
     @property
     def _address(self) -> str:
         return f"unix:{self._folder / 'server'}"
 
-    def _announced(self) -> str:
+    def _published_address(self) -> str:
         with suppress(OSError):
             return (self._data / ADDRESS_FILE).read_text()
         return ""
 
-    def _folder_is_taken(self) -> bool:
+    def _folder_is_locked(self) -> bool:
         try:
             with folder_lock(self._data) as free:
                 if free:
@@ -80,12 +82,14 @@ class EmbeddedServer:
 
     def _start(self) -> None:
         log = self._folder / "log"
-        if self._reap() > 0:  # it failed by itself, and would again
-            last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
-            message = f"the embedded server did not start: {last_words.removeprefix('Error: ')}"
+        if self._terminate() > 0:  # the last start failed, so another would too
+            last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
+            message = f"the embedded server did not start: {last_line.removeprefix('Error: ')}"
             raise UnavailableError(message, "UNAVAILABLE")
         flags = ["--data", str(self._data), "--listen", self._address, *self._flags]
-        inherited = {k: v for k, v in os.environ.items() if k in _SETTINGS or k[:5] != "RITZ_"}
+        inherited = {
+            k: v for k, v in os.environ.items() if k in _INHERITED_SETTINGS or k[:5] != "RITZ_"
+        }
         with log.open("wb") as output:
             self._process = subprocess.Popen(
                 [*_SERVER_COMMAND, *flags, "--exit-with-stdin"],
@@ -96,7 +100,7 @@ class EmbeddedServer:
                 start_new_session=True,  # Ctrl-C interrupts a solve, not the server
             )
 
-    def _reap(self) -> int:
+    def _terminate(self) -> int:
         """Stop our process, if there is one, and return its exit status."""
         process, self._process = self._process, None
         if process is None:

@@ -1,4 +1,4 @@
-"""The errors that users see."""
+"""The exceptions and the warning of the client."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +11,25 @@ from ritz_proto.v1 import ritz_pb2 as pb
 
 
 class RitzError(Exception):
-    """A request was refused. `reason` is a stable name for the cause, such as INVALID_MATRIX."""
+    """The base class of every error that the client raises.
+
+    Parameters
+    ----------
+    message : str
+        An explanation for people. Its wording may change.
+    reason : str
+        A stable name for the cause, kept as the attribute `reason`. It is one of the protocol's
+        reasons, such as ``INVALID_MATRIX``, or one of the client's own: ``INVALID_FILE``,
+        ``TLS_FAILURE``, ``NOT_CONVERGED``, ``NO_MATPLOTLIB``, ``UNAVAILABLE`` or ``CLOSED``.
+
+    Examples
+    --------
+    >>> try:
+    ...     ritz.local().matrix(np.ones((2, 3)))
+    ... except ritz.RitzError as error:
+    ...     print(error.reason)
+    INVALID_MATRIX
+    """
 
     def __init__(self, message: str, reason: str = "") -> None:
         super().__init__(message)
@@ -19,31 +37,98 @@ class RitzError(Exception):
 
 
 class InvalidInputError(RitzError, ValueError):
-    """A matrix, vector, option or file makes no sense."""
+    """A matrix, vector, option or file is invalid. It is also a ValueError.
+
+    Examples
+    --------
+    >>> try:
+    ...     ritz.local().solve(np.eye(2), [1, 1], rtol=-1)
+    ... except ritz.InvalidInputError as error:
+    ...     print(error.reason)
+    INVALID_OPTION
+    """
 
 
 class NotFoundError(RitzError, LookupError):
-    """The server does not have what was asked for."""
+    """No stored matrix has the fingerprint, or the matrix has no such deflation subspace.
+
+    Examples
+    --------
+    >>> try:
+    ...     ritz.local().matrix("0" * 64)
+    ... except ritz.NotFoundError as error:
+    ...     print(error.reason)
+    MATRIX_NOT_FOUND
+    """
 
 
 class LimitError(RitzError):
-    """The request is beyond one of the server's limits."""
+    """The request exceeds one of the server's limits, such as its memory budget.
+
+    Examples
+    --------
+    >>> try:
+    ...     ritz.local().solve(ritz.gallery.bidiagonal(9000), np.ones(9000), m=5000)
+    ... except ritz.LimitError as error:
+    ...     print(error.reason)
+    LIMIT_EXCEEDED
+    """
 
 
 class AuthenticationError(RitzError):
-    """The token is missing, unknown or revoked, or the server's certificate is not trusted."""
+    """The token is missing, unknown or revoked, or the server's certificate is not trusted.
+
+    Examples
+    --------
+    >>> try:
+    ...     with ritz.local() as owner:
+    ...         ritz.connect(owner.address).close()
+    ... except ritz.AuthenticationError:
+    ...     print("set RITZ_TOKEN to a token from `ritz token create`")
+    """
 
 
 class UnavailableError(RitzError, ConnectionError):
-    """The server cannot be reached or started."""
+    """The server cannot be reached or started. It is also a ConnectionError.
+
+    Examples
+    --------
+    >>> try:
+    ...     ritz.connect("unix:no-such-socket", timeout=0.1)
+    ... except ritz.UnavailableError as error:
+    ...     print(error.reason)
+    UNAVAILABLE
+    """
 
 
 class ServerError(RitzError):
-    """The server failed, through no fault of the request."""
+    """The server failed on a valid request, for instance because its disk is full.
+
+    Examples
+    --------
+    >>> try:
+    ...     matrix = ritz.local().matrix(np.eye(3))
+    ... except ritz.ServerError as error:
+    ...     print("the server's log has the details of", error.reason)
+    """
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve ended above its tolerance. Its result holds the best x found."""
+    """A solve did not converge, or converged only because a few large rows dominate the residual.
+
+    The message says what to try, and the result holds the best x that was found.
+
+    Examples
+    --------
+    To turn a failure to converge into an exception:
+
+    >>> import warnings
+    >>> A = ritz.gallery.bidiagonal()
+    >>> with warnings.catch_warnings(action="error", category=ritz.ConvergenceWarning):
+    ...     ritz.local().solve(A, np.ones(2000), method="gmres", max_matvecs=10)
+    Traceback (most recent call last):
+    ritz.errors.ConvergenceWarning: the solve did not converge ...
+    """
 
 
 _BY_CODE: dict[grpc.StatusCode, type[RitzError]] = {
@@ -58,7 +143,7 @@ _BY_CODE: dict[grpc.StatusCode, type[RitzError]] = {
 
 @contextmanager
 def translated() -> Iterator[None]:
-    """Raise the protocol's errors as RitzErrors."""
+    """Convert protocol and gRPC errors that the block raises into RitzErrors."""
     try:
         yield
     except Refusal as refusal:
@@ -67,7 +152,7 @@ def translated() -> Iterator[None]:
         call = cast(grpc.Call, error)
         if found := refusal_in(call):
             raise _error_for(found) from None
-        reset = call.code() is grpc.StatusCode.INTERNAL  # by a proxy
+        reset = call.code() is grpc.StatusCode.INTERNAL  # a proxy has reset the stream
         kind = UnavailableError if reset else _BY_CODE.get(call.code(), ServerError)
         raise kind(printable(call.details() or ""), call.code().name) from None
 
@@ -78,5 +163,5 @@ def _error_for(refusal: Refusal) -> RitzError:
 
 
 def printable(text: str) -> str:
-    """Text from elsewhere, with whatever could steer a terminal escaped."""
+    """Escape control characters, so that text from a file or a server is safe on a terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -18,9 +18,8 @@ def inverse(
 ) -> "LinearOperator[Any]":
     def apply(b: Array, adjoint: bool) -> Array:
         result = solve(b, options | {"adjoint": adjoint != options.get("adjoint", False)})
-        if message := warning_for(
-            result
-        ):  # the caller, such as `eigs`, would go on with a wrong product
+        # A warning would not stop a caller such as `eigs` from using a wrong vector.
+        if message := warning_for(result):
             raise RitzError(message, "NOT_CONVERGED")
         return result.x
 

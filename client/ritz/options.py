@@ -1,4 +1,4 @@
-"""The options of a solve. The server judges their values; only their types are checked here."""
+"""The options of a solve. The client checks their types, and the server their values."""
 
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
@@ -14,7 +14,7 @@ from ritz_proto.v1 import ritz_pb2 as pb
 
 
 class Options(TypedDict, total=False):
-    """docs/library.md gives the meanings and defaults."""
+    """The keyword arguments of a solve. `ritz.Matrix.solve` gives their meanings and defaults."""
 
     rtol: float
     atol: float
@@ -40,16 +40,17 @@ M = TypeVar("M", pb.Options, pb.RefineOptions)
 
 _CLIENT_SIDE = ("x0", "progress")
 
-# What SciPy and PETSc call them.
-_ELSEWHERE = {"maxiter": "max_matvecs", "max_it": "max_matvecs", "M": "preconditioner"}
+# SciPy's and PETSc's names for options, from which an error message suggests ours.
+_FOREIGN_NAMES = {"maxiter": "max_matvecs", "max_it": "max_matvecs", "M": "preconditioner"}
 
 
 def filled(message: M, options: Mapping[str, Any]) -> M:
+    """Copy options into a protocol message, and return it. An unknown name is an error."""
     known = [*message.DESCRIPTOR.fields_by_name, *_CLIENT_SIDE]
     for name, value in options.items():
         if name not in known:
-            guess = get_close_matches(_ELSEWHERE.get(name, name), known, 1)
-            hint = f"did you mean {guess[0]}?" if guess else "see docs/library.md"
+            guess = get_close_matches(_FOREIGN_NAMES.get(name, name), known, 1)
+            hint = f"did you mean {guess[0]}?" if guess else "see help(ritz.Matrix.solve)"
             raise InvalidInputError(f"there is no option {name}: {hint}", "INVALID_OPTION")
         if name == "progress" and value is not None and not callable(value):
             raise InvalidInputError("progress must be a function", "INVALID_OPTION")
@@ -68,6 +69,7 @@ def _shifts(value: Any) -> list[complex]:
 
 
 def _set(message: pb.Options | pb.RefineOptions, name: str, value: Any) -> None:
+    """Set one field. A float such as 1e3 is accepted for an integer."""
     kind = type(getattr(message, name))
     whole = isinstance(value, bool) or (isinstance(value, float) and value.is_integer())
     try:

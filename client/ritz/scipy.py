@@ -1,8 +1,9 @@
-"""SciPy's sparse solvers, with their signatures and return values, solved by Ritz.
+"""Replacements for SciPy's sparse solvers, with the same signatures and return values.
 
-They use the server that RITZ_SERVER names, or else one embedded server for the process. What cannot
-travel is handed to SciPy itself, in this process: a LinearOperator, an `M`, or a callback that
-wants the iterates. Whatever its name, each function lets the server choose the method.
+They use the server that ``RITZ_SERVER`` names, or else one embedded server for the process, which
+keeps its work in ``RITZ_DATA_DIR`` or the user's cache folder. The server selects the method,
+whatever the function's name. A LinearOperator, a preconditioner `M` or a callback that wants the
+iterates cannot be sent to a server. Such a call goes to SciPy's own function, in this process.
 """
 
 import functools
@@ -28,13 +29,14 @@ from ritz_proto.arrays import Array
 
 __all__ = ["bicgstab", "factorized", "gcrotmk", "gmres", "spsolve"]
 
-# What `spsolve` aims at, and the backward error at which a direct solver would do no better.
+# The tolerance of `spsolve`, and the backward error at which a direct solver would do no better.
 _DIRECT_RTOL, _ROUNDING = 1e-13, 1e-15
 
+# Runs of SciPy's own solver, each from the last x, before its claim of success is rejected.
 _ATTEMPTS = 3
 
-# By how much the residual with the rows equilibrated may miss the tolerance.
-_SLACK = 10
+# The factor by which the equilibrated residual may exceed the tolerance.
+_EQUILIBRATED_SLACK = 10
 
 _lock = threading.Lock()
 
@@ -52,13 +54,50 @@ def gmres(
     callback: Callable[[Any], object] | None = None,
     callback_type: str | None = None,
 ) -> tuple[Array, int]:
-    """A callback that wants residual norms is given them after the solve."""
-    given = dict(locals())
+    """Solve A x = b, with the interface of ``scipy.sparse.linalg.gmres``.
+
+    Parameters
+    ----------
+    A : sparse matrix, ndarray or LinearOperator
+        The square matrix. A LinearOperator is solved by SciPy, in this process.
+    b : array_like of shape (n,) or (n, 1)
+        The right-hand side.
+    x0 : array_like, optional
+        The initial guess.
+    rtol, atol : float
+        Converged means ``||b - A x|| <= max(rtol * ||b||, atol)``, for the true residual.
+    restart : int, default 20
+        Only converts `maxiter` into a limit on matvecs. The server selects the method.
+    maxiter : int, optional
+        Limit on the restart cycles, or on the matvecs if there is a legacy callback.
+    M : sparse matrix, ndarray or LinearOperator, optional
+        A preconditioner. With one, SciPy solves the system in this process.
+    callback : callable, optional
+        Called with each relative residual norm, after the solve has ended.
+    callback_type : {"legacy", "pr_norm", "x"}, optional
+        With ``"x"`` the callback gets the iterates, and SciPy solves the system in this process.
+
+    Returns
+    -------
+    x : ndarray of shape (n,)
+        The solution, or the best iterate.
+    info : int
+        0 if the true residual meets the tolerance, and nonzero otherwise.
+
+    Examples
+    --------
+    >>> from ritz.scipy import gmres
+    >>> A, b = ritz.gallery.convection_diffusion(8), np.ones(512)
+    >>> x, info = gmres(A, b, rtol=1e-10)
+    >>> info, np.allclose(A @ x, b)
+    (0, True)
+    """
+    arguments = dict(locals())
     legacy = callback is not None and callback_type in (None, "legacy")
     if callback and callback_type not in (None, "legacy", "pr_norm"):
-        return _in_process(scipy.sparse.linalg.gmres, given)
+        return _in_process(scipy.sparse.linalg.gmres, arguments)
     return _iterative(
-        scipy.sparse.linalg.gmres, given, 1 if legacy else (restart or 20) + 1, callback
+        scipy.sparse.linalg.gmres, arguments, 1 if legacy else (restart or 20) + 1, callback
     )
 
 
@@ -73,6 +112,40 @@ def bicgstab(
     M: Any = None,
     callback: Callable[[Array], object] | None = None,
 ) -> tuple[Array, int]:
+    """Solve A x = b, with the interface of ``scipy.sparse.linalg.bicgstab``.
+
+    Parameters
+    ----------
+    A : sparse matrix, ndarray or LinearOperator
+        The square matrix. A LinearOperator is solved by SciPy, in this process.
+    b : array_like of shape (n,) or (n, 1)
+        The right-hand side.
+    x0 : array_like, optional
+        The initial guess.
+    rtol, atol : float
+        Converged means ``||b - A x|| <= max(rtol * ||b||, atol)``, for the true residual.
+    maxiter : int, optional
+        Limit on the iterations, at two matvecs each. The server selects the method.
+    M : sparse matrix, ndarray or LinearOperator, optional
+        A preconditioner. With one, SciPy solves the system in this process.
+    callback : callable, optional
+        Called with each iterate. With one, SciPy solves the system in this process.
+
+    Returns
+    -------
+    x : ndarray of shape (n,)
+        The solution, or the best iterate.
+    info : int
+        0 if the true residual meets the tolerance, and nonzero otherwise.
+
+    Examples
+    --------
+    >>> from ritz.scipy import bicgstab
+    >>> A, b = ritz.gallery.convection_diffusion(8), np.ones(512)
+    >>> x, info = bicgstab(A, b, rtol=1e-10)
+    >>> info, np.allclose(A @ x, b)
+    (0, True)
+    """
     return _iterative(scipy.sparse.linalg.bicgstab, dict(locals()), 2)
 
 
@@ -92,21 +165,86 @@ def gcrotmk(
     discard_C: bool = False,
     truncate: str = "oldest",
 ) -> tuple[Array, int]:
-    """The server recycles by itself, so `CU` is left as it is."""
+    """Solve A x = b, with the interface of ``scipy.sparse.linalg.gcrotmk``.
+
+    Parameters
+    ----------
+    A : sparse matrix, ndarray or LinearOperator
+        The square matrix. A LinearOperator is solved by SciPy, in this process.
+    b : array_like of shape (n,) or (n, 1)
+        The right-hand side.
+    x0 : array_like, optional
+        The initial guess.
+    rtol, atol : float
+        Converged means ``||b - A x|| <= max(rtol * ||b||, atol)``, for the true residual.
+    maxiter : int
+        Limit on the outer iterations, at m + k matvecs each.
+    M : sparse matrix, ndarray or LinearOperator, optional
+        A preconditioner. With one, SciPy solves the system in this process.
+    callback : callable, optional
+        Called with each iterate. With one, SciPy solves the system in this process.
+    m, k : int
+        Only convert `maxiter` into a limit on matvecs. The default of k is m.
+    CU : list, optional
+        Left unchanged, because the server recycles a subspace of its own.
+    discard_C, truncate : bool and str
+        Used only when SciPy solves the system.
+
+    Returns
+    -------
+    x : ndarray of shape (n,)
+        The solution, or the best iterate.
+    info : int
+        0 if the true residual meets the tolerance, and nonzero otherwise.
+
+    Examples
+    --------
+    >>> from ritz.scipy import gcrotmk
+    >>> A, b = ritz.gallery.convection_diffusion(8), np.ones(512)
+    >>> x, info = gcrotmk(A, b, rtol=1e-10)
+    >>> info, np.allclose(A @ x, b)
+    (0, True)
+    """
     return _iterative(scipy.sparse.linalg.gcrotmk, dict(locals()), m + (m if k is None else k))
 
 
 def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = True) -> Any:
-    """As accurate as a direct solver. What the server cannot make so, SciPy is left to try."""
+    """Solve A x = b to full accuracy, with the interface of ``scipy.sparse.linalg.spsolve``.
+
+    The relative residual is 1e-13, or as small as rounding allows, also with the rows equilibrated.
+    If the server cannot reach that, SciPy's function is called, and reports a singular matrix in
+    its own way.
+
+    Parameters
+    ----------
+    A : sparse matrix or ndarray
+        The square matrix.
+    b : ndarray or sparse matrix of shape (n,) or (n, p)
+        The right-hand sides. A sparse block is solved by a factorisation, which keeps zeros exact.
+    permc_spec, use_umfpack : str and bool
+        Used only when SciPy solves the system.
+
+    Returns
+    -------
+    ndarray or sparse matrix
+        The solution. It is sparse if b is sparse and has several columns.
+
+    Examples
+    --------
+    >>> from ritz.scipy import spsolve
+    >>> A, b = ritz.gallery.convection_diffusion(8), np.ones(512)
+    >>> np.allclose(A @ spsolve(A, b), b, rtol=1e-12)
+    True
+    """
     is_vector = is_sparse(b) and b.shape[1:] in ((), (1,))
     matrix, x = _client()._handle(A), None
     if is_sparse(b) and not is_vector:
         with suppress(InvalidInputError, LimitError):  # only a factorisation leaves zeros exact
-            x = _to_rounding(matrix, A, b, preconditioner="lu")
+            x = _solve_to_full_accuracy(matrix, A, b, preconditioner="lu")
     if x is None:
         B = numbers(b, "b", "INVALID_VECTOR")
         is_vector = B.shape[1:] in ((), (1,))
-        x = _to_rounding(matrix, A, B.ravel() if is_vector else B)
+        x = _solve_to_full_accuracy(matrix, A, B.ravel() if is_vector else B)
     if x is None:
         return scipy.sparse.linalg.spsolve(A, b, permc_spec, use_umfpack)  # type: ignore[arg-type]
     if is_vector or not is_sparse(b):
@@ -115,9 +253,32 @@ def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = T
 
 
 def factorized(A: Any) -> Callable[[Any], Array]:
-    """The function that it returns takes a vector or a block, and gets faster with use."""
+    """Return a function that solves with A, as ``scipy.sparse.linalg.factorized`` does.
+
+    The matrix is hashed and uploaded once. Solves are as accurate as those of `spsolve`, and get
+    faster with use. A singular matrix is reported by the solve, not by this call.
+
+    Parameters
+    ----------
+    A : sparse matrix or ndarray
+        The square matrix. It is copied.
+
+    Returns
+    -------
+    callable
+        ``solve(b, trans="N")``, for b of shape (n,) or (n, p). With `trans` of ``"T"`` or ``"H"``
+        it solves with the transpose or the conjugate transpose.
+
+    Examples
+    --------
+    >>> from ritz.scipy import factorized
+    >>> A, b = ritz.gallery.convection_diffusion(8), np.ones(512)
+    >>> solve = factorized(A)
+    >>> np.allclose(A @ solve(b), b), np.allclose(A.T @ solve(b, "T"), b)
+    (True, True)
+    """
     matrix, A = _client().matrix(A), sp.csc_array(A, copy=True)
-    by_scipy: Any = functools.cache(lambda: scipy.sparse.linalg.splu(A))
+    superlu: Any = functools.cache(lambda: scipy.sparse.linalg.splu(A))
 
     def solve(b: Any, trans: str = "N") -> Array:
         if trans not in ("N", "T", "H"):
@@ -125,80 +286,88 @@ def factorized(A: Any) -> Callable[[Any], Array]:
         if trans == "T":
             return solve(np.conj(b), "H").conj()
         b, adjoint = numbers(b, "b", "INVALID_VECTOR"), trans == "H"
-        x = _to_rounding(matrix, A, b, adjoint=adjoint)
-        return by_scipy().solve(b, "H" if adjoint else "N") if x is None else x
+        x = _solve_to_full_accuracy(matrix, A, b, adjoint=adjoint)
+        return superlu().solve(b, "H" if adjoint else "N") if x is None else x
 
     return solve
 
 
 def _iterative(
-    theirs: Any, given: dict[str, Any], products: int, replay: Callable[[Any], object] | None = None
+    scipy_solver: Any,
+    arguments: dict[str, Any],
+    matvecs_per_iteration: int,
+    norm_callback: Callable[[Any], object] | None = None,
 ) -> tuple[Array, int]:
-    """`products` is how many SciPy's method takes in one of `maxiter` iterations.
+    """Solve on the server if the arguments can be sent there, and otherwise with `scipy_solver`.
 
-    `replay` is a callback that only wants the residual norms.
+    `matvecs_per_iteration` converts `maxiter` into a limit on matvecs. `norm_callback` is given the
+    residual history after the solve.
     """
-    A, x0, maxiter = given["A"], given["x0"], given["maxiter"]
-    travels = is_sparse(A) or isinstance(A, np.ndarray)
-    wants_iterates = given["callback"] is not None and replay is None
-    if not travels or wants_iterates or given["M"] is not None or isinstance(x0, str):
-        return _in_process(theirs, given)
+    A, x0, maxiter = arguments["A"], arguments["x0"], arguments["maxiter"]
+    is_explicit = is_sparse(A) or isinstance(A, np.ndarray)
+    wants_iterates = arguments["callback"] is not None and norm_callback is None
+    if not is_explicit or wants_iterates or arguments["M"] is not None or isinstance(x0, str):
+        return _in_process(scipy_solver, arguments)
     if maxiter is not None and maxiter < 0:
         raise InvalidInputError(f"maxiter must not be negative, as {maxiter} is", "INVALID_OPTION")
-    b = _vector(given["b"], "b")
+    b = _vector(arguments["b"], "b")
     options: Options = {
         "x0": None if x0 is None else _vector(x0, "x0"),
-        "rtol": given["rtol"] or (0.0 if given["atol"] else 1e-300),
-        "atol": given["atol"],
-        "max_matvecs": None if maxiter is None else min(maxiter * products + 2, 2**62),
+        "rtol": arguments["rtol"] or (0.0 if arguments["atol"] else 1e-300),
+        "atol": arguments["atol"],
+        "max_matvecs": None if maxiter is None else min(maxiter * matvecs_per_iteration + 2, 2**62),
     }
-    result = _client()._handle(A)._result(b, options)
-    if replay:
+    result = _client()._handle(A)._solve_silently(b, options)
+    if norm_callback:
         for norm in result.columns[0].history[1:].tolist():
-            replay(norm)
+            norm_callback(norm)
     if result.converged and (message := warning_for(result)):
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    x = _typed(result.x, A, b)
-    met = result.converged and (x.dtype == result.x.dtype or _meets(A, x, b, given))
+    x = _in_input_precision(result.x, A, b)
+    met = result.converged and (x.dtype == result.x.dtype or _meets_tolerance(A, x, b, arguments))
     return x, 0 if met else maxiter or max(result.matvecs, 1)
 
 
-def _in_process(theirs: Any, given: dict[str, Any]) -> tuple[Array, int]:
-    """SciPy may claim success by its own estimate. Here, only the true residual counts."""
+def _in_process(scipy_solver: Any, arguments: dict[str, Any]) -> tuple[Array, int]:
+    """Solve with SciPy's own function, and report success only if the true residual agrees."""
     for _ in range(_ATTEMPTS):
-        x, info = theirs(**given)
+        x, info = scipy_solver(**arguments)
         if info:
             return x, info
-        if _meets(given["A"], x, np.ravel(given["b"]), given):
-            _warn_of_hidden_rows(x, given)
+        if _meets_tolerance(arguments["A"], x, np.ravel(arguments["b"]), arguments):
+            _warn_if_badly_scaled(x, arguments)
             return x, info
-        given = given | {"x0": x}
-    return x, given["maxiter"] or _ATTEMPTS
+        arguments = arguments | {"x0": x}
+    return x, arguments["maxiter"] or _ATTEMPTS
 
 
-def _meets(A: Any, x: Array, b: Array, given: dict[str, Any]) -> bool:
+def _meets_tolerance(A: Any, x: Array, b: Array, arguments: dict[str, Any]) -> bool:
     product = scipy.sparse.linalg.aslinearoperator(A).matvec(x.astype(np.result_type(x, float)))
-    bound = max(given["rtol"] * scipy.linalg.norm(b), given["atol"])
+    bound = max(arguments["rtol"] * scipy.linalg.norm(b), arguments["atol"])
     return bool(scipy.linalg.norm(b - np.ravel(product), check_finite=False) <= bound)
 
 
-def _warn_of_hidden_rows(x: Array, given: dict[str, Any]) -> None:
-    """Test the residual of SciPy's own solve with the rows equilibrated, as the server would."""
-    A, b = given["A"], np.ravel(given["b"])
+def _warn_if_badly_scaled(x: Array, arguments: dict[str, Any]) -> None:
+    """Warn if SciPy's solution fails the equilibrated residual test that the server applies."""
+    A, b = arguments["A"], np.ravel(arguments["b"])
     if (is_sparse(A) or isinstance(A, np.ndarray)) and b.any():
         A = sp.csr_array(A)
         weights, norm = _row_weights(abs(A)), scipy.linalg.norm
-        tolerance = max(given["rtol"], given["atol"] / norm(b), 1e-10)
-        if (residual := norm(weights * (b - A @ x)) / norm(weights * b)) > _SLACK * tolerance:
+        tolerance = max(arguments["rtol"], arguments["atol"] / norm(b), 1e-10)
+        if (
+            residual := norm(weights * (b - A @ x)) / norm(weights * b)
+        ) > _EQUILIBRATED_SLACK * tolerance:
             message = f"x may be wrong: with the rows equilibrated, the residual is {residual:.2e}"
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
-def _to_rounding(matrix: Matrix, given: Any, b: Any, **options: Unpack[Options]) -> Array | None:
-    """x, if each row's residual is as small as rounding would leave a direct solver's."""
-    result = matrix._result(b, {"rtol": _DIRECT_RTOL, **options})
+def _solve_to_full_accuracy(
+    matrix: Matrix, original: Any, b: Any, **options: Unpack[Options]
+) -> Array | None:
+    """Return x if its backward error is as small as a direct solver's, and otherwise None."""
+    result = matrix._solve_silently(b, {"rtol": _DIRECT_RTOL, **options})
     if warning_for(result):
-        n, A = len(result.x), sp.csr_array(given)
+        n, A = len(result.x), sp.csr_array(original)
         A = sp.csr_array(A.conj().T) if options.get("adjoint") else A
         x, B = result.x.reshape(n, -1), numbers(b, "b", "INVALID_VECTOR").reshape(n, -1)
         blocks = B - A @ x, abs(A) @ abs(x), B
@@ -207,10 +376,11 @@ def _to_rounding(matrix: Matrix, given: Any, b: Any, **options: Unpack[Options])
             bounds = np.maximum(_DIRECT_RTOL * sizes, _ROUNDING * terms)
             if not (residuals <= np.minimum(bounds, 1e-4 * sizes)).all():
                 return None
-    return _typed(result.x, given, b)
+    return _in_input_precision(result.x, original, b)
 
 
 def _row_weights(sizes: Any) -> Array:
+    """Return the reciprocal of each row's largest entry, given the entries' absolute values."""
     largest = sizes.max(axis=1).toarray().ravel().astype(float)
     weights: Array = 1 / np.where(largest > 0, largest, largest.max() or 1)
     return weights
@@ -225,8 +395,8 @@ def _vector(values: Any, name: str) -> Array:
     return vector.ravel()
 
 
-def _typed(x: Array, A: Any, b: Array) -> Array:
-    """In single precision if both were given so, as from SciPy."""
+def _in_input_precision(x: Array, A: Any, b: Array) -> Array:
+    """Round x to single precision if A and b are both single, as SciPy would return it."""
     single = np.result_type(getattr(A, "dtype", float), b.dtype).char in "fF"
     return x.astype(np.complex64 if x.dtype.kind == "c" else np.float32) if single else x
 
@@ -240,4 +410,5 @@ def _client() -> Client:
 
 @functools.cache
 def _client_of(server: str, data: str | None, _process: int) -> Client:
+    """Return one client for each server and process. A forked child must not use its parent's."""
     return connect(server) if server else local(data)

@@ -118,8 +118,10 @@ def test_long_work_shows_a_progress_bar_on_a_terminal(served):
     assert re.search(rb"\d+%.*column 1/1: residual", screen)
 
 
-def test_demo():
-    done = run_ritz("demo")
+def test_the_demo_solves_to_tolerance_and_deflation_saves_matvecs():
+    done = run_ritz("demo", "--size", 4)
     assert done.returncode == 0, done.stderr
-    cold, *warm = map(int, re.findall(r"client +\S+ +(\d+)", done.stdout))
-    assert max(warm) < cold
+    rows = re.findall(r"(?m)^(?:SciPy|Ritz) .* (\d+) +[\d.]+ +(\S+e-\d+) *$", done.stdout)
+    *_, undeflated, first, later = (int(matvecs) for matvecs, _ in rows)
+    assert later < first < undeflated
+    assert max(float(residual) for _, residual in rows) <= 1e-8

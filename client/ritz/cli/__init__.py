@@ -1,4 +1,4 @@
-"""The `ritz` command. Exit status: 0 converged, 1 not converged, 2 anything refused."""
+"""The `ritz` command. It exits with 0 if converged, 1 if not, and 2 after any error."""
 
 import os
 import sys
@@ -11,8 +11,8 @@ from ritz.cli.stored import forget, matrices, pin, show, unpin
 from ritz.errors import RitzError, printable
 
 
-def _handed_over(name: str, module: str, summary: str) -> click.Command:
-    """A command of the server's side, which the client may not import."""
+def _server_command(name: str, module: str, summary: str) -> click.Command:
+    """Make a command that execs a server module, which the client may not import."""
 
     def run(flags: tuple[str, ...]) -> None:
         os.execv(sys.executable, [sys.executable, "-P", "-m", module, *flags])
@@ -27,8 +27,8 @@ def _handed_over(name: str, module: str, summary: str) -> click.Command:
     )
 
 
-serve = _handed_over("serve", "ritz_server", "Run a server.")
-token = _handed_over("token", "ritz_server.access", "Create, list and revoke a server's tokens.")
+serve = _server_command("serve", "ritz_server", "Run a server.")
+token = _server_command("token", "ritz_server.access", "Create, list and revoke a server's tokens.")
 
 
 @click.group(
@@ -48,7 +48,7 @@ def main() -> None:
     except (RitzError, OSError) as error:
         click.echo(f"Error: {printable(str(error))}", err=True)
     except MemoryError:
-        click.echo("Error: this machine's memory does not hold the problem", err=True)
+        click.echo("Error: the problem does not fit in this machine's memory", err=True)
     except click.Abort:
         sys.exit(130)
     sys.exit(2)

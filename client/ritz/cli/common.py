@@ -14,12 +14,12 @@ from ritz.errors import InvalidInputError, NotFoundError
 from ritz.matrix import Matrix
 from ritz_proto.local import variable_for
 
-# Someone at a terminal wants to hear of a wrong address soon.
+# Shorter than the library's default, so that a mistyped address is reported soon.
 _CONNECT_SECONDS = 20
 
 
 def flag(*names: str, **attributes: Any) -> Callable[[Any], Any]:
-    """An option that its RITZ_* variable can also set."""
+    """Declare an option that the matching RITZ_* environment variable can also set."""
     name = next(name for name in names if name.startswith("--"))
     variable = variable_for(name)
     return click.option(*names, envvar=variable, show_envvar=True, **attributes)
@@ -29,11 +29,11 @@ json_flag = flag("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
 def with_server(command: Callable[..., int | None]) -> Any:
-    """Gives a command the flags that name a server, and a first argument that opens the client."""
+    """Add the flags that select a server, and pass the command a function that connects to it."""
 
     @flag("--server", metavar="ADDRESS", show_default="embedded", help="The server to use.")
-    @flag("--token", help="Your token for it. The variable keeps it from other users' sight.")
-    @flag("--tls", metavar="yes|no|FILE", help="Whether it has TLS, or the certificates to trust.")
+    @flag("--token", help="Your token. Prefer the variable: other users can see flags.")
+    @flag("--tls", metavar="yes|no|FILE", help="Whether to use TLS, or a PEM file to trust.")
     @flag(
         "--data",
         type=click.Path(file_okay=False, path_type=Path),
@@ -54,6 +54,7 @@ def with_server(command: Callable[..., int | None]) -> Any:
 
 
 def find_matrix(client: Client, prefix: str) -> Matrix:
+    """Return the stored matrix whose fingerprint starts with `prefix`."""
     if len(prefix) < 4:
         raise InvalidInputError("give at least 4 digits of the fingerprint", "INVALID_FINGERPRINT")
     found = [m.fingerprint for m in client.matrices() if m.fingerprint.startswith(prefix.lower())]
@@ -67,6 +68,7 @@ def find_matrix(client: Client, prefix: str) -> Matrix:
 
 
 def check_destination(path: Path, suffixes: tuple[str, ...], flag_name: str) -> None:
+    """Check an output file's suffix and folder, before any work is done."""
     if path.suffix.lower() not in suffixes:
         message = (
             f"the file to write, {path}, must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}"

@@ -1,4 +1,4 @@
-"""Tables, and signs of life on a terminal's standard error during long work."""
+"""Tables on standard output, and spinners and progress bars on standard error."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -15,13 +15,14 @@ from ritz.results import Progress
 
 @contextmanager
 def waiting(what: str) -> Iterator[None]:
+    """Show a spinner with this text while the block runs."""
     with Console(stderr=True).status(Text(printable(what))):
         yield
 
 
 @contextmanager
 def progress_bar(columns: int, rtol: float) -> Iterator[Callable[[Progress], None]]:
-    """A bar that fills as each column gains the digits that it needs."""
+    """Yield a `progress` callback whose bar fills as the columns gain digits of accuracy."""
     console = Console(stderr=True)
     bar = rich.progress.Progress(
         rich.progress.BarColumn(),
@@ -40,7 +41,7 @@ def progress_bar(columns: int, rtol: float) -> Iterator[Callable[[Progress], Non
         gained = -math.log10(event.residual) / digits if 0 < event.residual < 1 else 0
         share = 1 if event.done else min(gained, 1)
         text = f"column {event.column + 1}/{columns}: residual {event.residual:.1e}"
-        text += f", {event.matvecs} products"
+        text += f", {event.matvecs} matvecs"
         bar.update(
             task, advance=share - shares.get(event.column, 0), description=event.activity or text
         )
@@ -51,7 +52,7 @@ def progress_bar(columns: int, rtol: float) -> Iterator[Callable[[Progress], Non
 
 
 def print_table(headings: list[str], rows: Iterable[Iterable[object]]) -> None:
-    """A heading that ends in ">" marks a column of numbers."""
+    """Print a table. A heading that ends in ">" marks a right-aligned column."""
     table = Table(box=None, pad_edge=False)
     for heading in headings:
         table.add_column(heading.rstrip(">"), justify="right" if heading[-1:] == ">" else "left")

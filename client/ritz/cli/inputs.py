@@ -1,4 +1,4 @@
-"""The system that `ritz solve` is given in files."""
+"""Read the matrix and the right-hand sides for `ritz solve`."""
 
 import re
 from collections.abc import Callable
@@ -15,6 +15,8 @@ from ritz_proto.arrays import Array
 
 
 def list_of(kind: type) -> Callable[[str], tuple[Any, ...]]:
+    """Make a parser for lists of numbers, such as 8x8x8x16 or -1,2+3i."""
+
     def numbers(text: str) -> tuple[Any, ...]:
         try:
             return tuple(map(kind, re.split("[,x]", re.sub(r"i\b", "j", text))))
@@ -46,7 +48,7 @@ def read_system(
     kappa: float | None,
     lattice: tuple[int, ...] | None,
 ) -> tuple[Any, Array, str]:
-    """A, b, and where b is from."""
+    """Return A, b, and a description of where b came from."""
     rhs_file = rhs_file or (matrix_file if rhs_variable else None)
     problem = read_problem(matrix_file, variable, lattice, rhs=not rhs_file)
     if problem.links is None:

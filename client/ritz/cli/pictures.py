@@ -23,7 +23,7 @@ def plot_flag(what: str, default: str) -> Callable[[Any], Any]:
 
 
 def save(path: Path, draw: Callable[[Any], object]) -> None:
-    """With no window, so that it works over ssh."""
+    """Draw into a file without opening a window, so that it works over ssh."""
     from matplotlib.figure import Figure
 
     draw((figure := Figure(figsize=(7, 4.5), layout="constrained")).subplots())

@@ -35,10 +35,10 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @flag("--like", metavar="FINGERPRINT", help="Start from the work stored for a similar matrix.")
 @flag("--method", help="auto (the default), or a method's name, such as gmres-dr.")
 @flag("--preconditioner", help="auto (the default), none, jacobi, ilu0, ilut, lu, amg, polynomial.")
-@flag("-m", "--m", type=int, help="Size of the Krylov space.")
-@flag("-k", "--k", type=int, help="Number of eigenvectors.")
+@flag("-m", "--m", type=int, help="The restart length.")
+@flag("-k", "--k", type=int, help="Dimension of the deflation subspace.")
 @flag("--block-size", type=int, help="Columns that a block method solves together.")
-@flag("--max-matvecs", type=int, help="Most products for each column.")
+@flag("--max-matvecs", type=int, help="Limit on the matvecs for each column.")
 @flag("--timeout", type=float, metavar="SECONDS", help="Stop with the best x so far.")
 @input_flags
 @json_flag
@@ -87,8 +87,8 @@ def solve(
     if plot:
         pictures.save(plot, result.plot)
     if as_json:
-        columns = [{"status": c.status.value} | _facts(c) for c in result.columns]
-        click.echo(json.dumps(_facts(result) | facts | {"columns": columns}))
+        columns = [{"status": c.status.value} | _json_fields(c) for c in result.columns]
+        click.echo(json.dumps(_json_fields(result) | facts | {"columns": columns}))
     else:
         rows = {"matrix": f"{matrix.fingerprint[:12]}, order {len(b)}", "b": source}
         rows |= _report(result, facts["seconds"]) | {
@@ -101,7 +101,7 @@ def solve(
     return 0 if result.converged else 1
 
 
-def _facts(outcome: Result | Column) -> dict[str, Any]:
+def _json_fields(outcome: Result | Column) -> dict[str, Any]:
     names = ("converged", "residual", "matvecs", "method", "cache_hit")
     return {name: getattr(outcome, name) for name in names}
 
@@ -111,7 +111,7 @@ def _report(result: Result, seconds: object) -> dict[str, str]:
     return {
         "converged": f"{'yes' if result.converged else 'no'}, {done} of {len(result.columns)}",
         "residual": f"{result.residual:.2e}",
-        "method": result.method + (", from stored work" if result.cache_hit else ""),
-        "products": str(result.matvecs),
+        "method": result.method + (", cache hit" if result.cache_hit else ""),
+        "matvecs": str(result.matvecs),
         "seconds": f"{seconds:.3g}",
     }

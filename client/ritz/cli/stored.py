@@ -29,7 +29,7 @@ def matrices(open_client: Callable[[], Client], as_json: bool) -> None:
     with open_client() as client:
         found = client.matrices()
     if as_json:
-        click.echo(json.dumps(found, default=_plain))
+        click.echo(json.dumps(found, default=_to_json))
     elif found:
         headings = ["fingerprint", "n>", "nnz>", "type", "k>", "solves>", "size>", "last used", ""]
         print_table(headings, map(_row, found))
@@ -52,11 +52,11 @@ def show(
         pictures.save(plot, partial(plots.spectrum, info))
         click.echo(f"Drew {plot}", err=True)
     if as_json:
-        click.echo(json.dumps(info, default=_plain))
+        click.echo(json.dumps(info, default=_to_json))
         return
     click.echo(info)
     for plan in info.plans:
-        click.echo(f"\nwhy the plan for {plan.asked} is so")
+        click.echo(f"\nreasons for the plan for {plan.asked}")
         click.echo("".join(f"  {reason}\n" for reason in plan.reasons), nl=False)
     for space in info.spaces:
         click.echo(f"\n{space.k} {space.side} vectors, preconditioner {space.preconditioner}")
@@ -110,8 +110,8 @@ def _row(info: MatrixInfo) -> list[object]:
     return [info.fingerprint[:12], info.n, info.nnz, info.dtype, k, info.solves, size, used, pinned]
 
 
-def _plain(value: Any) -> Any:
-    """For JSON, in which a complex number is [real, imaginary]."""
+def _to_json(value: Any) -> Any:
+    """Convert a value that `json` cannot encode. A complex number becomes [real, imaginary]."""
     if isinstance(value, datetime):
         return value.isoformat()
     if isinstance(value, np.ndarray):

@@ -1,4 +1,4 @@
-"""What a file holds, and which of its arrays are the matrix and the right-hand sides."""
+"""Select the matrix and the right-hand sides among the arrays of a file."""
 
 import math
 from collections.abc import Mapping
@@ -15,12 +15,13 @@ _RHS_NAMES = ("b", "B", "rhs", "RHS")
 
 
 def check_fits(shape: tuple[int, ...], itemsize: int) -> None:
-    """Before anything is allocated for a size that a file declares."""
+    """Raise ValueError if an array of a declared shape would not fit in memory."""
     if math.prod(shape) * itemsize > psutil.virtual_memory().available:
         raise ValueError(f"it declares an array of shape {shape}, which does not fit in memory")
 
 
 def matrix_in(contents: Contents, variable: str | None) -> Any:
+    """Return the array that `variable` names, or else the only one that can be the matrix."""
     if variable is not None or len(contents) == 1:
         return _named(contents, variable)
     square = [name for name, a in contents.items() if a.ndim == 2 and a.shape[0] == a.shape[1] > 1]
@@ -30,16 +31,17 @@ def matrix_in(contents: Contents, variable: str | None) -> Any:
 
 
 def vectors_in(contents: Contents, variable: str | None) -> Any:
+    """Return the array that `variable` names, or else the only likely right-hand side."""
     if variable is not None or len(contents) == 1:
         if variable is None and "A" in contents and is_sparse(contents["A"]):
             raise ValueError("it holds a matrix, and no right-hand side")
         return _named(contents, variable)
-    others = [name for name, a in contents.items() if math.prod(a.shape) > 1 and _is_oblong(a)]
+    others = [name for name, a in contents.items() if math.prod(a.shape) > 1 and _is_not_square(a)]
     return _only(contents, _rhs_names(contents) or others, "the right-hand side")
 
 
 def rhs_in(contents: Contents, matrix: Any) -> Any | None:
-    """Only what the file itself calls the right-hand side."""
+    """Return the array that has a conventional name for a right-hand side, if there is one."""
     names = [name for name in _rhs_names(contents) if contents[name] is not matrix]
     return _only(contents, names, "the right-hand side") if names else None
 
@@ -48,7 +50,7 @@ def _rhs_names(contents: Contents) -> list[str]:
     return [name for name in contents if _field(name) in _RHS_NAMES]
 
 
-def _is_oblong(array: Any) -> bool:
+def _is_not_square(array: Any) -> bool:
     return bool(array.ndim == 1 or array.shape[0] != array.shape[1])
 
 
@@ -67,7 +69,7 @@ def _named(contents: Contents, variable: str | None) -> Any:
 def _only(contents: Contents, names: list[str], what: str) -> Any:
     if len(names) != 1:
         advice = ": name the variable" * bool(contents)
-        raise ValueError(f"{what} cannot be told, as it holds {_listed(contents)}{advice}")
+        raise ValueError(f"{what} is ambiguous, as it holds {_listed(contents)}{advice}")
     return contents[names[0]]
 
 

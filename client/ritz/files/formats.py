@@ -1,4 +1,4 @@
-"""Tells the formats apart."""
+"""Detect a file's format from its content, and call its reader."""
 
 import re
 
@@ -16,7 +16,11 @@ _KNOWN = "Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, PETSc, .npy 
 
 
 def contents_of(data: bytes, *, tables: bool) -> Contents:
-    """A bare table may be vectors, but is not taken for a matrix: it might be triplets."""
+    """Parse a file or an archive into named arrays.
+
+    Plain tables are accepted only if `tables` is set. A table is never read as a matrix, because it
+    could equally be a list of (row, column, value) triplets.
+    """
     files = members(data)
     if files is None:
         return _of_one_file(data, tables)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ritz.files.text import Line, shown
+from ritz.files.text import Line, quoted
 from ritz_proto.arrays import Array
 
 _FORMAT = re.compile(
@@ -18,10 +18,11 @@ _AS_PYTHON = bytes.maketrans(b"Dd", b"ee")
 
 @dataclass(frozen=True)
 class Format:
+    """A Fortran edit descriptor: the count, width and kind of the numbers on each line."""
+
     per_line: int
     width: int
-    whole: bool
-    """Whether the numbers are integers."""
+    is_integer: bool
     decimals: int
     scale: int
     """The power of ten that divides a number with no exponent."""
@@ -30,7 +31,7 @@ class Format:
     def parse(cls, text: bytes, line: int) -> Self:
         match = _FORMAT.fullmatch(text.replace(b" ", b"").lower())
         if not (match and int(match[2] or 1) and int(match[4])):
-            raise ValueError(f"line {line} has the format {shown(text)}, which is not understood")
+            raise ValueError(f"line {line} has the format {quoted(text)}, which is not understood")
         scale, count, letter, width, decimals = match.groups()
         return cls(int(count or 1), int(width), letter == b"i", int(decimals or 0), int(scale or 0))
 
@@ -38,16 +39,16 @@ class Format:
         return -(-count // self.per_line)
 
     def read(self, lines: list[Line], count: int) -> Array:
-        """Fields that blanks part may be of any width, as many writers disregard the format."""
+        """Parse `count` numbers. Blank-separated fields may have any width, as is common."""
         text = b" ".join(line.text for line in lines).translate(_AS_PYTHON)
-        words, dtype = text.split(), np.int64 if self.whole else np.float64
+        words, dtype = text.split(), np.int64 if self.is_integer else np.float64
         plain = len(words) == count and not text.translate(None, b"0123456789+-.eE \t")
-        if plain and (self.whole or text.count(b".") == count):
+        if plain and (self.is_integer or text.count(b".") == count):
             try:
                 if not self.scale or text.lower().count(b"e") == count:
                     return np.array(words).astype(dtype)
             except (ValueError, OverflowError):
-                pass  # the slow way says where
+                pass  # parsing field by field will name the line
         return np.array(self._read_fields(lines, count), dtype)
 
     def _read_fields(self, lines: list[Line], count: int) -> list[float]:
@@ -64,12 +65,12 @@ class Format:
 
     def _number(self, field: bytes, line: int) -> float:
         text = re.sub(rb"(?<=[ed]) ", b"+", field.strip().lower())
-        if self.whole and re.fullmatch(rb"[+-]?\d{1,18}", text):
+        if self.is_integer and re.fullmatch(rb"[+-]?\d{1,18}", text):
             return int(text)
-        if self.whole or not (match := _REAL.fullmatch(text)):
-            kind = "an integer" if self.whole else "a number"
-            raise ValueError(f"line {line} has {shown(field)} where {kind} should be")
+        if self.is_integer or not (match := _REAL.fullmatch(text)):
+            kind = "an integer" if self.is_integer else "a number"
+            raise ValueError(f"line {line} has {quoted(field)} where {kind} should be")
         if self.decimals and b"." not in match[1] and float(match[1]):
             message = f"to Fortran, its last {self.decimals} digits are decimals"
-            raise ValueError(f"line {line} has {shown(field)}, which needs a point: {message}")
+            raise ValueError(f"line {line} has {quoted(field)}, which needs a point: {message}")
         return float(match[1] + b"e" + (match[2] or match[3] or b"%d" % -self.scale))

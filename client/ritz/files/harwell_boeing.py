@@ -1,4 +1,4 @@
-"""Harwell-Boeing and Rutherford-Boeing files. SciPy's reader takes few of those that are in use."""
+"""Harwell-Boeing and Rutherford-Boeing files, of which SciPy reads only a few types."""
 
 import re
 from typing import Any
@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ritz.files.contents import Contents, check_fits
 from ritz.files.fortran import Format
-from ritz.files.text import Line, lines_of, shown
+from ritz.files.text import Line, lines_of, quoted
 from ritz_proto.arrays import Array
 
 # The lines that count the cards, give the type and sizes, and begin the formats.
@@ -51,15 +51,15 @@ def read_harwell_boeing(text: bytes) -> Contents:
 
 
 class _Cards:
-    """The lines from the formats on, in order. The header's counts of them are often wrong."""
+    """A cursor over the lines after the sizes. It ignores the header's often wrong line counts."""
 
     def __init__(self, text: bytes, start: int, field: str) -> None:
         self._lines, self._at = lines_of(text, start), 1
-        self._complex, self._ends_whole = field == "c", text.rstrip(b" \t").endswith(b"\n")
+        self._complex, self._ends_with_newline = field == "c", text.rstrip(b" \t").endswith(b"\n")
         self._formats = _FORMATS.findall(self._lines[0].text)
 
     def format(self, which: int) -> Format:
-        """Of the pointers, the indices, the values, or the right-hand sides."""
+        """Return format 0 (pointers), 1 (indices), 2 (values) or 3 (right-hand sides)."""
         if which >= len(self._formats):
             raise ValueError(f"line {self._lines[0].number} should give {which + 1} formats")
         return Format.parse(self._formats[which], self._lines[0].number)
@@ -70,7 +70,7 @@ class _Cards:
         return match
 
     def sparse(self, shape: tuple[int, int], entries: int, form: Format | None) -> Any:
-        """A pattern's entries are ones."""
+        """Read a matrix in compressed columns. With no `form` it is a pattern, filled with ones."""
         starts = self._integers(shape[1] + 1, self.format(0), "column pointer", entries + 1) - 1
         indices = self._integers(entries, self.format(1), "row index", shape[0]) - 1
         if starts[0] or starts[-1] != entries or (np.diff(starts) < 0).any():
@@ -85,7 +85,7 @@ class _Cards:
 
     def _integers(self, count: int, form: Format, what: str, most: int) -> Array:
         lines = self._next(count, form)
-        if not form.whole:
+        if not form.is_integer:
             raise ValueError(f"line {self._lines[0].number} gives a {what} no integer format")
         values = form.read(lines, count)
         if (wrong := (values < 1) | (values > most)).any():
@@ -101,16 +101,16 @@ class _Cards:
         # A number that has lost its last digits would still read as one.
         last = count % form.per_line or form.per_line
         cut = lines and self._at == len(self._lines) and len(lines[-1].text) < last * form.width
-        if cut and not self._ends_whole:
+        if cut and not self._ends_with_newline:
             raise ValueError(
-                f"it is truncated in line {lines[-1].number}, {shown(lines[-1].text)}, "
+                f"it is truncated in line {lines[-1].number}, {quoted(lines[-1].text)}, "
                 "or else lacks its last line end"
             )
         return lines
 
 
 def _mirrored(A: Any, symmetry: str) -> Any:
-    """Only one triangle is stored."""
+    """Complete a symmetric, skew-symmetric or Hermitian matrix from its stored triangle."""
     lower, upper = sp.tril(A, -1), sp.triu(A, 1)
     if lower.nnz and upper.nnz:
         raise ValueError(

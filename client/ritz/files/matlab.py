@@ -58,7 +58,7 @@ def _version_73(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 
 
 def _children(group: Any) -> dict[str, Any]:
-    """Links are not followed, as they may lead to other files."""
+    """Return an HDF5 group's members, except links, which may lead to other files."""
     import h5py
 
     return {n: group[n] for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink)}

@@ -11,9 +11,9 @@ from typing import Any
 import scipy.io
 
 from ritz.files.contents import check_fits
-from ritz.files.text import shown
+from ritz.files.text import quoted
 
-# A title may stand above it, and a spreadsheet may have been at it.
+# The banner may follow title lines, and may have a spreadsheet's quotes and separators.
 _BANNER = re.compile(
     rb'(?:[^\n]{0,999}\n){0,20}?[ \t"]*%%?MatrixMarket[ \t,;]+([^\n]*)', re.IGNORECASE
 )
@@ -32,7 +32,7 @@ _VALUES = {
 }
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 
-# Lower case, with Fortran's D exponents as E. A plus sign, which SciPy refuses, goes later.
+# Converts to lower case, and Fortran's D exponents to e.
 _PLAIN = bytes.maketrans(b"DdEINFATY", b"eeeinfaty")
 
 _SEPARATORS = bytes.maketrans(b',;"', b"   ")
@@ -60,7 +60,7 @@ def read_matrix_market(text: bytes) -> Any:
 
     body = _COMMENT.sub(b"", text[sizes.end() :]).translate(_PLAIN)
     body = _in_plain_form(body, [_INTEGER] * indices + _VALUES[field], line, text)
-    body = body.replace(b"+", b"")
+    body = body.replace(b"+", b"")  # SciPy refuses plus signs
     _check_length(body, counts, symmetry)
     if indices == 1:
         body = re.sub(rb"(?m)^([ \t]*\d+)", rb"\1 1", body)
@@ -84,34 +84,37 @@ def _words(banner: bytes) -> list[str]:
 def _counts(sizes: bytes, expected: int, line: int) -> list[int]:
     words = sizes.partition(b"%")[0].translate(_SEPARATORS).split()
     if len(words) != expected or not all(word.isdigit() for word in words):
-        raise ValueError(f"line {line} should give {expected} sizes, but is {shown(sizes)}")
+        raise ValueError(f"line {line} should give {expected} sizes, but is {quoted(sizes)}")
     counts = [int(word) for word in words]
     if 0 in counts[:1] or max(counts[:2]) >= 2**31:
-        raise ValueError(f"line {line} declares an empty or impossibly large size, {shown(sizes)}")
+        raise ValueError(f"line {line} declares an empty or impossibly large size, {quoted(sizes)}")
     check_fits((counts[0],), 16)
     return counts
 
 
 def _in_plain_form(body: bytes, numbers: list[bytes], first_line: int, text: bytes) -> bytes:
-    """With blanks and decimal points. The count of numbers in a line tells what its commas are."""
+    """Validate the entries, and normalise them to blank separators and decimal points.
+
+    The expected count of numbers on a line decides whether a comma is a separator or a decimal one.
+    """
     entry = rb"[ \t]++".join(numbers)
     lines = re.compile(rb"(?:[ \t]*+(?:" + entry + rb"[ \t]*+)?+(?:\n|\Z))*+")
     decimal = b"," in body and b"." not in body and (b";" in body or _NOT_THOUSANDS.search(body))
     furthest = 0
     for table in [_SEPARATORS, _DECIMAL_COMMAS] if decimal else [_SEPARATORS]:
-        sound = lines.match(plain := body.translate(table))
-        assert sound
-        if (furthest := max(furthest, sound.end())) == len(body):
+        valid = lines.match(plain := body.translate(table))
+        assert valid
+        if (furthest := max(furthest, valid.end())) == len(body):
             return plain
     line = first_line + body.count(b"\n", 0, furthest)
     found = text.split(b"\n", line)[line - 1]
     kinds = ", ".join("integer" if number == _INTEGER else "real" for number in numbers)
     hint = " (use spaces between numbers, and a decimal point)" if b"," in found else ""
-    raise ValueError(f"line {line} should be [{kinds}], but is {shown(found)}{hint}")
+    raise ValueError(f"line {line} should be [{kinds}], but is {quoted(found)}{hint}")
 
 
 def _check_length(body: bytes, counts: list[int], symmetry: str) -> None:
-    """Before SciPy allocates for what the file declares."""
+    """Check the number of entries, before SciPy allocates memory for the declared number."""
     n = counts[0]
     triangle = n * (n - 1) // 2 + (0 if symmetry == "skew-symmetric" else n)
     declared = (

@@ -40,11 +40,12 @@ def members(data: bytes) -> dict[str, bytes] | None:
 
 
 def _is_data(name: str) -> bool:
-    """Not a folder, nor what macOS adds."""
+    """Whether an archive member is a data file, not a folder or a hidden file from macOS."""
     return not (name.endswith("/") or name.rpartition("/")[2].startswith("."))
 
 
 def _bounded(file: IO[bytes]) -> bytes:
+    """Read a stream to its end, unless it would fill a third of the free memory."""
     pieces, room = [], psutil.virtual_memory().available // 3
     while piece := file.read(_PIECE_BYTES):
         pieces.append(piece)

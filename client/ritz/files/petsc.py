@@ -1,7 +1,7 @@
 """PETSc's binary files: big-endian matrices and vectors, one after another.
 
-They record neither the width of an index nor the scalar type. The first shows in the first bytes.
-The second is the one with which each object ends where the next begins.
+They record neither the index width nor the scalar type. The width shows in the first bytes. The
+scalar type is taken to be the one with which each object ends exactly where the next begins.
 """
 
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ def is_petsc(data: bytes) -> bool:
 
 
 def read_petsc(data: bytes) -> Contents:
-    """A vector straight after a matrix is its right-hand side. Vectors alone are columns."""
+    """Read a matrix with the vector that follows it, or else all vectors as columns."""
     first, *others = _Reader(data).objects()
     if first.ndim == 1:
         return {"": np.column_stack([first, *(v for v in others if v.shape == first.shape)])}
@@ -44,7 +44,7 @@ class _Reader:
         self._types: list[str] = []
 
     def objects(self) -> Iterator[Any]:
-        """Up to the end, or to one of a class that is of no use here."""
+        """Yield matrices and vectors, up to the end or the first object of another class."""
         while self._at < len(self._data):
             (kind,) = self._integers(1)
             if kind == _MATRIX:
@@ -69,7 +69,7 @@ class _Reader:
         return matrix
 
     def _scalars(self, count: int) -> Array:
-        """The second object has the type of the first. Later ones are sometimes of another."""
+        """Read scalars, inferring their type. The second object must have the first one's type."""
         choices = self._types if len(self._types) == 1 else _SCALARS
         ends = {scalar: self._at + count * np.dtype(scalar).itemsize for scalar in choices}
         width = self._index.itemsize

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from ritz.files.text import Line, lines_of, shown
+from ritz.files.text import Line, lines_of, quoted
 from ritz_proto.arrays import Array
 
 _UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)"
@@ -26,7 +26,7 @@ _INDEX_NAMES = ("", "index", "row", "i")
 
 
 def read_table(text: bytes) -> Array:
-    """Shape (n, p). A lone row is one vector."""
+    """Parse a table into an array of shape (n, p). A single row is read as one vector."""
     lines = [(line.number, _decoded(line)) for line in lines_of(text, 0)]
     lines = [(number, line) for number, line in lines if line.strip(' \t,;"')]
     first = next((i for i, (_, line) in enumerate(lines) if _STARTS_AS_NUMBER.match(line)), None)
@@ -43,8 +43,8 @@ def read_table(text: bytes) -> Array:
     names = _names(header, separator)
     if len(names) == values.shape[1] and any(map(_NO_NAME.fullmatch, names)):
         raise ValueError(
-            f"line {header_number}, {shown(header.encode())}, may be a header, or a row with a "
-            "number missing: mend it, or begin it with #"
+            f"line {header_number}, {quoted(header.encode())}, may be a header, or a row with a "
+            "number missing: correct it, or begin it with #"
         )
     if names and values.shape[1] > 1 and _has_index(names, lines[0][1], separator, values):
         values = values[:, 1:]
@@ -59,7 +59,7 @@ def _decoded(line: Line) -> str:
 
 
 def _separator(lines: list[tuple[int, str]], header: str) -> str:
-    """What parts the fields, with " " for any blanks."""
+    """Detect the field separator. A space stands for any run of blanks."""
     bare = [(number, re.sub(r'"[^"]*"', "Q", line).strip()) for number, line in lines]
     for separator in ";\t":
         if any(separator in line and not re.search(",\t", line) for _, line in bare):
@@ -76,7 +76,7 @@ def _separator(lines: list[tuple[int, str]], header: str) -> str:
     if any(re.search(r",0\d", line) for _, line in bare):  # no integer is written so
         return " "
     raise ValueError(
-        f"line {with_commas[0][0]}, {shown(with_commas[0][1].encode())}, may be two integers or "
+        f"line {with_commas[0][0]}, {quoted(with_commas[0][1].encode())}, may be two integers or "
         "one number with a decimal comma: use decimal points, or end each line with a semicolon"
     )
 
@@ -89,24 +89,24 @@ def _fields(line: str, separator: str) -> list[str]:
 
 
 def _names(header: str, separator: str) -> list[str]:
-    """Unlike a row, a header may begin with a tab for an empty field."""
+    """Split a header into column names. A leading tab means that the first name is empty."""
     return [""] * (header[:1] == separator == "\t") + _fields(header, separator)
 
 
 def _check_commas(rows: list[list[str]], numbers: list[int], separator: str) -> None:
-    """A comma inside a field is a decimal one, unless it might mark thousands."""
+    """Reject commas inside fields that could be thousands separators or decimal commas."""
     fields = [(number, field) for number, row in zip(numbers, rows, strict=True) for field in row]
     commas = [(number, field) for number, field in fields if "," in field]
     unsure = separator != ";" and all(_THOUSANDS.fullmatch(field) for _, field in commas)
     if commas and (unsure or any("." in field for _, field in fields)):
         raise ValueError(
-            f"line {commas[0][0]} has {shown(commas[0][1].encode())}, whose comma may mark "
+            f"line {commas[0][0]} has {quoted(commas[0][1].encode())}, whose comma may mark "
             "thousands or decimals: use decimal points, and no mark for thousands"
         )
 
 
 def _values(rows: list[list[str]], numbers: list[int]) -> Array:
-    """Columns that are empty throughout, as a spreadsheet leaves them, are passed over."""
+    """Convert the fields to numbers, skipping columns that are empty in every row."""
     used = sorted({i for row in rows for i, field in enumerate(row) if field})
     values = []
     for number, row in zip(numbers, rows, strict=True):
@@ -121,7 +121,7 @@ def _number(field: str, line: int) -> complex:
     text = field.lower().removeprefix("(").removesuffix(")").replace(",", ".").replace("+-", "-")
     text = re.sub(r"(?<=[\d.])d(?=[+-]?\d)", "e", re.sub(r"(?<=[\d.])i$", "j", text))
     if not _NUMBER.fullmatch(text):
-        raise ValueError(f"line {line} has {shown(field.encode())} where a number should be")
+        raise ValueError(f"line {line} has {quoted(field.encode())} where a number should be")
     return complex(text) if text.endswith("j") else float(text)
 
 

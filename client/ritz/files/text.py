@@ -1,4 +1,4 @@
-"""Text files as editors and operating systems save them."""
+"""Decoding of text files: byte-order marks, UTF-16 and line endings."""
 
 import codecs
 from typing import NamedTuple
@@ -12,9 +12,9 @@ _MARKS = {
 
 
 def as_utf8(data: bytes) -> bytes:
-    """The text with no byte-order mark and with Unix line ends.
+    """Convert text to UTF-8 with no byte-order mark and with Unix line endings.
 
-    A legacy code page is left as it is: its letters can stand only in comments.
+    A legacy code page is left as it is, because its letters can occur only in comments.
     """
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and data[:4].count(0) == 2:
@@ -31,11 +31,11 @@ class Line(NamedTuple):
 
 
 def lines_of(text: bytes, start: int) -> list[Line]:
-    """Those that are not blank, from a place where one begins."""
+    """Return the non-blank lines from byte offset `start` on, with their line numbers."""
     numbered = enumerate(text[start:].split(b"\n"), text.count(b"\n", 0, start) + 1)
     return [Line(number, line) for number, line in numbered if line.strip()]
 
 
-def shown(text: bytes) -> str:
-    """For an error message."""
+def quoted(text: bytes) -> str:
+    """Quote the start of some text for an error message."""
     return repr(text.decode(errors="replace").strip()[:60])

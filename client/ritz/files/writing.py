@@ -1,4 +1,4 @@
-"""Solutions to files, in the format that the name's ending calls for."""
+"""Write solutions, in the format that the file's suffix names."""
 
 from pathlib import Path
 from typing import cast
@@ -12,7 +12,7 @@ SUFFIXES = (".npy", ".mtx", ".mat", ".csv")
 
 
 def write_solution(path: Path, x: Array) -> None:
-    """With every digit. Only .npy and .mat take three axes. An old file stays if this fails."""
+    """Write x in full precision, atomically. Only .npy and .mat can hold three axes."""
     draft, suffix = path.with_name(f".{path.name}.part"), path.suffix.lower()
     columns = x[:, None] if x.ndim == 1 else x
     try:

@@ -19,6 +19,7 @@ def _dagger(u: Array) -> Array:
 
 
 def _staple(links: Array, mu: int) -> Array:
+    """Return the sum of the six staples around each link in direction mu."""
     total: Array = np.zeros_like(links[mu])
     for nu in set(range(4)) - {mu}:
         ahead = np.roll(links[nu], -1, mu)
@@ -28,7 +29,7 @@ def _staple(links: Array, mu: int) -> Array:
 
 
 def _su2_heatbath(weight: Array, rng: np.random.Generator) -> Array:
-    """Matrices of SU(2) with density exp(weight * trace / 2), by Kennedy and Pendleton's method."""
+    """Draw SU(2) matrices with density exp(weight * trace / 2): Kennedy and Pendleton's method."""
     a0, todo = np.empty_like(weight), np.arange(weight.size)
     while todo.size:
         r = 1 - rng.random((4, todo.size))
@@ -43,7 +44,29 @@ def _su2_heatbath(weight: Array, rng: np.random.Generator) -> Array:
 def gauge_field(
     shape: tuple[int, ...], beta: float = 6.0, sweeps: int = 40, seed: int = 0
 ) -> Array:
-    """Quenched SU(3) links, indexed [mu, x, y, z, t, colour, colour], from a cold start."""
+    """Generate a quenched SU(3) gauge field by heat-bath sweeps from a cold start.
+
+    Parameters
+    ----------
+    shape : tuple of 4 int
+        The lattice extents (X, Y, Z, T).
+    beta : float
+        The inverse coupling of the Wilson gauge action.
+    sweeps : int
+        Number of heat-bath sweeps.
+    seed : int
+        Seed of the random numbers.
+
+    Returns
+    -------
+    complex ndarray of shape (4, X, Y, Z, T, 3, 3)
+        The links, indexed ``[mu, x, y, z, t, colour, colour]``, as `WilsonDirac` takes them.
+
+    Examples
+    --------
+    >>> ritz.gallery.gauge_field((2, 2, 2, 4), sweeps=5).shape
+    (4, 2, 2, 2, 4, 3, 3)
+    """
     rng = np.random.default_rng(seed)
     links = np.tile(np.eye(3, dtype=complex), (4, *shape, 1, 1))
     parity = np.indices(shape).sum(axis=0) % 2
@@ -61,13 +84,29 @@ def gauge_field(
 
 
 def plaquette(links: Array) -> float:
-    """The mean plaquette: about 0.594 at beta = 6.0."""
+    """Return the mean plaquette of a gauge field.
+
+    Parameters
+    ----------
+    links : complex ndarray of shape (4, X, Y, Z, T, 3, 3)
+        The gauge field.
+
+    Returns
+    -------
+    float
+        The mean of Re tr(U_p) / 3. It is 1 for unit links, and about 0.594 at beta = 6.0.
+
+    Examples
+    --------
+    >>> ritz.gallery.plaquette(ritz.gallery.gauge_field((2, 2, 2, 2), sweeps=0))
+    1.0
+    """
     traces = [np.einsum("...ij,...ji", links[mu], _staple(links, mu)).real for mu in range(4)]
     return float(np.mean(traces) / 18)
 
 
 def hopping(links: Array) -> Any:
-    """D of 1 - kappa D: antiperiodic in t, with unknowns [x, y, z, t, spin, colour]."""
+    """Assemble the hopping term D of 1 - kappa D, antiperiodic in time, as a sparse matrix."""
     sites = np.arange(np.prod(links.shape[1:5])).reshape(links.shape[1:5])
     total: Any = sp.csr_array((12 * sites.size,) * 2, dtype=complex)
     for mu in range(4):
@@ -85,6 +124,27 @@ def hopping(links: Array) -> Any:
 
 
 def wilson(shape: tuple[int, ...] = (8, 8, 8, 8), kappa: float = 0.157) -> Any:
-    """The whole Wilson-Dirac matrix, with no even-odd reduction."""
+    """Return the Wilson-Dirac matrix of ``gauge_field(shape)``, assembled.
+
+    It is antiperiodic in time, and has no even-odd reduction. `WilsonDirac` gives the same operator
+    as a stencil, which is faster.
+
+    Parameters
+    ----------
+    shape : tuple of 4 int
+        The lattice extents (X, Y, Z, T).
+    kappa : float
+        The hopping parameter. The default is near the critical value.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        A complex matrix of order 12 X Y Z T.
+
+    Examples
+    --------
+    >>> ritz.gallery.wilson((2, 2, 2, 2), kappa=0.12).shape
+    (192, 192)
+    """
     d = hopping(gauge_field(shape))
     return (sp.eye_array(d.shape[0]) - kappa * d).tocsr()

@@ -1,4 +1,4 @@
-"""SU(3) gauge fields, each checked against what its file says of it."""
+"""Readers of SU(3) gauge fields. Each verifies the checksums and plaquette in its file."""
 
 from collections.abc import Callable
 
@@ -8,4 +8,5 @@ from ritz_proto.arrays import Array
 
 
 def reader_of(data: bytes) -> Callable[[bytes, Shape | None], Array] | None:
+    """Return the reader for a file's format, or None if it is not a gauge field."""
     return next((module.read for module in (nersc, ildg, milc) if module.recognises(data)), None)

@@ -50,7 +50,7 @@ def read(data: bytes, given: Shape | None) -> Array:
 
 
 def _records(data: bytes) -> dict[str, bytes]:
-    """The first of each type."""
+    """Split a LIME file into records by type, keeping the first of each type."""
     records: dict[str, bytes] = {}
     at = 0
     while at < len(data):
@@ -64,7 +64,7 @@ def _records(data: bytes) -> dict[str, bytes]:
 
 
 def _element(records: dict[str, bytes], record: str, name: str) -> str:
-    """The XML is flat, and often not well-formed."""
+    """Return the text of an XML element, by a regex because the XML is often malformed."""
     match = re.search(rf"<{name}>([^<]*)<", records.get(record, b"").decode("latin-1"))
     return match[1].strip() if match else ""
 

@@ -1,4 +1,4 @@
-"""What the formats share: the order of the links, their checksums, and their plaquette."""
+"""Link layout, checksums and plaquette checks that the gauge formats share."""
 
 import math
 from collections.abc import Iterable
@@ -22,7 +22,7 @@ def shape_of(extents: Iterable[int | str | bytes], given: Shape | None) -> Shape
 
 
 def links_from(data: bytes, shape: Shape, real: str, rows: int = 3) -> Array:
-    """From sites with x fastest, each with four matrices, whose third rows may be left out."""
+    """Decode links stored site by site, x fastest. With two `rows`, rebuild the third."""
     expected = math.prod(shape) * 4 * rows * 3 * 2 * np.dtype(real).itemsize
     if len(data) != expected:
         cause = "is truncated" if len(data) < expected else "is too long"
@@ -38,7 +38,7 @@ def links_from(data: bytes, shape: Shape, real: str, rows: int = 3) -> Array:
 
 
 def rotated_sums(words: Array) -> tuple[int, ...]:
-    """MILC's and SciDAC's: the XOR of all words, each rotated by its place modulo 29, and 31."""
+    """Return the MILC and SciDAC checksums: XORs of words rotated by index mod 29 and 31."""
     sums = []
     for modulus in (29, 31):
         total = 0
@@ -57,11 +57,11 @@ def check_sums(stated: tuple[int, ...], found: tuple[int, ...]) -> None:
 
 def check_plaquette(links: Array, stated: str) -> None:
     with np.errstate(all="ignore"):
-        check_figure("plaquette", stated, plaquette(links))
+        check_stated_value("plaquette", stated, plaquette(links))
 
 
-def check_figure(name: str, stated: str, found: float) -> None:
-    """To the digits that are stated, and to no more than single precision gives."""
+def check_stated_value(name: str, stated: str, found: float) -> None:
+    """Compare a computed value with the file's, to its stated digits or single precision."""
     mantissa, _, exponent = stated.lower().partition("e")
     last_digit = 10.0 ** min(int(exponent or 0) - len(mantissa.partition(".")[2]), -2)
     if not abs(found - float(stated)) <= max(last_digit, 2e-6):
@@ -69,7 +69,7 @@ def check_figure(name: str, stated: str, found: float) -> None:
 
 
 def check_unitary(links: Array) -> None:
-    """For a file that has no checksum."""
+    """Check that the links are unitary: the only test for a file with no checksum."""
     with np.errstate(all="ignore"):
         error = max(np.abs(U @ U.conj().swapaxes(-1, -2) - np.eye(3)).max() for U in links)
     if not (error < 1e-4 and np.isfinite(links).all()):

@@ -18,7 +18,7 @@ def recognises(data: bytes) -> bool:
 
 
 def read(data: bytes, given: Shape | None) -> Array:
-    """The plaquette is in a separate file, so the checksum is all that there is to check."""
+    """Read the links and verify their checksums. MILC keeps the plaquette in another file."""
     order = _ORDERS[data[:4]]
     header = struct.Struct(order + _HEADER)
     if len(data) < header.size:

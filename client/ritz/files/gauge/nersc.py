@@ -42,5 +42,5 @@ def read(data: bytes, given: Shape | None) -> Array:
         checks.check_plaquette(links, header["PLAQUETTE"])
     if "LINK_TRACE" in header:
         trace = np.trace(links, axis1=-2, axis2=-1).real.mean() / 3
-        checks.check_figure("link trace", header["LINK_TRACE"], trace)
+        checks.check_stated_value("link trace", header["LINK_TRACE"], trace)
     return links
