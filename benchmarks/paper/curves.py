@@ -64,7 +64,7 @@ def example_2(client: ritz.Client, kappa: float) -> tuple[Curves, Curves, Curves
     accuracy, schedule, spectra = {"GMRES(20)": history(matrix, b, "gmres", **options)}, {}, {}
     for rtol in (1e-6, 1e-10, 1e-14):
         built = len(history(matrix, first, "gmres-dr", m=50, k=30, space_rtol=rtol)) - 1
-        label = f"first solve to {rtol:g} ({built} products)"
+        label = f"first solve to {rtol:g} ({built} matvecs)"
         accuracy[f"GMRES(20)-Proj(30), {label}"] = history(matrix, b, "gmres-proj", **options)
         values = matrix.info().spaces[0].ritz_values
         spectra[label] = values * (2 - values)  # those of the even-odd matrix, as in the paper

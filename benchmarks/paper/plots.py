@@ -14,7 +14,7 @@ def convergence(path: Path, panels: dict[str, Curves]) -> None:
     ):
         for label, history in curves.items():
             axes.semilogy(history, label=label, linewidth=1.2)
-        axes.set(title=title, xlabel="products", ylabel="relative residual")
+        axes.set(title=title, xlabel="matvecs", ylabel="relative residual")
         axes.grid(alpha=0.3)
         axes.legend(fontsize="small", loc="upper right")
     figure.savefig(path, dpi=90)
