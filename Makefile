@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 KERNELS := solvers/ritz_solvers/kernels solvers/ritz_solvers/direct
 
-.PHONY: demo test lint proto proto-check bench paper clean
+.PHONY: demo test lint docs proto proto-check bench paper clean
 
 demo: $(VENV)/run $(VENV)/kernels
 	$(BIN)/ritz demo
@@ -18,6 +18,9 @@ lint: $(VENV)/dev proto-check
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/dev
+	$(BIN)/mkdocs build --strict
 
 # The packages that assemble the applications' systems, and MKL, have an environment of their own.
 PEERS := $(if $(RITZ_BENCH_PYTHON),,$(if $(filter applications,$(or $(ARGS),applications)),$(VENV)/peers/ready))
@@ -68,4 +71,4 @@ $(VENV)/kernels: $(wildcard $(KERNELS:=/*.py)) | $(VENV)/pyvenv.cfg
 	touch $@
 
 clean:
-	rm -rf $(VENV) dist
+	rm -rf $(VENV) build/site dist
