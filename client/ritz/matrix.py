@@ -87,30 +87,32 @@ class Matrix:
 
         Other Parameters
         ----------------
-        rtol, atol : float, default 1e-8 and 0
+        rtol, atol : float, optional
             A column has converged when ``||b - A x|| <= max(rtol * ||b||, atol)``, with the
-            residual recomputed in double precision. They must not both be 0.
+            residual recomputed in double precision. They must not both be 0. The defaults are 1e-8
+            and 0.
         x0 : array_like, optional
             The initial guess, shaped like b. The default is zero.
-        max_matvecs : int, default max(20000, 10 n)
-            Limit on the matrix-vector products for each column, residual checks included.
+        max_matvecs : int, optional
+            Limit on the matrix-vector products for each column, residual checks included. The
+            default is max(20000, 10 n).
         timeout : float, optional
             Limit on the seconds of solving for the whole call. The result then holds the best x so
             far. Waiting for a lost server falls under the `timeout` of `connect` instead.
-        method : str, default "auto"
-            ``"auto"`` takes whatever should give a checked answer soonest. A named method runs as
-            Morgan and Wilcox (2004) define it:
+        method : str, optional
+            The default, ``"auto"``, takes whatever should give a checked answer soonest. A named
+            method runs as Morgan and Wilcox (2004) define it:
 
             - without deflation: ``"gmres"``, ``"bicgstab"``, ``"block-qmr"``;
             - building a deflation subspace: ``"gmres-dr"``, ``"block-gmres-dr"``;
             - using the stored subspace, which is built first if there is none: ``"gmres-proj"``,
               ``"gmres-e"``, ``"gmres-deflation"``, ``"bicgstab-proj"``, ``"bicgstab-lr"``,
               ``"block-gmres-proj"``, ``"block-qmr-lr"``.
-        preconditioner : str, default "auto"
-            ``"auto"``, ``"none"``, ``"jacobi"``, ``"ilu0"``, ``"ilut"``, ``"lu"`` (a complete
-            factorisation), ``"amg"`` or ``"polynomial"``. It is applied on the right, set up once
-            and stored. With a named method, ``"auto"`` means none.
-        adjoint : bool, default False
+        preconditioner : str, optional
+            ``"auto"`` (the default), ``"none"``, ``"jacobi"``, ``"ilu0"``, ``"ilut"``, ``"lu"`` (a
+            complete factorisation), ``"amg"`` or ``"polynomial"``. It is applied on the right, set
+            up once and stored. With a named method, ``"auto"`` means none.
+        adjoint : bool, optional
             Solve ``A^H x = b``.
         shifts : array_like, optional
             Solve ``(A - sigma I) x = b`` for each sigma, in one Krylov subspace. `x` gains a
@@ -123,18 +125,23 @@ class Matrix:
         progress : callable, optional
             Called with a `Progress` a few times a second for each running column, and once when
             the column is done.
-        m : int, default 20 for each column of a block
+        m : int, optional
             The restart length. For the ``-dr`` methods it includes `k`, and its default grows by k.
-        k : int, default 20
-            The dimension of the deflation subspace: the number of approximate eigenvectors.
-        block_size : int, default 8, or 64 for block QMR
-            The largest number of columns that a block method solves together.
-        space_rtol : float, default rtol
+            The default is 20 for each column of a block.
+        k : int, optional
+            The dimension of the deflation subspace: the number of approximate eigenvectors. The
+            default is 20.
+        block_size : int, optional
+            The largest number of columns that a block method solves together. The default is 8, or
+            64 for block QMR.
+        space_rtol : float, optional
             The tolerance of a solve that builds a deflation subspace. A tighter one gives better
-            eigenvectors, and it may lie far below the attainable accuracy of x.
-        project_every, project_first : int, default 1 and 1
+            eigenvectors, and it may lie far below the attainable accuracy of x. The default is
+            `rtol`.
+        project_every, project_first : int, optional
             GMRES-Proj projects before cycle `project_first`, counted from 1, and then before every
-            `project_every`-th cycle. ``project_first=False`` means `project_every`.
+            `project_every`-th cycle. ``project_first=False`` means `project_every`. Both default to
+            1.
         restart_every : int, optional
             Number of matvecs after which ``"bicgstab-proj"`` and ``"bicgstab-lr"`` restart and
             project again. By default they never do.
@@ -392,12 +399,13 @@ class Matrix:
         preconditioner : str
             Refine the subspace of ``A M^-1`` for this preconditioner M. For a `WilsonDirac` with
             even-odd reduction, that subspace is on the even sites only.
-        tol : float, default 1e-4
-            Stop when each of the k smallest pairs has ``||A y - theta y|| <= tol * |theta|``.
+        tol : float, optional
+            Stop when each of the k smallest pairs has ``||A y - theta y|| <= tol * |theta|``. The
+            default is 1e-4.
         m : int, optional
             Number of new Krylov vectors in each cycle.
-        max_matvecs : int, default 20000
-            Limit on the matrix-vector products.
+        max_matvecs : int, optional
+            Limit on the matrix-vector products. The default is 20000.
         timeout : float, optional
             Limit on the seconds.
         progress : callable, optional

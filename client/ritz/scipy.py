@@ -66,8 +66,9 @@ def gmres(
         The initial guess.
     rtol, atol : float
         Converged means ``||b - A x|| <= max(rtol * ||b||, atol)``, for the true residual.
-    restart : int, default 20
-        Only converts `maxiter` into a limit on matvecs. The server selects the method.
+    restart : int, optional
+        Only converts `maxiter` into a limit on matvecs. The server selects the method. The default
+        is 20.
     maxiter : int, optional
         Limit on the restart cycles, or on the matvecs if there is a legacy callback.
     M : sparse matrix, ndarray or LinearOperator, optional
