@@ -113,9 +113,9 @@ def test_a_preconditioner_that_a_user_has_named_is_not_freed():
 def test_past_columns_pay_for_it_in_instalments(monkeypatch):
     granted, allowance = [], auto.allowance
 
-    def spy(step, found, *rest):
-        seconds = allowance(step, found, *rest)
-        granted.append((seconds if seconds < np.inf else step.seconds) / found.first_seconds)
+    def spy(step, *rest):
+        seconds = allowance(step, *rest)
+        granted.append((seconds if seconds < np.inf else step.seconds) / step.plan.first_seconds)
         return seconds
 
     monkeypatch.setattr(auto, "allowance", spy)

@@ -59,4 +59,4 @@ def random_vectors(count: int, n: int, dtype: np.dtype[Any], seed: int = 0) -> A
 
 def zeros_like(array: Array) -> Array:
     """A read-only array of zeros that takes no memory."""
-    return np.broadcast_to(np.zeros((), array.dtype), array.shape)
+    return np.ndarray(array.shape, array.dtype, bytes(array.itemsize), 0, (0,) * array.ndim)

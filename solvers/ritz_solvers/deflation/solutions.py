@@ -26,4 +26,6 @@ class PastSolutions:
 
 
 def _same(x: Array, y: Array) -> bool:
-    return bool(x[0] == y[0]) and np.array_equal(x, y)
+    """Whether two vectors are equal. A few entries settle it for most."""
+    step = len(x) // 8 + 1
+    return x[::step].tobytes() == y[::step].tobytes() and np.array_equal(x, y)
