@@ -33,6 +33,7 @@ nav:
       - deployment.md
   - Internals:
       - architecture.md
+      - extending.md
       - protocol.md
       - storage.md
   - Reference:

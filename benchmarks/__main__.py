@@ -14,6 +14,7 @@ NAMES = [
     "products",
     "latency",
     "stencil",
+    "forms",
     "applications",
     "speed",
     "public",

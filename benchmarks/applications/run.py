@@ -132,13 +132,25 @@ def _cores(workers: Workers, options: argparse.Namespace, names: list[str]) -> N
     if len(os.sched_getaffinity(0)) < 2:
         print("\nThe factorisation on two cores is left out, as only one is available.")
         return
-    stems, runs = [options.folder / name for name in names], {}
-    for stem in stems:
-        workers.build(stem)
+    results: Results = {}
+    for name in names:
+        workers.build(stem := options.folder / name)
+        pairs = [_on_one_and_two(workers, stem) for _ in range(options.rounds)]
+        results[name] = sorted(pairs, key=_gain)[len(pairs) // 2]
+    tables.cores(results)
+
+
+def _on_one_and_two(workers: Workers, stem: Path) -> dict[str, Figures]:
+    runs = {}
     for run, count in (("one", 1), ("two", 2)):
         with _data_folder() as data:
-            runs[run] = workers.ritz("factorise", data, *stems, cores=count)
-    tables.cores({s.name: {run: runs[run].get(str(s), {}) for run in runs} for s in stems})
+            runs[run] = workers.ritz("factorise", data, stem, cores=count).get(str(stem), {})
+    return runs
+
+
+def _gain(pair: dict[str, Figures]) -> float:
+    one, two = (sum(c["measured_seconds"] for c in pair[run].get("choices", ())) for run in pair)
+    return one / two if two else 0.0
 
 
 def _gallery(workers: Workers, options: argparse.Namespace, name: str) -> dict[str, Figures]:

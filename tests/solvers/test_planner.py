@@ -110,6 +110,12 @@ def test_a_preconditioner_that_a_user_has_named_is_not_freed():
     assert solver._cache.right_subspace("amg")
 
 
+def test_many_columns_do_not_get_a_dear_factorisation_before_a_cheap_trial(factorised):
+    solver = Solver(A := gallery.wilson((6, 6, 6, 6), 0.12))
+    solved(solver, A, 48)
+    assert (plan(solver)[0], factorised) == ("ilu0", [])
+
+
 def test_past_columns_pay_for_it_in_instalments(monkeypatch):
     granted, allowance = [], auto.allowance
 

@@ -1,4 +1,4 @@
-"""Shares a factorisation's panels out among threads, in rounds of a tenth of a second.
+"""Shares a factorisation's panels out among threads, in rounds of a fifth of a second.
 
 A task is a run of whole subtrees, or one panel above them. A task may start before the panels that
 it needs are finished, and waits when it reaches one, so that the panels of a separator form a
@@ -18,7 +18,7 @@ from ritz_solvers.base.threads import GRAIN, split
 from ritz_solvers.direct.panels import BLOCKED, FINISHED
 from ritz_solvers.kernels.jit import kernel
 
-_ROUND_SECONDS = 0.1
+_ROUND_SECONDS = 0.2
 
 # Work is counted in multiplications. Calling BLAS for an update costs as much as this many.
 _WORK_AN_UPDATE = 3000.0

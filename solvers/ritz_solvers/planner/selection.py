@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -94,23 +95,26 @@ class Selection:
         return [factoriser.passed_over(A, expected, why)]
 
     def _is_worth_trying(self, name: str, matvecs: float, odds: float) -> bool:
-        """Whether, if it goes well, it serves the waiting columns `odds` times as fast as `lu`."""
+        """Whether a candidate that goes well would serve the waiting columns sooner than `lu`.
+
+        Finding out takes one solve, which must cost under 1 / `odds` of the factorisation.
+        """
         A, lanes = self._A, min(self._waiting, LANES)
         config = SolverConfig(preconditioner=name, m=10, single=lanes > 1, lanes=lanes)
-        column = 2 * matvecs * costs.matvec_seconds(A, None, config)  # half is the preconditioner
-        column += costs.column_seconds(A, direct=False)
-        seconds = costs.set_up_seconds(A, name) + self._waiting * column
-        if odds * seconds < 2 * costs.preprocessing_seconds(A):  # less than any factorisation
+        column, lone = (_column_seconds(A, c, matvecs) for c in (config, replace(config, lanes=1)))
+        set_up = costs.set_up_seconds(A, name)
+        seconds = max(set_up + self._waiting * column, odds * (set_up + lone))
+        if seconds < 2 * costs.preprocessing_seconds(A):  # less than any factorisation
             return True
         expected = self._usable_forecast()
         solves = self._waiting * expected.column_seconds(self._waiting) if expected else 0
-        if not expected or odds * seconds < expected.seconds + solves:
+        if not expected or seconds < expected.seconds + solves:
             return True
         choice = Choice(
             name=name,
             outcome="passed over",
             detail="lu is predicted to be faster",
-            predicted_seconds=costs.set_up_seconds(A, name),
+            predicted_seconds=set_up,
             predicted_column_seconds=column,
         )
         self.passed_over.append(choice)
@@ -124,6 +128,12 @@ class Selection:
         expected = None if self.lu_has_failed else self._builder.forecast()
         fits = expected and factoriser.fits(self._A, expected, self._cache.room)
         return expected if fits else None
+
+
+def _column_seconds(A: Operator, config: SolverConfig, matvecs: float) -> float:
+    """The time for a column, if the preconditioner takes as long as the rest of a matvec."""
+    iteration = 2 * matvecs * costs.matvec_seconds(A, None, config)
+    return iteration + costs.column_seconds(A, direct=False)
 
 
 def _jacobi_matvecs(A: CsrOperator) -> float:
