@@ -26,7 +26,7 @@ def right_hand_sides():
 
 
 with tempfile.TemporaryDirectory() as folder, ritz.local(folder) as client:
-    print("step  time   peak      products  method")
+    print("step  time   peak       matvecs  method")
     for step, result in enumerate(client.matrix(A).stream(right_hand_sides(), related=True), 1):
         heat = result.x
         if step <= 2 or step % 10 == 0:

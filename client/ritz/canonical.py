@@ -1,4 +1,4 @@
-"""Any SciPy or NumPy matrix, brought into the form that is hashed and sent."""
+"""Convert any SciPy or NumPy matrix to the canonical CSR form that is hashed and uploaded."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ritz_proto.csr import Csr, check_shape, check_structure
 
 
 def canonical(A: Any, *, copy: bool) -> Csr:
-    """A is never changed. Without `copy`, the result may share its memory."""
+    """Return A in canonical form, leaving A unchanged. Without `copy` they may share memory."""
     with translated():
         A = _as_sparse(A)
         dtype = dtype_of(scalar_of(A.dtype))
@@ -35,7 +35,7 @@ def is_sparse(A: Any) -> bool:
 
 
 def numbers(values: Any, name: str, reason: str) -> Array:
-    """Anything array-like as an array of numbers."""
+    """Convert to a numeric array, or raise InvalidInputError with this `name` and `reason`."""
     try:
         array: Array = np.asarray(values.toarray() if is_sparse(values) else values)
     except ValueError as error:
@@ -60,10 +60,10 @@ def check_sparse_structure(A: Any) -> None:
 
 
 def _as_sparse(A: Any) -> Any:
-    """A square sparse matrix that is safe to hand to SciPy's compiled conversions."""
+    """Return A as a square sparse matrix that is safe for SciPy's compiled conversions."""
     if hasattr(A, "matvec"):
-        complaint = "a LinearOperator cannot be sent to a server: use ritz_solvers.Solver(A)"
-        raise InvalidInputError(complaint, "INVALID_MATRIX")
+        message = "a LinearOperator cannot be sent to a server: use ritz_solvers.Solver(A)"
+        raise InvalidInputError(message, "INVALID_MATRIX")
     if not is_sparse(A):
         dense = numbers(A, "the matrix", "INVALID_MATRIX")
         check_shape(dense.shape)
@@ -84,7 +84,7 @@ def _unshared(array: Array, source: Array) -> Array:
 
 
 def _repaired(matrix: Csr) -> Csr:
-    """A copy with sorted rows, and without duplicates, zeros or negative zeros."""
+    """Return a copy with sorted rows, and without duplicates, zeros or negative zeros."""
     # With a 64-bit row pointer, SciPy would widen the indices too.
     indptr = matrix.indptr.astype(np.int32 if len(matrix.values) < 2**31 else np.int64)
     values = matrix.values + 0.0  # -0.0 + 0.0 is 0.0, and no sum of the rest is -0.0

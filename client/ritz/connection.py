@@ -1,4 +1,4 @@
-"""The channel to a server, and carrying on when it breaks."""
+"""The gRPC channel to a server, with reconnection and retries."""
 
 import threading
 import time
@@ -19,13 +19,13 @@ from ritz_proto.v1 import ritz_pb2 as pb
 
 T = TypeVar("T")
 
-# Breaks in a row, with nothing gained between them. More suggest that the request is the cause.
-_MOST_BREAKS = 5
+# Consecutive disconnections with no progress. More would suggest that the request causes them.
+_MAX_DISCONNECTIONS = 5
 
 _IDLE_STREAMS = 4
 
-# What gRPC says of a handshake that no waiting will mend.
-_TLS_MISTAKES = {
+# Handshake errors that a retry cannot fix, by a fragment of gRPC's message.
+_TLS_ERRORS = {
     "certificate_verify_failed": (
         "has a certificate that is expired or not trusted: give its authority's file as tls=, "
         "--tls or RITZ_TLS"
@@ -45,7 +45,7 @@ _CHANNEL_OPTIONS = [
 
 
 class Connection:
-    """`locate` gives the server's address, and is asked again whenever the server is lost."""
+    """A channel that reconnects. `locate` returns the address, and is called again each time."""
 
     def __init__(self, locate: Callable[[], str], credentials: Credentials, timeout: float) -> None:
         self._locate, self._credentials, self._timeout = locate, credentials, timeout
@@ -57,21 +57,25 @@ class Connection:
         self._sparse_batches: bool | None = None  # whether the server takes them, once known
         try:
             self._wait_until_ready()
-            if credentials.token:  # a wrong one is best heard of at once
-                self.call(self._takes_sparse_batches)
+            if credentials.token:  # so that a wrong token fails here, not at the first solve
+                self.call(self._supports_sparse_batches)
         except BaseException:
             self.close()
             raise
 
     def metadata(self, fingerprint: str = "") -> tuple[tuple[str, str], ...]:
-        """With the fingerprint, a load balancer can send a matrix's calls to one server."""
+        """Return a call's headers: the token, and the fingerprint for load balancers."""
         token, named = self._credentials.token, fingerprint.isascii() and fingerprint.isalnum()
         pairs = [("authorization", f"Bearer {token}")] if token else []
         return (*pairs, ("ritz-fingerprint", fingerprint[:64])) if named else tuple(pairs)
 
-    def call(self, action: Callable[[Stub], T], gained: Callable[[], int] = int) -> T:
-        """Do something that is safe to repeat. `gained` changes whenever it has got further."""
-        breaks, before = 0, gained()
+    def call(self, action: Callable[[Stub], T], progress: Callable[[], int] = int) -> T:
+        """Make an idempotent call, and retry it after a disconnection.
+
+        `progress` returns a number that changes whenever the call has advanced, which resets the
+        count of failures.
+        """
+        failures, before = 0, progress()
         while True:
             raise_if_cancelled()
             if self._closed:
@@ -81,19 +85,22 @@ class Connection:
                     return action(self._stub)
             except UnavailableError as error:
                 raise_if_cancelled()
-                breaks, before = breaks + 1 if gained() == before else 1, gained()
-                if breaks == _MOST_BREAKS:
-                    complaint = f"the server at {self.address} keeps breaking off: {error}"
-                    raise UnavailableError(complaint, error.reason) from None
-            time.sleep(0.3 * (breaks - 1) ** 2)  # for a load balancer to notice
+                failures, before = failures + 1 if progress() == before else 1, progress()
+                if failures == _MAX_DISCONNECTIONS:
+                    message = f"the server at {self.address} keeps disconnecting: {error}"
+                    raise UnavailableError(message, error.reason) from None
+            time.sleep(0.3 * (failures - 1) ** 2)  # for a load balancer to notice
             self._sparse_batches = None  # another release may answer next
             self._wait_until_ready()
 
     def solve(self, request: Request) -> None:
-        """Get all the request's answers. The stream is kept, as a new one doubles a small call."""
+        """Get all the answers to a request.
+
+        The stream then stays open, because opening one would double the time of a small call.
+        """
 
         def attempt(stub: Stub) -> None:
-            if request.has_sparse_columns and self._takes_sparse_batches(stub):
+            if request.has_sparse_columns and self._supports_sparse_batches(stub):
                 try:
                     return self._serve(stub, request, sparse=True)
                 except grpc.RpcError as error:
@@ -102,13 +109,13 @@ class Connection:
                     self._sparse_batches = False  # an older replica, behind the same address
             return self._serve(stub, request, sparse=False)
 
-        self.call(attempt, gained=lambda: request.unanswered)
+        self.call(attempt, progress=lambda: request.unanswered)
 
     def close(self) -> None:
         self._closed = True
         self._drop_channel()
 
-    def _takes_sparse_batches(self, stub: Stub) -> bool:
+    def _supports_sparse_batches(self, stub: Stub) -> bool:
         if (known := self._sparse_batches) is None:
             reply = stub.GetCapabilities(pb.GetCapabilitiesRequest(), metadata=self.metadata())
             known = self._sparse_batches = reply.sparse_batches
@@ -123,9 +130,9 @@ class Connection:
         except BaseException:
             stream.close()
             raise
-        self._keep(request.fingerprint, stream)
+        self._keep_idle(request.fingerprint, stream)
 
-    def _keep(self, fingerprint: str, stream: SolveStream) -> None:
+    def _keep_idle(self, fingerprint: str, stream: SolveStream) -> None:
         with self._lock:
             spare, self._idle[fingerprint] = self._idle.get(fingerprint), stream
             if len(self._idle) > _IDLE_STREAMS:
@@ -143,7 +150,7 @@ class Connection:
 
     def _wait_until_ready(self) -> None:
         deadline = time.monotonic() + self._timeout
-        while not self._closed and (problem := self._problem()):
+        while not self._closed and (problem := self._readiness_problem()):
             if time.monotonic() > deadline:
                 plain = not self._credentials.uses_tls(self.address)
                 hint = " If it has TLS, set tls=, --tls or RITZ_TLS." * plain
@@ -155,8 +162,8 @@ class Connection:
             time.sleep(0.05)
             raise_if_cancelled()
 
-    def _problem(self) -> str | None:
-        """Why the server is not ready, or None if it is."""
+    def _readiness_problem(self) -> str | None:
+        """Return why the server is not ready, or None if it is."""
         address = self._locate()
         with self._lock:
             stale = None
@@ -171,8 +178,8 @@ class Connection:
         try:
             reply = health.Check(question, timeout=min(5, max(self._timeout, 1)))
         except grpc.RpcError as error:
-            for sign, complaint in _TLS_MISTAKES.items():
-                if sign in str(error.details()).lower():
-                    raise AuthenticationError(f"{address} {complaint}", "TLS_FAILURE") from None
+            for fragment, message in _TLS_ERRORS.items():
+                if fragment in str(error.details()).lower():
+                    raise AuthenticationError(f"{address} {message}", "TLS_FAILURE") from None
             return str(error.details()).rpartition(": ")[2] or error.code().name
         return None if reply.status == health_pb2.HealthCheckResponse.SERVING else "it is stopping"

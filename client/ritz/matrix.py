@@ -15,7 +15,7 @@ from ritz.canonical import numbers
 from ritz.connection import Connection
 from ritz.errors import ConvergenceWarning, InvalidInputError, NotFoundError, RitzError
 from ritz.info import MatrixInfo, SpaceInfo, matrix_info, space_info
-from ritz.options import Options, filled
+from ritz.options import Options, set_options
 from ritz.request import Request
 from ritz.results import Progress, Result, warning_for
 from ritz_proto.arrays import Array, Assembler, messages
@@ -270,7 +270,7 @@ class Matrix:
         """
         from ritz.inverse import inverse  # SciPy's solvers are slow to import
 
-        filled(pb.Options(), options)
+        set_options(pb.Options(), options)
         if options.get("shifts") is not None or options.get("x0") is not None:
             message = "an inverse takes no x0 or shifts: for `eigs`, upload A - sigma I"
             raise InvalidInputError(message, "INVALID_OPTION")
@@ -356,7 +356,7 @@ class Matrix:
         >>> matrix.prepare().plans[0].prepared
         True
         """
-        options = filled(
+        options = set_options(
             pb.Options(), {"preconditioner": preconditioner, "adjoint": adjoint, "timeout": timeout}
         )
         request = pb.PrepareMatrixRequest(fingerprint=self._fingerprint, options=options)
@@ -424,7 +424,7 @@ class Matrix:
         (10, array([0.1, 1. , 2. ]))
         """
         options = {"k": k, "side": side, "tol": tol, "m": m, "max_matvecs": max_matvecs}
-        message = filled(
+        message = set_options(
             pb.RefineOptions(), options | {"timeout": timeout, "preconditioner": preconditioner}
         )
         request = pb.RefineSpaceRequest(fingerprint=self._fingerprint, options=message)

@@ -44,7 +44,7 @@ _CLIENT_SIDE = ("x0", "progress")
 _FOREIGN_NAMES = {"maxiter": "max_matvecs", "max_it": "max_matvecs", "M": "preconditioner"}
 
 
-def filled(message: M, options: Mapping[str, Any]) -> M:
+def set_options(message: M, options: Mapping[str, Any]) -> M:
     """Copy options into a protocol message, and return it. An unknown name is an error."""
     known = [*message.DESCRIPTOR.fields_by_name, *_CLIENT_SIDE]
     for name, value in options.items():

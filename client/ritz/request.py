@@ -1,4 +1,4 @@
-"""One call's right-hand sides and their answers, as messages. Nothing here does I/O."""
+"""Convert one call's right-hand sides into messages, and its answers into a Result. No I/O."""
 
 import time
 from collections import deque
@@ -9,9 +9,10 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ritz.columns import Column, Status
 from ritz.errors import InvalidInputError
-from ritz.options import Options, filled
-from ritz.results import Column, Progress, Result, Status
+from ritz.options import Options, set_options
+from ritz.results import Progress, Result
 from ritz.vectors import Vectors
 from ritz_proto.arrays import Array, Assembler, dtype_of, scalar_of
 from ritz_proto.framing import serialised
@@ -20,13 +21,13 @@ from ritz_proto.v1 import ritz_pb2 as pb
 
 
 class Request:
-    """Remembers which columns are answered, so that a broken stream costs only the others."""
+    """A solve request. It tracks the answered columns, so that a retry resends only the others."""
 
     def __init__(
         self, fingerprint: str, n: int, b: ArrayLike, options: Options, *, copy: bool = False
     ) -> None:
         self.fingerprint, self._n = fingerprint, n
-        self._options = filled(pb.Options(), options)
+        self._options = set_options(pb.Options(), options)
         self._on_progress = options.get("progress")
         self._started = time.monotonic()
         self._timeout = self._options.timeout
@@ -40,7 +41,7 @@ class Request:
         self._shifts = tuple(complex(s.real, s.imag) for s in self._options.shifts)
         self._scalar = scalar_of(np.result_type(*(block.dtype for block in self._blocks)))
         self._columns: dict[int, list[Column]] = {}  # with an outcome for each shift
-        self._partly: dict[int, dict[int, Column]] = {}
+        self._incomplete: dict[int, dict[int, Column]] = {}
         self._X: Array | None = None
         self._sent: list[int] = []
         self._arriving: deque[tuple[int, int, Column, Assembler]] = deque()
@@ -55,12 +56,12 @@ class Request:
         return any(block.has_sparse_columns for block in self._blocks)
 
     def messages(self, *, sparse: bool) -> Iterator[bytes]:
-        """A serialised batch of the columns that are not answered yet."""
+        """Serialise a batch of the columns that are not answered yet."""
         if self._sent and self._timeout > 0:
             self._options.timeout = max(1e-6, self._timeout - (time.monotonic() - self._started))
         self._sent = [i for i in range(self._count) if i not in self._columns]
         self._arriving.clear()
-        self._partly.clear()
+        self._incomplete.clear()
         batch = pb.Batch(
             fingerprint=self.fingerprint,
             rows=self._n,
@@ -72,20 +73,22 @@ class Request:
         )
         return serialised(pb.SolveRequest(header=batch), self._payload(self._sent, sparse))
 
-    def take(self, response: pb.SolveResponse, rest: memoryview) -> None:
-        """Take a response, whose `data` is `rest`."""
+    def receive(self, response: pb.SolveResponse, rest: memoryview) -> None:
+        """Process a response: a progress event, or answers whose payload is `rest`."""
         if response.HasField("progress"):
             event = response.progress
             number = self._sent[event.column]
-            self._tell(number, event.matvecs, event.residual, done=False, activity=event.activity)
+            self._report_progress(
+                number, event.matvecs, event.residual, done=False, activity=event.activity
+            )
             return
-        self._arriving += map(self._expected, response.header)
+        self._arriving += map(self._begin_answer, response.header)
         while rest and self._arriving:
             number, shift, column, assembler = self._arriving[0]
             rest = assembler.feed(rest)
             if not assembler.missing:
                 self._arriving.popleft()
-                self._arrived(number, shift, column)
+                self._record(number, shift, column)
 
     def result(self) -> Result:
         assert self._X is not None
@@ -94,11 +97,14 @@ class Request:
         x = self._X.transpose(0, 2, 1).reshape(-1, *self._shape)
         return Result(x=x if self._shifts else x[0], columns=columns, shifts=self._shifts or None)
 
-    def _arrived(self, number: int, shift: int, column: Column) -> None:
-        (found := self._partly.setdefault(number, {}))[shift] = column
+    def _record(self, number: int, shift: int, column: Column) -> None:
+        """Record the outcome for one shift. The column is answered once all shifts are in."""
+        (found := self._incomplete.setdefault(number, {}))[shift] = column
         if len(found) == (len(self._shifts) or 1):
-            each = self._columns[number] = [c for _, c in sorted(self._partly.pop(number).items())]
-            self._tell(
+            each = self._columns[number] = [
+                c for _, c in sorted(self._incomplete.pop(number).items())
+            ]
+            self._report_progress(
                 number, sum(c.matvecs for c in each), max(c.residual for c in each), done=True
             )
 
@@ -108,7 +114,8 @@ class Request:
         for vector in chain.from_iterable(zip(*columns, strict=True)):
             yield from payload_of(vector, self._n) if sparse else [cast(Array, vector)]
 
-    def _expected(self, answer: pb.Answer) -> tuple[int, int, Column, Assembler]:
+    def _begin_answer(self, answer: pb.Answer) -> tuple[int, int, Column, Assembler]:
+        """Decode an answer's header, and set up the assembly of its payload in place."""
         if self._X is None:
             self._X = np.empty(
                 (len(self._shifts) or 1, self._count, self._n), dtype_of(answer.scalar)
@@ -132,7 +139,7 @@ class Request:
             Assembler([self._X[answer.shift, number], column.history]),
         )
 
-    def _tell(
+    def _report_progress(
         self, column: int, matvecs: int, residual: float, *, done: bool, activity: str = ""
     ) -> None:
         if self._on_progress:

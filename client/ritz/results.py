@@ -5,13 +5,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ritz import diagnosis, plots, printing
-from ritz.columns import Column, Status
+from ritz.columns import Column
 from ritz_proto.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["Column", "Progress", "Result", "Status", "warning_for"]
 
 _MAX_HTML_ROWS = 12
 

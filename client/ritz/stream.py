@@ -1,4 +1,4 @@
-"""An open solve stream."""
+"""An open Solve stream."""
 
 from collections.abc import Iterator
 from queue import SimpleQueue
@@ -11,7 +11,7 @@ from ritz.stub import Stub
 
 
 class SolveStream:
-    """Carries one request at a time. gRPC's own thread sends, while the caller's receives."""
+    """A Solve stream for one request at a time. gRPC's thread sends, and the caller's reads."""
 
     def __init__(self, stub: Stub, metadata: Any) -> None:
         self._batches: SimpleQueue[Iterator[bytes] | None] = SimpleQueue()
@@ -21,16 +21,17 @@ class SolveStream:
         self._batches.put(None)
 
     def serve(self, request: Request, *, sparse: bool) -> None:
+        """Send a request's unanswered columns, and read until all are answered."""
         self._batches.put(request.messages(sparse=sparse))
         with cancellable(self._call):
             while request.unanswered:
                 frame = next(self._call, None)
                 if frame is None:
                     raise UnavailableError("the server ended the stream early", "UNAVAILABLE")
-                request.take(*frame)
+                request.receive(*frame)
 
     def close(self) -> None:
-        """Stops the server's work on anything unanswered."""
+        """Cancel the stream, which stops the server's work on any unanswered columns."""
         self._call.cancel()
         self._batches.put(None)
 

@@ -1,4 +1,4 @@
-"""The service's calls, as the client makes them."""
+"""The gRPC stub, with the zero-copy calls that the client uses for large payloads."""
 
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from ritz_proto.v1.ritz_pb2_grpc import RitzStub
 
 
 class Stub(RitzStub):
-    """Adds forms of UploadMatrix and Solve that take serialised requests. `solve` gives frames."""
+    """The generated stub, plus `upload` and `solve`, which take already serialised requests."""
 
     def __new__(cls, channel: grpc.Channel) -> "Stub":
         return object.__new__(cls)

@@ -1,4 +1,4 @@
-"""A call's right-hand sides or initial guesses, checked, with the sparse columns picked out."""
+"""Validate a call's right-hand sides or initial guesses, and find their sparse columns."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,17 +14,17 @@ from ritz_proto.sparse import INDEX, SparseVector
 # Columns gathered at once: in a row-major block, this many share a cache line.
 _GATHER = 8
 
-# A column travels sparse if it has this many rows, and at most one in `_SPARSITY` is not zero.
-_LEAST_ROWS, _SPARSITY = 2048, 8
+# A column is sent sparse if it has this many rows, and at most 1 in `_SPARSITY` is nonzero.
+_MIN_SPARSE_ROWS, _SPARSITY = 2048, 8
 
-# Rows that are looked at to tell a dense block without a pass over it.
+# Rows that are sampled, to recognise a dense column without reading all of it.
 _SAMPLE = 61
 
 
 class Vectors:
     """The columns of a dense or SciPy sparse array of shape (n,) or (n, p).
 
-    With `copy`, later changes to `values` do not show. `shape` is that of b, if these are x0.
+    With `copy`, later changes to `values` have no effect. For x0, `shape` is the shape of b.
     """
 
     def __init__(
@@ -48,12 +48,12 @@ class Vectors:
     @property
     def has_sparse_columns(self) -> bool:
         """Whether the sparse encoding is worth using."""
-        return self._n >= _LEAST_ROWS and any(map(self._is_mostly_zero, self._sparse.values()))
+        return self._n >= _MIN_SPARSE_ROWS and any(map(self._is_mostly_zero, self._sparse.values()))
 
     def columns(
         self, which: list[int], dtype: np.dtype[Any], *, sparse: bool
     ) -> Iterator[SparseVector | Array]:
-        """Yield these columns, contiguous, and with `sparse` the mostly zero ones as entries."""
+        """Yield these columns as contiguous arrays, or with `sparse` as entries where that pays."""
         dense = self._dense_columns([j for j in which if j not in self._sparse], dtype)
         for j in which:
             if (entries := self._sparse.get(j)) is None:
@@ -91,20 +91,20 @@ class Vectors:
         columns = self.columns([*range(self.count)], np.result_type(self.dtype, "f8"), sparse=False)
         for j, column in enumerate(columns):
             places += [(row, j) for row in np.flatnonzero(~np.isfinite(column))[:1]]
-        complaint = "{} holds NaN or infinity at row {}, column {}".format(name, *min(places))
-        raise InvalidInputError(complaint, "INVALID_VECTOR")
+        message = "{} holds NaN or infinity at row {}, column {}".format(name, *min(places))
+        raise InvalidInputError(message, "INVALID_VECTOR")
 
 
 def _check_shape(name: str, shape: tuple[int, ...], n: int, expected: tuple[int, ...]) -> None:
     if len(shape) not in (1, 2) or 0 in shape:
-        complaint = f"{name} must have shape (n,) or (n, p), not {shape}"
+        message = f"{name} must have shape (n,) or (n, p), not {shape}"
     elif shape != expected:
-        complaint = f"{name} has shape {shape}, but b has shape {expected}"
+        message = f"{name} has shape {shape}, but b has shape {expected}"
     elif shape[0] != n:
-        complaint = f"{name} has length {shape[0]}, but the matrix has {n} rows"
+        message = f"{name} has length {shape[0]}, but the matrix has {n} rows"
     else:
         return
-    raise InvalidInputError(complaint, "INVALID_VECTOR")
+    raise InvalidInputError(message, "INVALID_VECTOR")
 
 
 def _columns_of_sparse(array: Any) -> dict[int, SparseVector]:
@@ -126,9 +126,9 @@ def _columns_of_sparse(array: Any) -> dict[int, SparseVector]:
 def _sparse_columns_of_dense(block: Array) -> dict[int, SparseVector]:
     """Copy the entries of the columns that are mostly zero."""
     n, found = len(block), {}
-    if n < _LEAST_ROWS:
+    if n < _MIN_SPARSE_ROWS:
         return {}
-    sample = block[np.arange(_SAMPLE) ** 2 * 7919 % n]  # uneven, or a grid's edge might fill it
+    sample = block[np.arange(_SAMPLE) ** 2 * 7919 % n]  # irregular, so as not to alias a grid
     candidates = np.flatnonzero(2 * np.count_nonzero(sample, axis=0) < _SAMPLE).tolist()
     # A row-major block is read once as a whole, and a column-major one a column at a time.
     whole = block != 0 if candidates and block.strides[0] != block.itemsize else None

@@ -30,7 +30,7 @@ def test_25_kills_lose_no_acknowledged_upload_and_no_published_space(
     request, index, tmp_path, monkeypatch
 ):
     flags = ["--redis", request.getfixturevalue("debian_redis").url] if index == "shared" else []
-    monkeypatch.setattr(connection, "_MOST_BREAKS", 1)
+    monkeypatch.setattr(connection, "_MAX_DISCONNECTIONS", 1)
     rng, ledger, acknowledged = random.Random(index), tmp_path / "ledger", []
     ledger.touch()
     server = request.getfixturevalue("start_server")(*flags, "--no-idle-work")
