@@ -23,7 +23,7 @@ def main() -> None:
             print("\n" + table(["matrix", "cold", "after the one before", "ratio"], rows))
         cases = {"bidiagonal": system("bidiagonal"), "convection": system("convection")}
         cases["wilson, 6⁴"] = gallery.wilson((6, 6, 6, 6), kappa=0.155)
-        headings = ["system", "the hardest alone", "eight shifts", "ratio (target: 1.5)"]
+        headings = ["system", "the hardest alone", "eight shifts", "ratio"]
         rows = [[name, *_shifts(client, A)] for name, A in cases.items()]
         print("\n" + table([*headings, "their second column", "third"], rows))
 

@@ -39,7 +39,7 @@ def main() -> None:
     allowed = 3 * ms["bare unary echo"] + 1
     rows = [[name, f"{value:.2f}", f"{value / allowed:.2f}"] for name, value in ms.items()]
     print(f"\nA warm solve with the 100 x 100 identity: the median of {ROUNDS * CALLS} calls.\n")
-    print(table(["call", "ms", "share of 3 echoes + 1 ms (target: at most 1)"], rows))
+    print(table(["call", "ms", "share of 3 echoes + 1 ms"], rows))
 
 
 def serve_echo(address: str) -> None:

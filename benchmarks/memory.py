@@ -51,11 +51,11 @@ def main() -> None:
         "peak with 64 columns",
         "formula",
     ]
-    print(table(["system", *headings, "ratio (target: 0.75 to 1.25)"], rows))
+    print(table(["system", *headings, "ratio"], rows))
     memory_ratio = (large["solve"] - large["start"]) / (small["solve"] - small["start"])
     print(
         f"\nWith 9.9 times the unknowns, a product takes {median(rounds):.1f} times as long, and "
-        f"the memory above the start is {memory_ratio:.1f} times as much (target: at most 13 each)."
+        f"the memory above the start is {memory_ratio:.1f} times as much."
     )
     print(
         *(f"{name}: {r['plan']}" for name, r in results.items()), rounds, sep="\n", file=sys.stderr

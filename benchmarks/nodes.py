@@ -52,7 +52,7 @@ def main() -> None:
     print(
         f"\nColumns a second, prepared, {COLUMNS} in a call: medians of {ROUNDS} paired rounds.\n"
     )
-    gains = ["gain (target: 1.6x)", "gain if one node has no spare core"]
+    gains = ["gain", "gain if one node has no spare core"]
     print(table(["system", "one node", "two nodes", *gains], rows))
     print("\nWhere the processor time of a call to two nodes goes.\n")
     print(table(["system", *PARTS], profile))

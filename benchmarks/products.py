@@ -31,4 +31,4 @@ def main() -> None:
             times = (f"{median(times) * 1e3:.3g}" for times in (ours, theirs))
             rows.append([name, *times, f"{ratio:.2f}"])
     print(f"\nGMRES(20), ms a product, on one core: medians of {ROUNDS} paired rounds.\n")
-    print(table(["system", "Ritz", "PETSc", "ratio (target: at most 1)"], rows))
+    print(table(["system", "Ritz", "PETSc", "ratio"], rows))

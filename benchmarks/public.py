@@ -25,7 +25,7 @@ def main() -> None:
         warnings.simplefilter("ignore", ritz.ConvergenceWarning)
         rows = [measure(client, path) for path in paths]
     print("\nWarm, 32 columns, ms a column, on one core.\n")
-    share = "share of 1.5 x the better + 1 ms (target: at most 1)"
+    share = "share of 1.5 x the better + 1 ms"
     print(table(["matrix", "first solve, s", "plan", "Ritz", "PETSc", "`splu`", share], rows))
 
 

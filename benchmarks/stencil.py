@@ -24,4 +24,4 @@ def main() -> None:
     print(
         f"\nOne Wilson product on 8⁴ in double precision, ms: medians of {ROUNDS} paired rounds.\n"
     )
-    print(table(["stencil", "SciPy CSR", "speed-up (target: 4)"], [[ours, theirs, f"{ratio:.1f}"]]))
+    print(table(["stencil", "SciPy CSR", "speed-up"], [[ours, theirs, f"{ratio:.1f}"]]))

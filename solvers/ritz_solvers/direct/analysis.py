@@ -37,13 +37,13 @@ class Ordering:
 
     @cached_property
     def entries(self) -> int:
-        """Of one triangular factor."""
+        """The entries of one triangular factor."""
         k = self.graph.weights[self.order].astype(np.int64)
         return int((k * (self.below + k)).sum())
 
     @cached_property
     def multiplications(self) -> float:
-        """To compute one triangular factor."""
+        """The multiplications that computing one triangular factor takes."""
         return _multiplications(self.graph.weights[self.order], self.below)
 
 
@@ -65,13 +65,13 @@ class Analysis:
 
     @property
     def entries(self) -> int:
-        """Of one triangular factor, as stored."""
+        """The entries of one triangular factor as it is stored, with its explicit zeros."""
         _, width, height, _, start = self.panels[-1].tolist()
         return int(start + width * height)
 
     @cached_property
     def multiplications(self) -> float:
-        """To compute one triangular factor."""
+        """The multiplications that computing one triangular factor takes."""
         return _multiplications(self.panels[:, 1], self.panels[:, 2] - self.panels[:, 1])
 
     @property
@@ -80,14 +80,14 @@ class Analysis:
 
 
 def minimum_degree(scaled: ScaledMatrix) -> Stepwise[Ordering]:
-    """A quick ordering, and the best for networks and small or thin meshes."""
+    """Order by approximate minimum degree: quick, and best for networks and small or thin meshes."""
     graph = yield from spanning(node_graph(scaled), 0.0, 0.3)
     order = yield from spanning(minimum_degree_order(graph), 0.3, 0.8)
     return (yield from spanning(_counted("minimum degree", graph, order), 0.8, 1.0))
 
 
 def dissect(rival: Ordering) -> Stepwise[Ordering]:
-    """Nested dissection of the rival's graph, or the rival itself if that takes fewer flops."""
+    """Order the rival's graph by nested dissection, or keep the rival if that takes fewer flops."""
     order = yield from spanning(nested_dissection_order(rival.graph, rival.order), 0.0, 0.95)
     if order is None:
         return rival
@@ -133,6 +133,7 @@ def inverse(order: Array) -> Array:
 
 
 def _counted(name: str, graph: Graph, order: Array) -> Stepwise[Ordering]:
+    """Postorder an elimination order, and count the rows of its factor."""
     if graph.partners.size:  # postpone each constraint until its partner has been eliminated
         key = 2 * inverse(order).astype(np.int64)
         np.maximum.at(key, graph.partners[0], key[graph.partners[1]] + 1)

@@ -16,7 +16,7 @@ _INTEGERS = ("indices", "pivots", "rows", "columns")
 
 
 def flush_constant(dtype: np.dtype[Any]) -> Any:
-    """Adding and subtracting this rounds to zero what would give slow, subnormal products."""
+    """The number whose addition and subtraction rounds away what would be slow and subnormal."""
     size = 1e-11 if np.finfo(dtype).bits == 32 else 1e-280
     return dtype.type(complex(size, size) if dtype.kind == "c" else size)
 
@@ -33,7 +33,7 @@ class Factorisation:
     """The analysis's column that each column has become, and with a symmetry each row too."""
     L: Array
     U: Array
-    """Transposed. With a symmetry it is `L`, and is conjugated in use if that is Hermitian."""
+    """U transposed. With a symmetry it is `L`, which is conjugated in use if that is Hermitian."""
     D: Array
     rows: Array
     columns: Array
@@ -96,7 +96,7 @@ class Factorisation:
 
     @property
     def arrays(self) -> dict[str, Array]:
-        """All of it. The large arrays are not copied."""
+        """The whole factorisation as arrays to store. The large ones are not copied."""
         E = self.coupling
         integers = [getattr(self, name) for name in _INTEGERS] + [E.indptr, E.indices]
         flags = self.singular + 2 * self.on_diagonal

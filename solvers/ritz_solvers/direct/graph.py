@@ -17,14 +17,14 @@ _MOST_DIFFERENCE = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Undirected, in CSR form, with no loops."""
+    """An undirected graph in CSR form, with no loops."""
 
     indptr: Array
     indices: Array
     weights: Array
     """The unknowns in each node."""
     node_of: Array
-    """For each unknown."""
+    """The node of each unknown."""
     partners: Array
     """(2, count): the first node of each pair is eliminated after the second."""
 
@@ -50,7 +50,7 @@ def node_graph(scaled: ScaledMatrix) -> Stepwise[Graph]:
 
 @kernel
 def _group(indptr: Array, indices: Array, weak: Array) -> Array:
-    """Each unknown that has no node starts one, with the neighbours whose rows are like its."""
+    """Group the unknowns into nodes: each joins the first neighbour whose row is like its own."""
     n, count = len(weak), 0
     node_of, marks = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
     for i in range(n):

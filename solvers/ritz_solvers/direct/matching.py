@@ -14,10 +14,10 @@ _ENTRIES_A_STEP = 4_000_000
 
 @dataclass(frozen=True)
 class Matching:
-    """With its rows and columns scaled, the matrix has 1 where matched, and nothing above 1."""
+    """A matching of rows to columns, and scales that make those entries 1 and no other larger."""
 
     columns: Array
-    """For each row."""
+    """The column that each row is matched to."""
     log_row_scale: Reals
     log_column_scale: Reals
 

@@ -75,7 +75,7 @@ def _refines(scaled: ScaledMatrix, factors: Factorisation) -> Stepwise[bool]:
 def _eliminate(
     scaled: ScaledMatrix, analysis: Analysis, single: bool, pivoting: tuple[float, float]
 ) -> Stepwise[Factorisation]:
-    """`pivoting` is the size under which a pivot is replaced, and that of its substitute."""
+    """Factorise once. A pivot under `pivoting[0]` is replaced by one of size `pivoting[1]`."""
     row_scale, column_scale = _scales(scaled, single)
     schedule = Schedule(analysis.panels, analysis.rows)
     problem = _problem(scaled, analysis, schedule, (row_scale, column_scale), single, pivoting)
@@ -116,7 +116,7 @@ def _eliminate(
 
 
 def _scales(scaled: ScaledMatrix, single: bool) -> tuple[Array, Array]:
-    """In single precision they are dithered.
+    """The row and column scales, which in single precision are dithered.
 
     A regular mesh repeats a few values, whose rounding errors would add up along the smoothest
     eigenvectors instead of cancelling, and slow refinement down.

@@ -25,7 +25,7 @@ _MOST_GROWTH, _MOST_GROWTH_IF_SYMMETRIC = 4.0, 100.0
 
 
 class SingularError(ArithmeticError):
-    """No values could make a matrix of this pattern nonsingular."""
+    """The matrix is structurally singular: no values of this pattern could make it otherwise."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,7 +69,7 @@ class ScaledMatrix:
 
     @property
     def nbytes(self) -> int:
-        """At most, beside the user's matrix."""
+        """The most memory that it takes beside the user's matrix."""
         B = self.matrix
         copies = (self.transposed is not B) + bool(self.coupling.nnz or self.is_permuted)
         return int(copies * (B.data.nbytes + B.indices.nbytes) + 48 * self.n)
@@ -167,7 +167,7 @@ def _by_matching(plain: ScaledMatrix) -> Stepwise[ScaledMatrix]:
 
 
 def _power_of_two(sizes: Reals) -> Reals:
-    """The nearest, so that scaling rounds nothing."""
+    """The nearest powers of two, so that scaling rounds nothing."""
     powers: Reals = np.ldexp(
         1.0, np.clip(np.frexp(np.minimum(sizes, 1e300) * 0.71)[1], -1000, 1000)
     )

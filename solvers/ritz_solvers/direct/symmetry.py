@@ -46,7 +46,7 @@ def find_symmetry(A: Any, transposed: Any) -> tuple[Symmetry, Array]:
 
 
 def csr_arrays(A: Any) -> tuple[Array, Array, Array]:
-    """Those of a SciPy CSR matrix, in the types that the kernels are compiled for."""
+    """The arrays of a SciPy CSR matrix, in the types that the kernels are compiled for."""
     return np.asarray(A.indptr, np.int64), np.asarray(A.indices, np.int32), A.data
 
 

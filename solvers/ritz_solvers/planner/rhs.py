@@ -78,7 +78,7 @@ class RightHandSide:
         *,
         split: bool = True,
     ) -> None:
-        """With `row_weights`, the equilibrated residual is tested too. Shifts do not `split`."""
+        """`row_weights` adds the equilibrated test. Without `split`, b stays one component."""
         self._norm, self._scale = A.vectors.norm(b), 1.0
         if self._norm and not 1e-3 < self._norm < 1e4:
             largest = A.vectors.largest(b)

@@ -39,7 +39,7 @@ PRECONDITIONERS: dict[str, Factory] = {
         polynomial.GmresPolynomial(),
     )
 }
-"""By name. Tuning tries its candidates from the last to the first."""
+"""The factories by name. Tuning tries its candidates from the last to the first."""
 
 
 def set_up(factory: Factory, A: Operator) -> Stepwise[Preconditioner]:

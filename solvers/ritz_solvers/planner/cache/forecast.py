@@ -26,11 +26,11 @@ class LuForecast:
 
     single: bool
     analysis_seconds: float
-    """For the part of the analysis that is still to do."""
+    """The time for the part of the analysis that is still to do."""
     numeric_seconds: float
     lone_seconds: float
     batched_seconds: float
-    """For each column of a batch. `lone_seconds` is for a column on its own."""
+    """The time for each column of a batch. `lone_seconds` is that for a column on its own."""
     nbytes: int
     """The memory of the factors and of computing them."""
 

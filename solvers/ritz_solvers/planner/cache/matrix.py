@@ -40,7 +40,7 @@ class MatrixCache:
         self.subspaces: dict[SubspaceKey, Eigenspace] = {}
         self.preconditioners: dict[str, Preconditioner] = {}
         self.plans: dict[str, MatrixPlan] = {}
-        """By the value of the option `preconditioner`, which is mostly "auto"."""
+        """The plans, by the value of the option `preconditioner`, which is mostly "auto"."""
         self.past = PastSolutions()
         self.running_step: tuple[str, Cancellation] | None = None
         """The tuning step that is running now, in words, and the means to stop it."""
