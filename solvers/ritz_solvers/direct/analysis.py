@@ -80,7 +80,7 @@ class Analysis:
 
 
 def minimum_degree(scaled: ScaledMatrix) -> Stepwise[Ordering]:
-    """Order by approximate minimum degree: quick, and best for networks and small or thin meshes."""
+    """Order by approximate minimum degree: quick, and best for networks and thin meshes."""
     graph = yield from spanning(node_graph(scaled), 0.0, 0.3)
     order = yield from spanning(minimum_degree_order(graph), 0.3, 0.8)
     return (yield from spanning(_counted("minimum degree", graph, order), 0.8, 1.0))
