@@ -43,7 +43,8 @@ def _advice(column: Column, has_shifts: bool, command_line: bool) -> str:
         resource = "time" if column.status is Status.TIMEOUT else "matvecs"
         resume = "" if command_line or has_shifts else ", or continue from x0=result.x"
         return f"it ran out of {resource}; raise {option(column.status.value)}{resume}"
-    if column.residual < 1e-11 or ("direct" in column.method and column.residual < 1e-2):
+    is_direct = "direct" in column.method.split("+")
+    if column.residual < 1e-11 or (is_direct and column.residual < 1e-2):
         return (
             "the residual stagnated at the accuracy that rounding allows for this matrix; "
             f"raise {option('rtol')} to {10 * column.residual:.0e}"

@@ -30,6 +30,11 @@ class OptionError(InputError):
 class MemoryLimitError(InputError):
     """What was asked for needs more memory than the budget has."""
 
+    @property
+    def cause(self) -> str:
+        """The message without its advice."""
+        return str(self).partition(": ")[0]
+
 
 class AccuracyWarning(RuntimeWarning):
     """A solve has met its tolerance only because large rows hide the others, so x may be wrong.

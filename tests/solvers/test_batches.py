@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from grid import BATCHED_METHODS
 from ritz import gallery
-from ritz_solvers import Options, Solver
+from ritz_solvers import InputError, Options, Solver
 from ritz_solvers.base.cancellation import Cancellation
 from ritz_solvers.krylov.config import SolverConfig
 from ritz_solvers.krylov.interleaved import InterleavedBatch
@@ -16,9 +16,11 @@ from ritz_solvers.krylov.steps.bicgstab import BiCGStab
 from ritz_solvers.operators import as_operator
 from ritz_solvers.planner.cache.plans import MatrixPlan
 from ritz_solvers.preconditioners import Preconditioner
+from ritz_solvers.runtime import worker
 from ritz_solvers.runtime.collector import Collector
 from ritz_solvers.runtime.dispatcher import Dispatcher, tasks_for
 from ritz_solvers.runtime.request import SolveRequest
+from ritz_solvers.runtime.worker import BatchWorker
 from support import random_matrix, residual
 
 dtypes = pytest.mark.parametrize("dtype", [float, complex])
@@ -180,3 +182,34 @@ def test_refinement_does_not_lose_b_among_huge_terms_that_cancel():
         "lu", MatrixPlan(config=SolverConfig(preconditioner="lu", method="direct"))
     )
     assert not solver.solve([1.0, 1], preconditioner="lu").converged
+
+
+def test_a_tuning_step_keeps_the_allowance_that_it_was_chosen_with(monkeypatch):
+    solver, allowed, allowances = Solver(A := gallery.bidiagonal()), [], iter([1000.0])
+    solver.solve(np.ones(2000), preconditioner="none")
+    monkeypatch.setattr(BatchWorker, "_allowance", lambda *_: next(allowances, 0.0))
+    monkeypatch.setattr(worker, "take_step", lambda *a: allowed.append(a[4].seconds_left))
+    assert solver.solve(gallery.right_hand_sides(A, 1), preconditioner="none").converged
+    assert [seconds <= 1000 for seconds in allowed] == [True]
+
+
+def test_interrupted_columns_are_answered_before_any_tuning(monkeypatch):
+    solver, answers, seen = with_config(gallery.bidiagonal()), Collector(), []
+    monkeypatch.setattr(BatchWorker, "_tune", lambda _: seen.append(len(answers.columns())))
+    requests, tasks = [SolveRequest(Options()), SolveRequest(Options())], []
+    requests[1].cancellation.cancelled = True
+    for i, request in enumerate(requests):
+        tasks += tasks_for(
+            request, solver._A, solver._cache, (np.ones((1, 2000)), None), i, answers
+        )
+    Dispatcher(1).solve(tasks)
+    assert seen == [1]
+
+
+def test_a_bad_column_ends_the_other_columns_of_its_call():
+    A, reports = gallery.bidiagonal(), []
+    B = gallery.right_hand_sides(A, 5)
+    B[0, 0] = np.nan
+    with pytest.raises(InputError, match="NaN"):
+        Solver(A).solve(B, method="gmres", progress=reports.append)
+    assert not any(report.matvecs for report in reports)

@@ -1,7 +1,7 @@
 """The guide's examples, and the seams that they use."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from grid import EVERY_METHOD
 from ritz_solvers import InputError, Solver
+from ritz_solvers.krylov.method import Trait
 from ritz_solvers.krylov.methods import METHODS
 from ritz_solvers.operators import as_operator
 from ritz_solvers.operators.vectors import VectorOps
@@ -84,3 +85,11 @@ def test_a_method_takes_its_reductions_from_the_operator(method):
         result = solver.solve(b, method=method, related=False)
         assert result.converged
         assert Counting.calls >= result.matvecs / 4
+
+
+@pytest.mark.parametrize(
+    "traits", [Trait.FLEXIBLE | Trait.NEEDS_RIGHT_VECTORS, Trait.NEEDS_LEFT_VECTORS]
+)
+def test_traits_that_do_not_go_together_are_refused(traits):
+    with pytest.raises(ValueError, match="gmres"):
+        replace(METHODS["gmres"], traits=traits)

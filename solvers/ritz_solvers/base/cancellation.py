@@ -28,7 +28,7 @@ class Cancellation:
         return self.deadline.seconds_left
 
     def reason(self) -> Status | None:
-        """Why the work should stop now, or None if it should go on. This never blocks."""
+        """Why the work should stop now, or None if it should go on. It waits for no work."""
         if self.cancelled or (self._when and self._when()):
             self.cancelled = True
             return Status.CANCELLED

@@ -15,6 +15,7 @@ class SubspaceKey(NamedTuple):
     """Which of a matrix's subspaces is meant. A left one is a subspace of the adjoint."""
 
     preconditioner: str
+    """The name of its preconditioner, with "-equilibrated" after it if the rows were scaled."""
     side: str
 
     def __str__(self) -> str:

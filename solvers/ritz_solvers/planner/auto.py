@@ -19,17 +19,16 @@ from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.operators.equilibrated import is_far_from_even
 from ritz_solvers.planner.cache.forecast import LuForecast
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.cache.plans import Demand, MatrixPlan
+from ritz_solvers.planner.cache.plans import GROWTH, VARIANTS, Demand, MatrixPlan
 from ritz_solvers.planner.model import costs, footprint
 from ritz_solvers.preconditioners import AUTO, LU, PRECONDITIONERS
-from ritz_solvers.preconditioners.multigrid import Amg
 
 _LARGEST_K = 400
 
 # A challenger has to be this much faster, since predictions are rough.
 MARGIN = 0.93
 
-FORECAST, GROWTH, VARIANTS, SETTLE = "forecast", "growth", "variants", "settle"
+FORECAST, SETTLE = "forecast", "settle"
 
 
 def first_config(
@@ -45,8 +44,8 @@ def first_config(
     """
     if not method and preconditioner == LU:
         method = DIRECT
-    elif not method and preconditioner == Amg.name and isinstance(A, CsrOperator):
-        method = CG.name if A.may_be_definite else ""
+    elif not method and _suits_cg(A, preconditioner):
+        method = CG.name
     config = SolverConfig(
         preconditioner=preconditioner,
         method=method or GMRES_PROJ.name,
@@ -62,7 +61,12 @@ def first_config(
     return replace(config, lanes=lanes)
 
 
-@dataclass(frozen=True)
+def _suits_cg(A: Operator, preconditioner: str) -> bool:
+    factory = PRECONDITIONERS.get(preconditioner)
+    return bool(factory and factory.suits_cg) and isinstance(A, CsrOperator) and A.may_be_definite
+
+
+@dataclass(frozen=True, eq=False)
 class Step:
     """A tuning step: a preconditioner, a forecast of `lu`, a subspace of k vectors, or variants."""
 
@@ -134,7 +138,9 @@ def variants(config: SolverConfig) -> Iterator[dict[str, Any]]:
         yield {"single": False}
 
 
-def column_seconds(A: Operator, cache: MatrixCache, plan: MatrixPlan, columns: int) -> float:
+def planned_column_seconds(
+    A: Operator, cache: MatrixCache, plan: MatrixPlan, columns: int
+) -> float:
     """The predicted time for each of so many columns that come together, by the plan in use."""
     config = plan.config
     M, lanes = cache.kept_preconditioner(config.preconditioner), min(columns, config.lanes)
@@ -143,7 +149,7 @@ def column_seconds(A: Operator, cache: MatrixCache, plan: MatrixPlan, columns: i
 
 
 def allowance(step: Step, demand: Demand, waiting: int, each: float) -> float:
-    """The seconds that `waiting` columns, which take `each` as it is, may wait for a step.
+    """The seconds that `waiting` columns may wait for a step, if `each` is their cost now.
 
     A factorisation that they pay for is made at once. One that needs the past columns to pay for it
     is made in instalments, such that no solve takes as long as the first did.

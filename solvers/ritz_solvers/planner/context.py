@@ -45,10 +45,10 @@ class SolveContext:
     @property
     def subspace(self) -> Eigenspace | None:
         """The stored right subspace that belongs to the present preconditioner."""
-        return self.cache.subspace(self.space_key)
+        return self.cache.subspace(self.subspace_key)
 
     @property
-    def space_key(self) -> SubspaceKey:
+    def subspace_key(self) -> SubspaceKey:
         return SubspaceKey(
             subspace_name(self.preconditioner, equilibrated=self._equilibrated), "right"
         )
@@ -123,7 +123,7 @@ class SolveContext:
                 digits=max(before.digits, monitor.digits),
                 pace=max(before.pace, monitor.overall),
             )
-            self.cache.keep_subspace(self.space_key, subspace)
+            self.cache.keep_subspace(self.subspace_key, subspace)
             self.built_anew |= start is None
 
 

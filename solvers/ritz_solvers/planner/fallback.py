@@ -71,7 +71,7 @@ class _Fallback:
                 continue
             before, watch, start = state.matvecs, Stopwatch(), context.subspace
             is_usable = warm and start and not start.is_poor_for(context.options.rtol)
-            self._solve(start if is_usable else None, patient=last)
+            self._solve(start if is_usable else None, is_last=last)
             matvecs, solved = state.matvecs - before, self._is_over()
             config = auto.first_config(self._A, self._cache, name, context.subspace, self._method)
             self._recorder.add_attempt(config, matvecs, watch.seconds, taken=solved)
@@ -112,7 +112,7 @@ class _Fallback:
         except (SetupError, MemoryLimitError) as error:
             if not is_auto:
                 raise
-            self._recorder.add_failure(name, getattr(error, "cause", str(error)))
+            self._recorder.add_failure(name, error.cause)
             return False
         return True
 
@@ -124,7 +124,7 @@ class _Fallback:
         residual = float((state.verified.best_norms / state.verified.b_norms).max())
         return residual < 1e-12 or state.verified.is_at_rounding_level()
 
-    def _solve(self, start: Eigenspace | None, *, patient: bool) -> None:
+    def _solve(self, start: Eigenspace | None, *, is_last: bool) -> None:
         """Solve by the method that suits the preconditioner, and if that fails by GMRES-DR."""
         context, state = self._context, self._state
         config = self._config(context.preconditioner)
@@ -132,17 +132,17 @@ class _Fallback:
         if config.is_direct:
             self._solve_directly(config)
         elif config.method == CG.name and not self._plan:
-            if self._run_engine(config) and not patient:
+            if self._run_engine(config) and not is_last:
                 return
         elif not self._plan:
             start_from_relative(context)
         if not (state.status and state.methods):
             self._method = GMRES_PROJ.name
             context.find_subspace(
-                GMRES_DR.name, start, lambda: self._growing_gmres_dr(start, patient)
+                GMRES_DR.name, start, lambda: self._growing_gmres_dr(start, is_last)
             )
             if not self._is_over() and self._strengthen():
-                self._solve(None, patient=patient)
+                self._solve(None, is_last=is_last)
 
     def _solve_directly(self, config: SolverConfig) -> None:
         """Solve by refinement. Single-precision factors that fail are renewed in double at once."""
@@ -188,8 +188,8 @@ class _Fallback:
         )
         return lambda: self._selection.is_losing(monitor, seconds)
 
-    def _growing_gmres_dr(self, start: Eigenspace | None, patient: bool) -> Eigenspace | None:
-        """Run GMRES-DR, doubling m and k when it stalls. Unless `patient`, it doubles only once.
+    def _growing_gmres_dr(self, start: Eigenspace | None, is_last: bool) -> Eigenspace | None:
+        """Run GMRES-DR, doubling m and k when it stalls. Unless `is_last`, it doubles only once.
 
         It starts from the stored subspace, with room for k more vectors. Stored vectors hardly
         improve in the Krylov space of a new residual, and if they filled all k places the method
@@ -201,14 +201,14 @@ class _Fallback:
         largest = min(_LARGEST_M, self._cache.room // (2 * state.x[0].nbytes))
         while 2 * k <= stored + 2 and 2 * m <= largest:
             m, k = 2 * m, 2 * k
-        largest = largest if patient else min(largest, 2 * m)
+        largest = largest if is_last else min(largest, 2 * m)
         is_losing = self._losing_test(
             SolverConfig(preconditioner=self._context.preconditioner, m=m + k + stored)
         )
         while True:
             monitor = ConvergenceMonitor(state)
             can_grow = m < state.A.n and 2 * m <= largest
-            may_stall = can_grow or not patient
+            may_stall = can_grow or not is_last
             with state.until(lambda: is_losing() or (may_stall and monitor.stalled(4 * m))):  # noqa: B023
                 subspace = gmres_dr(state, m + stored, k + stored, subspace)
             if state.status:

@@ -44,7 +44,7 @@ def start_from_relative(context: SolveContext) -> None:
 
 def _related_subspace(context: SolveContext) -> Eigenspace | None:
     """As much of a related matrix's subspace as could pay for its refitting."""
-    state, key = context.state, context.space_key
+    state, key = context.state, context.subspace_key
     if context.subspace or state.p > 1 or state.status:
         return None
     relative = context.cache.relative(str(key), guess=context.options.method == AUTO)

@@ -45,14 +45,10 @@ class PlanRecorder:
         choice = choices.pop() if was_built else Choice(name=name)
         kept = sum(each.nbytes for each in (context.M, context.subspace) if each)
         predicted = choice.predicted_column_seconds or self._first_seconds(config, matvecs)
-        choice = replace(
-            choice,
-            outcome="taken" if taken else "dropped",
-            predicted_column_seconds=predicted,
-            measured_column_seconds=seconds,
-            predicted_bytes=choice.predicted_bytes or footprint.peak(self._A, kept, config),
+        peak = footprint.peak(self._A, kept, config)
+        choices.append(
+            choice.with_solve(taken=taken, predicted=predicted, measured=seconds, peak=peak)
         )
-        choices.append(choice)
 
     def store_plan(self, config: SolverConfig, matvecs: int) -> None:
         """Make this the plan, unless there is one like it already or the solve fell short."""

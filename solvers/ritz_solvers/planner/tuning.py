@@ -19,7 +19,7 @@ from ritz_solvers.planner import auto, factoriser
 from ritz_solvers.planner.builder import Interrupted, PreconditionerBuilder
 from ritz_solvers.planner.cache.forecast import LuForecast
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.cache.plans import Choice, MatrixPlan
+from ritz_solvers.planner.cache.plans import GROWTH, VARIANTS, Choice, MatrixPlan
 from ritz_solvers.planner.cache.slots import tuning_lock
 from ritz_solvers.planner.model import costs, footprint
 from ritz_solvers.planner.refine import continue_gmres_dr
@@ -71,8 +71,8 @@ def take_step(
 
 def _described(step: auto.Step) -> str:
     current_activity = {
-        auto.GROWTH: f"growing the subspace to k = {step.k}",
-        auto.VARIANTS: "trying m and the method",
+        GROWTH: f"growing the subspace to k = {step.k}",
+        VARIANTS: "trying m and the method",
         auto.FORECAST: "analysing the pattern",
     }
     return current_activity.get(step.name, f"trying {step.name}")
@@ -85,7 +85,8 @@ def _reason_against(A: Operator, cache: MatrixCache, step: auto.Step, plan: Matr
     if step.seconds and not factoriser.fits(A, lu, cache.room):
         return "it does not fit in memory"
     gain = max(
-        auto.MARGIN * auto.column_seconds(A, cache, plan, columns) - lu.column_seconds(columns)
+        auto.MARGIN * auto.planned_column_seconds(A, cache, plan, columns)
+        - lu.column_seconds(columns)
         for columns in (1, plan.config.lanes)
     )
     return "" if _MOST_COLUMNS * gain > step.seconds else "it would not pay"
@@ -106,7 +107,7 @@ class _Tuner:
         self._builder, self._cancellation = builder, cancellation
         self._before = self._plan = cache.plans[asked]
         config, self._has_built = self._plan.config, False
-        subspace = cache.right_subspace(config.subspace_name) if config.deflates else None
+        subspace = cache.subspace_for(config)
         self._best = Trial(
             A, cache.kept_preconditioner(config.preconditioner), subspace, config, cancellation
         )
@@ -134,7 +135,7 @@ class _Tuner:
         self._update(
             config=best.config,
             tried=self._plan.tried + (LU if step.name == auto.FORECAST else step.name,) * done,
-            invested=self._plan.invested + step.seconds * (step.name != auto.GROWTH),
+            invested=self._plan.invested + step.seconds * (step.name != GROWTH),
         )
         cache.set_plan(self._asked, self._plan)
 
@@ -151,9 +152,9 @@ class _Tuner:
             if not self._plan.matvecs:
                 matvecs = self._best.matvecs(_MOST_MATVECS) or _MOST_MATVECS
                 self._update(matvecs=matvecs, seconds=matvecs * self._best.matvec_seconds())
-            if step.name == auto.GROWTH:
+            if step.name == GROWTH:
                 return not self._grow(step.k)
-            if step.name == auto.VARIANTS:
+            if step.name == VARIANTS:
                 self._try_variants()
             else:
                 self._try_preconditioner(step.name)
@@ -175,7 +176,7 @@ class _Tuner:
             ):
                 M = None if self._cancellation.reason() else builder.stronger(M)
         except (SetupError, MemoryLimitError) as error:
-            self._add_reason(f"lu was not tried: {getattr(error, 'cause', error)}")
+            self._add_reason(f"lu was not tried: {error.cause}")
         lost = self._best.config.preconditioner != LU and not self._cancellation.reason()
         if lost and step.seconds:
             builder.owner.drop_preconditioner(LU)
@@ -187,10 +188,10 @@ class _Tuner:
                 raise SetupError("it does not suit a matrix of this kind")
             M = self._builder.obtain(name, keep=False)
         except (SetupError, MemoryLimitError) as error:
-            self._add_reason(f"{name} was not tried: {getattr(error, 'cause', error)}")
+            self._add_reason(f"{name} was not tried: {error.cause}")
             return
         config = auto.first_config(A, cache, name)
-        subspace = cache.right_subspace(config.subspace_name) if config.deflates else None
+        subspace = cache.subspace_for(config)
         rival = Trial(A, M, subspace, config, self._cancellation)
         ratio = self._challenge(rival, name)
         if auto.MARGIN <= ratio < 2 and config.deflates:  # it may only lack a subspace
@@ -228,25 +229,26 @@ class _Tuner:
 
     def _challenge(self, rival: Trial, label: str, bar: float = auto.MARGIN) -> float:
         """The rival's predicted time over the best's. Under `bar`, it becomes the best."""
-        ours, theirs, watch = self._plan.seconds, rival.matvec_seconds(), Stopwatch()
-        matvecs = rival.matvecs(int(min(_MOST_MATVECS, max(2, bar) * ours / theirs + 10)))
+        best_column, rival_matvec, watch = self._plan.seconds, rival.matvec_seconds(), Stopwatch()
+        matvecs = rival.matvecs(
+            int(min(_MOST_MATVECS, max(2, bar) * best_column / rival_matvec + 10))
+        )
         measured = watch.seconds
-        ratio = theirs * matvecs / max(ours, 1e-9) if matvecs else np.inf
+        ratio = rival_matvec * matvecs / max(best_column, 1e-9) if matvecs else np.inf
         if matvecs and ratio < bar:
             self._best = rival
-            self._update(matvecs=matvecs, seconds=theirs * matvecs)
+            self._update(matvecs=matvecs, seconds=rival_matvec * matvecs)
         outcome = f"{matvecs} matvecs, {ratio:.2f} of the time" if matvecs else "much slower"
         self._add_reason(f"{label} was {'taken' if self._best is rival else 'left'}: {outcome}")
         built, self._builder.choices = self._builder.choices, []
         self._has_built |= bool(built)
         choice = built.pop() if built and built[-1].name == label else Choice(name=label)
         kept = sum(each.nbytes for each in (rival.M, rival.subspace) if each)
-        choice = replace(
-            choice,
-            predicted_bytes=choice.predicted_bytes or footprint.peak(self._A, kept, rival.config),
-            outcome="taken" if self._best is rival else "dropped",
-            predicted_column_seconds=(matvecs or 0) * rival.matvec_seconds(lanes=1),
-            measured_column_seconds=measured if matvecs else 0.0,
+        choice = choice.with_solve(
+            taken=self._best is rival,
+            predicted=(matvecs or 0) * rival.matvec_seconds(lanes=1),
+            measured=measured if matvecs else 0.0,
+            peak=footprint.peak(self._A, kept, rival.config),
         )
         self._add_choices(*built, choice)
         return float(ratio)

@@ -73,7 +73,7 @@ class Preconditioner(ABC):
         return self._adjoint()
 
     def _adjoint(self) -> "Preconditioner":
-        raise NotImplementedError
+        raise SetupError("this preconditioner has no adjoint")
 
 
 class Factory(ABC):
@@ -90,6 +90,8 @@ class Factory(ABC):
     """Whether it reads the matrix's entries, which a stencil or a LinearOperator does not give."""
     is_tuning_candidate: ClassVar[bool] = False
     """Whether `auto` puts it to a trial against the preconditioner in use."""
+    suits_cg: ClassVar[bool] = False
+    """Whether `auto` pairs it with CG on a definite matrix, in place of deflated GMRES."""
 
     @abstractmethod
     def build(self, A: Operator) -> Stepwise[Preconditioner]:

@@ -75,8 +75,8 @@ class Dispatcher:
             queue.enlist_workers()
             worker = BatchWorker(queue, A, cache, request.options.preconditioner)
             while queue.worker_stays():
-                with queue.take_for_fallback() as hard:
-                    worker.step(hard)
+                with queue.take_for_fallback() as fallback_task:
+                    worker.step(fallback_task)
 
     def answer_interrupted(self, request: SolveRequest, cache: MatrixCache) -> None:
         """Have a request's queued columns answered soon, as it has timed out or been cancelled."""
@@ -128,7 +128,7 @@ class Dispatcher:
     def _serve(self, queue: RhsQueue, new_worker: Callable[[], BatchWorker]) -> None:
         worker = new_worker()
         while queue.worker_stays():
-            with queue.take_for_fallback() as hard:
-                if hard:  # another worker serves the rest meanwhile
+            with queue.take_for_fallback() as fallback_task:
+                if fallback_task:  # another worker serves the rest meanwhile
                     self._start_workers(queue, new_worker)
-                worker.step(hard)
+                worker.step(fallback_task)

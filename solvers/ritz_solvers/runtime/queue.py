@@ -95,7 +95,7 @@ class RhsQueue:
 
     @property
     def backlog(self) -> int:
-        """The columns, here or still to come, of the waiting requests that want their answers."""
+        """The unanswered columns of the queued requests that are not cancelled or timed out."""
         with self._lock:
             requests = {task.request for task in self._waiting}
         return sum(each.unfinished for each in requests if not each.cancellation.reason())

@@ -22,7 +22,7 @@ class Listener(Protocol):
         """Take an error in place of some columns' outcomes."""
 
     def progressed(self, column: int, matvecs: int, residual: float, activity: str) -> None:
-        """Take news of a column that is being solved, or waits for a set-up."""
+        """Take a report on a column that is being solved, or waits for a set-up."""
 
 
 class SolveRequest:

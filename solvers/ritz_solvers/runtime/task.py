@@ -123,7 +123,9 @@ class SolveTask:
         self._on_progress(0, 1.0, activity)
 
     def fail(self, error: Exception) -> None:
+        """Give the listener an error in place of the answers. That ends the whole request."""
         self._listener.failed(error)
+        self.request.cancellation.cancelled = True
 
     def _run_shifts(self) -> None:
         request, self._watch = self.request, Stopwatch()

@@ -1,8 +1,8 @@
 """The worker that solves a queue's columns on one core."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -30,6 +30,9 @@ from ritz_solvers.runtime.task import SolveTask
 # Matvecs a digit. With no subspace yet, a solve that is slower than this goes on to find one.
 _EASY_RATE = 5.0
 
+# A column may be this many times as slow as the plan's trial, which gained so many digits.
+_SLACK, _TRIAL_DIGITS = 3, 8
+
 
 def answer_interrupted(queue: RhsQueue) -> None:
     """Answer the waiting columns whose requests have been cancelled or have run out of time."""
@@ -47,12 +50,12 @@ class BatchWorker:
         self._in_batch: dict[IterationState, SolveTask] = {}
         self._progress = ProgressReporter(self._report_set_up)
 
-    def step(self, hard: SolveTask | None = None) -> None:
+    def step(self, fallback_task: SolveTask | None = None) -> None:
         """Do the next piece of work: a column that needs the fallback, if given, or the queue's."""
         with np.errstate(all="ignore"):  # overflow and the like end in a status
             try:
-                if hard:
-                    self._solve_alone(hard, solve_with_fallback)
+                if fallback_task:
+                    self._solve_alone(fallback_task, solve_with_fallback)
                 else:
                     self._serve_queue()
             except Exception as error:
@@ -61,6 +64,7 @@ class BatchWorker:
                     self._fail(task, error)
 
     def _serve_queue(self) -> None:
+        answer_interrupted(self._queue)
         if (plan := self._cache.plans.get(self._asked)) is None:
             self._make_plan()
         elif not self._tune():
@@ -78,11 +82,10 @@ class BatchWorker:
             for task in queue.take(0, 1) if mine and self._asked not in cache.plans else ():
                 waiting = max(queue.backlog, task.request.unfinished)
                 queue.planning_request = task.request
-                self._solve_alone(task, partial(solve_with_fallback, waiting=waiting))
+                self._solve_alone(task, functools.partial(solve_with_fallback, waiting=waiting))
                 queue.planning_request = None
         if not mine:
             cache.wait_for_lock(slot)
-            answer_interrupted(queue)
             if self._asked not in cache.plans:
                 self._work_without_plan()
 
@@ -103,11 +106,11 @@ class BatchWorker:
     def _tune(self) -> bool:
         """Take a tuning step if the waiting columns pay for it. Returns whether it did."""
         queue, cache = self._queue, self._cache
-        step = choose_step(self._A, cache, self._asked, lambda step: self._allowance(step) > 0)
-        if step is None:
+        allowance = functools.cache(self._allowance)  # the queue changes, so it is asked only once
+        if not (step := choose_step(self._A, cache, self._asked, lambda step: allowance(step) > 0)):
             return False
         cancellation = Cancellation(when=lambda: not queue.backlog)
-        if seconds := self._allowance(step):
+        if seconds := allowance(step):
             while cache.stop_idle_tuning() and not cancellation.reason():
                 cache.wait_for_lock(tuning_lock(self._asked))
             cancellation.deadline = Deadline(seconds)
@@ -119,7 +122,7 @@ class BatchWorker:
         if step.name == auto.SETTLE or not (waiting := self._queue.backlog):
             return 0.0
         needed = step.forecast.nbytes if step.forecast and not cache.original(A)[1].paused else 0
-        each = auto.column_seconds(A, cache, step.plan, waiting)
+        each = auto.planned_column_seconds(A, cache, step.plan, waiting)
         seconds = auto.allowance(step, cache.demand, waiting, each)
         return seconds if seconds and (not step.seconds or cache.is_free(needed)) else 0.0
 
@@ -127,7 +130,7 @@ class BatchWorker:
         """Run cycles until the batch is empty, a column needs other help, or the plan changes."""
         A, cache, config = self._A, self._cache, plan.config
         M = cache.kept_preconditioner(config.preconditioner)
-        subspace = cache.right_subspace(config.subspace_name) if config.deflates else None
+        subspace = cache.subspace_for(config)
         engine = engine_for(A, M, subspace, config, _slowest_rate(plan, subspace))
         method = config.method_as_run(has_subspace=bool(subspace))
         while True:
@@ -155,7 +158,7 @@ class BatchWorker:
     ) -> list[IterationState]:
         states = []
         for task in tasks:
-            if context := self._next_context(task):
+            if context := self._advance_or_answer(task):
                 context.record_method(method)
                 context.used_stored |= uses_stored
                 self._in_batch[context.state] = task
@@ -173,7 +176,7 @@ class BatchWorker:
         self._release(task, is_over=reason is ExitReason.DONE)
 
     def _solve_alone(self, task: SolveTask, solve: Callable[[SolveContext], None]) -> None:
-        if context := self._next_context(task):
+        if context := self._advance_or_answer(task):
             try:
                 if not context.state.status:
                     solve(context)
@@ -184,10 +187,12 @@ class BatchWorker:
 
     def _release(self, task: SolveTask, *, is_over: bool) -> None:
         """Answer a column, or queue it again if it or its second component is unsolved."""
-        if not is_over or self._next_context(task, finishing=True):
+        if not is_over or self._advance_or_answer(task, finishing=True):
             self._queue.put_back(task)
 
-    def _next_context(self, task: SolveTask, *, finishing: bool = False) -> SolveContext | None:
+    def _advance_or_answer(
+        self, task: SolveTask, *, finishing: bool = False
+    ) -> SolveContext | None:
         """The task's next solve. If it has none, or its input is bad, it is answered instead."""
         try:
             if finishing:
@@ -217,5 +222,5 @@ def _slowest_rate(plan: MatrixPlan, subspace: Eigenspace | None) -> float:
     if not plan.config.deflates:
         return 0.0
     if plan.matvecs:
-        return 3 * plan.matvecs / 8
+        return _SLACK * plan.matvecs / _TRIAL_DIGITS
     return subspace.pace if subspace and not subspace.is_poor_for(Options.rtol) else _EASY_RATE

@@ -8,7 +8,10 @@ from ritz_solvers.krylov.steps.recurrence import Scalars, ratio, recurrence_for
 
 
 class BiCGStab:
-    """BiCGStab from a batch's residuals. After a breakdown, the next run has a random shadow."""
+    """BiCGStab from a batch's residuals.
+
+    After a breakdown, a single column's next run has a random shadow vector.
+    """
 
     def __init__(self, batch: Batch) -> None:
         self._ops, self._breakdowns = recurrence_for(batch, 4), 0

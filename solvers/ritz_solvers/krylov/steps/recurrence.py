@@ -25,7 +25,7 @@ _LAST_MATVECS = 6
 
 
 class Recurrence(Protocol):
-    """What a short recurrence, such as BiCGStab, does to a batch."""
+    """What a short recurrence of two matvecs an iteration, such as BiCGStab, does to a batch."""
 
     @property
     def r(self) -> Array: ...

@@ -14,7 +14,7 @@ from ritz_solvers.deflation.solutions import PastSolutions
 from ritz_solvers.deflation.subspace import Eigenspace, ShiftNotes, SubspaceKey
 from ritz_solvers.direct import Analysis
 from ritz_solvers.errors import MemoryLimitError
-from ritz_solvers.krylov.config import subspace_name
+from ritz_solvers.krylov.config import SolverConfig, subspace_name
 from ritz_solvers.operators import Operator
 from ritz_solvers.planner.cache.forecast import LuForecast, Preprocessed
 from ritz_solvers.planner.cache.plans import Choice, Demand, MatrixPlan
@@ -128,8 +128,12 @@ class MatrixCache:
     def subspace(self, key: SubspaceKey) -> Eigenspace | None:
         return self.subspaces.get(key)
 
-    def right_subspace(self, preconditioner: str) -> Eigenspace | None:
-        return self.subspace(SubspaceKey(preconditioner, "right"))
+    def right_subspace(self, name: str) -> Eigenspace | None:
+        return self.subspace(SubspaceKey(name, "right"))
+
+    def subspace_for(self, config: SolverConfig) -> Eigenspace | None:
+        """The subspace that a configuration deflates with, if any."""
+        return self.right_subspace(config.subspace_name) if config.deflates else None
 
     def kept_preconditioner(self, name: str) -> Preconditioner | None:
         return self.preconditioners.get(name)

@@ -4,6 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from ritz_solvers.krylov.config import SolverConfig
+from ritz_solvers.preconditioners import LU
+
+GROWTH, VARIANTS = "growth", "variants"
+"""The tuning steps that a plan lists as `tried`, besides preconditioners. They are stored."""
 
 _MOST_CHOICES = 40
 
@@ -38,6 +42,16 @@ class Choice:
     """The measured time for one column alone."""
     predicted_bytes: int = 0
     """The predicted peak of its set-up and of full batches on one core, with the matrix."""
+
+    def with_solve(self, *, taken: bool, predicted: float, measured: float, peak: int) -> "Choice":
+        """The record of a set-up, completed by the costs of a solve that used it."""
+        return replace(
+            self,
+            outcome="taken" if taken else "dropped",
+            predicted_column_seconds=predicted,
+            measured_column_seconds=measured,
+            predicted_bytes=self.predicted_bytes or peak,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,14 +96,14 @@ class MatrixPlan:
             return plan
         single = related.config.single and self.config.single
         lanes = min(related.config.lanes, self.config.lanes)
-        tried = tuple(step for step in related.tried if step not in ("growth", "lu"))
+        tried = tuple(step for step in related.tried if step not in (GROWTH, LU))
         return replace(
             plan, config=replace(related.config, single=single, lanes=lanes), tried=tried
         )
 
     def after_subspace_shrank(self) -> "MatrixPlan":
         """The plan with its tuning reopened, as a named method has stored a smaller subspace."""
-        tried = tuple(step for step in self.tried if step not in ("growth", "variants"))
+        tried = tuple(step for step in self.tried if step not in (GROWTH, VARIANTS))
         reasons = (*self.reasons[-30:], "the subspace was replaced by a smaller one")
         return replace(self, tried=tried, reasons=reasons, matvecs=0, last_growth=0, settled=False)
 

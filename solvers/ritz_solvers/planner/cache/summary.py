@@ -14,7 +14,7 @@ def describe_plans(cache: MatrixCache) -> list[dict[str, Any]]:
 
 def _describe(cache: MatrixCache, asked: str, plan: MatrixPlan) -> dict[str, Any]:
     config = plan.config
-    subspace = cache.right_subspace(config.subspace_name) if config.deflates else None
+    subspace = cache.subspace_for(config)
     M = cache.kept_preconditioner(config.preconditioner)
     return {
         "asked": asked,

@@ -19,7 +19,7 @@ class Amg(Factory):
 
     name = "amg"
     set_up_steps = 50
-    is_tuning_candidate = True
+    is_tuning_candidate = suits_cg = True
 
     def build(self, A: Operator) -> Stepwise[VCycle]:
         return amg(self.as_csr(A).to_scipy())
