@@ -6,10 +6,11 @@ import os
 import signal
 from pathlib import Path
 
-from ritz_cache import upkeep, writer
-from ritz_cache.backends import _Folder
+from ritz_cache.entries import upkeep
+from ritz_cache.entries import writer
+from ritz_cache.storage.folder import Folder
 from ritz_cache.cache import Cache
-from ritz_cache.index import Index
+from ritz_cache.storage.index import Index
 from ritz_proto.arrays import dtype_of
 from ritz_server import calls, limits, scheduler, uploads
 from ritz_server.service import Service
@@ -19,7 +20,7 @@ from ritz_solvers.krylov.stopping import StoppingRule
 _MOMENTS = {
     "upload": [(calls.Call, "read"), (uploads, "_operator")],
     "build": [(StoppingRule, "after_cycle")],
-    "write": [(_Folder, name) for name in ("write", "write_atomically", "delete", "delete_tree")],
+    "write": [(Folder, name) for name in ("write", "write_atomically", "delete", "delete_tree")],
     "publish": [(Index, "add"), (Index, "publish")],
 }
 

@@ -12,20 +12,20 @@ from weakref import WeakValueDictionary
 
 from redis import RedisError
 
-from ritz_cache import codec
-from ritz_cache.archive import Archive
-from ritz_cache.codec import Attributes
-from ritz_cache.entry import Backing, Entry
+from ritz_cache.storage import codec
+from ritz_cache.storage.archive import Archive
+from ritz_cache.storage.codec import Attributes
+from ritz_cache.entries.entry import Backing, Entry
 from ritz_cache.errors import UnknownMatrixError
-from ritz_cache.index import Index, Usage
-from ritz_cache.leases import LEASE_SECONDS, Leases
+from ritz_cache.storage.index import Index, Usage
+from ritz_cache.storage.leases import LEASE_SECONDS, Leases
 from ritz_cache.names import LIKE, MATRIX, PIN, Key, Record
-from ritz_cache.quota import Quota
-from ritz_cache.store import Store
+from ritz_cache.eviction.quota import Quota
+from ritz_cache.storage.store import Store
 from ritz_cache.summary import Outline, Summary
-from ritz_cache.tier import MemoryTier
-from ritz_cache.upkeep import Upkeep
-from ritz_cache.writer import Writer
+from ritz_cache.eviction.tier import MemoryTier
+from ritz_cache.entries.upkeep import Upkeep
+from ritz_cache.entries.writer import Writer
 from ritz_solvers.operators import Operator
 
 

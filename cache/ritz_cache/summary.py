@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ritz_cache.entry import Entry
-from ritz_cache.index import Usage
+from ritz_cache.entries.entry import Entry
+from ritz_cache.storage.index import Usage
 from ritz_cache.names import (
     MATRIX,
     SOLUTIONS,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ritz_cache.entry import Entry
+from ritz_cache.entries.entry import Entry
 from ritz_cache.summary import Summary
 from ritz_proto.arrays import scalar_of
 from ritz_proto.v1 import ritz_pb2 as pb

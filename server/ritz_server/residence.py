@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from ritz_cache.cache import Cache
-from ritz_cache.entry import Entry
+from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
 from ritz_cache.summary import Outline
 from ritz_server.admission import Admission, Claim

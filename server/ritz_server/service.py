@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from ritz_cache.entry import Entry
+from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
 from ritz_proto.arrays import messages
 from ritz_proto.errors import Refusal

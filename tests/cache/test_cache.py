@@ -12,14 +12,14 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ritz import gallery
-from ritz_cache import writer
-from ritz_cache.backends import _Folder
+from ritz_cache.entries import writer
+from ritz_cache.storage.folder import Folder
 from ritz_cache.cache import Cache
 from ritz_cache.errors import FormatError, UnknownMatrixError
-from ritz_cache.index import Index
+from ritz_cache.storage.index import Index
 from ritz_cache.names import SOLUTIONS, Key, fence_of, new_version
-from ritz_cache.quota import Quota
-from ritz_cache.store import Store
+from ritz_cache.eviction.quota import Quota
+from ritz_cache.storage.store import Store
 from ritz_solvers import Options
 from ritz_solvers.deflation.subspace import SubspaceKey
 from ritz_solvers.operators import as_operator
@@ -204,7 +204,7 @@ def test_a_failed_write_keeps_nothing_and_is_tried_again(open_cache, store, monk
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(_Folder, "make_durable", full)
+        patch.setattr(Folder, "make_durable", full)
         solve(entry, method="gmres-dr")
         with pytest.raises(OSError, match="No space"):
             entry.save()
@@ -402,7 +402,7 @@ def test_a_withdrawn_record_stays_away_and_its_slot_can_be_filled_again(open_cac
         archive.withdraw(KEY, "matrix", before["matrix"])
 
 
-@pytest.mark.parametrize("step", [(_Folder, "delete_tree"), (Index, "correct")])
+@pytest.mark.parametrize("step", [(Folder, "delete_tree"), (Index, "correct")])
 @pytest.mark.parametrize("then", ["read", "sweep", "rebuild"])
 def test_a_withdrawal_that_is_cut_short_is_completed(
     open_cache, store, index, monkeypatch, step, then

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from ritz import gallery
-from ritz_cache import codec
-from ritz_cache.plans import decode_plan, encode_plan
+from ritz_cache.storage import codec
+from ritz_cache.storage.plans import decode_plan, encode_plan
 from ritz_solvers.base.stepwise import completed
 from ritz_solvers.krylov.config import SolverConfig
 from ritz_solvers.operators import as_operator

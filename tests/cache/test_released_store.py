@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from released_store import MATRICES, PRECONDITIONERS, operator, solved_source
 from ritz import gallery
 from ritz_cache.names import Key
-from ritz_cache.store import Store
+from ritz_cache.storage.store import Store
 from support import residual
 
 SLOTS = {

@@ -9,10 +9,10 @@ import pytest
 import zarr
 from numpy.testing import assert_array_equal
 
-from ritz_cache import chunks
+from ritz_cache.storage import chunks
 from ritz_cache.errors import DamagedRecordError
 from ritz_cache.names import Key, new_version
-from ritz_cache.store import Store
+from ritz_cache.storage.store import Store
 from support import random_array
 
 KEY, VERSION = Key("default", "a" * 64), new_version(1)

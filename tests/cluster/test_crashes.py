@@ -16,7 +16,7 @@ import ritz
 from benchmarks.ray_nodes import has_namespaces
 from ritz import connection, gallery
 from ritz_cache.names import Key
-from ritz_cache.store import Store
+from ritz_cache.storage.store import Store
 from support import eventually, random_matrix, residual
 
 # How many of each there are, at least, in an upload and two builds.

@@ -16,9 +16,9 @@ import faults
 import ritz
 from peers import Peer, free_port, program
 from ritz import gallery
-from ritz_cache import chunks
+from ritz_cache.storage import chunks
 from ritz_cache.names import Key, new_version
-from ritz_cache.store import Store
+from ritz_cache.storage.store import Store
 from ritz_server.access import tokens
 from support import eventually, random_matrix, residual, run_ritz
 

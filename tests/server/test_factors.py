@@ -13,7 +13,7 @@ import faults
 import ritz
 from ritz import gallery
 from ritz_cache.names import Key
-from ritz_cache.tier import MemoryTier
+from ritz_cache.eviction.tier import MemoryTier
 from support import B_STAR, T, eventually, laplacian, plate, residual
 
 LU = {"preconditioner": "lu"}

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary, ref
 
-from ritz_cache.entry import Entry
+from ritz_cache.entries.entry import Entry
 from ritz_server.admission import Admission
 from ritz_solvers.service import Cancellation, Dispatcher, oriented
 

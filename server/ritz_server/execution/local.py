@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, suppress
 from functools import partial
 from weakref import WeakKeyDictionary
 
-from ritz_cache.entry import Entry
+from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
 from ritz_cache.summary import Outline
 from ritz_server.admission import Claim

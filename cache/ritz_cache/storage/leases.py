@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from redis import RedisError
 
-from ritz_cache.index import Index
+from ritz_cache.storage.index import Index
 from ritz_cache.names import Key
 
 log = logging.getLogger(__name__)

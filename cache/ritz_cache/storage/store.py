@@ -7,12 +7,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 import numpy as np
 
-from ritz_cache.backends import Backend, backend_at
-from ritz_cache.chunks import read_array, write_array
-from ritz_cache.errors import DamagedRecordError, FormatError
+from ritz_cache.storage.backend import Backend
+from ritz_cache.storage.folder import Folder
+from ritz_cache.storage.chunks import read_array, write_array
+from ritz_cache.errors import CacheError, DamagedRecordError, FormatError
 from ritz_cache.names import FINGERPRINT, MATRIX, SOLUTIONS, TENANT, VERSION, Key, Record
 from ritz_solvers.base.arrays import Array
 
@@ -40,7 +42,7 @@ class Store:
 
     def __init__(self, location: Path | str, *, shared: bool = True) -> None:
         """Only files that are not `shared` are mapped: on NFS, another's delete would be fatal."""
-        self._backend = backend_at(location)
+        self._backend = _backend_at(location)
         self._mappable = _MAPPABLE if self._backend.can_map and not shared else ()
         self._ensure_group("", {"format_version": FORMAT_VERSION, "store_id": uuid.uuid4().hex})
         try:
@@ -148,6 +150,22 @@ class Store:
 
     def _children(self, path: str) -> list[str]:
         return sorted(name for name in self._backend.children(path) if "." not in name)
+
+
+def _backend_at(location: Path | str) -> Backend:
+    """A path, file:///PATH or s3://BUCKET/PREFIX."""
+    if isinstance(location, Path) or "://" not in location:
+        return Folder(Path(location))
+    url = urlsplit(location)
+    if url.scheme == "file" and not url.netloc:
+        return Folder(Path(unquote(url.path)))
+    if url.scheme != "s3" or not url.netloc or "@" in location or url.query:
+        raise CacheError(
+            "a store is a folder or s3://BUCKET/PREFIX, with its keys in AWS_* variables"
+        )
+    from ritz_cache.storage.bucket import Bucket
+
+    return Bucket(location)
 
 
 def _metadata_of(path: str) -> str:

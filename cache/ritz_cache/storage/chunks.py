@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xxhash
 
-from ritz_cache.backends import Backend
+from ritz_cache.storage.backend import Backend
 from ritz_solvers.base.arrays import Array
 
 _CHUNK_BYTES = 16 << 20

@@ -7,12 +7,12 @@ from contextlib import contextmanager, suppress
 
 from redis import RedisError
 
-from ritz_cache.codec import Arrays, Attributes
+from ritz_cache.storage.codec import Arrays, Attributes
 from ritz_cache.errors import DamagedRecordError, FormatError
-from ritz_cache.index import ANY_VERSION, Index, Usage
-from ritz_cache.leases import Lease
+from ritz_cache.storage.index import ANY_VERSION, Index, Usage
+from ritz_cache.storage.leases import Lease
 from ritz_cache.names import MATRIX, SOLUTIONS, Key, Record, fence_of, new_version, time_of
-from ritz_cache.store import Store
+from ritz_cache.storage.store import Store
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ import logging
 import threading
 import time
 
-from ritz_cache.archive import passing_over
-from ritz_cache.entry import Backing
+from ritz_cache.storage.archive import passing_over
+from ritz_cache.entries.entry import Backing
 
 log = logging.getLogger(__name__)
 

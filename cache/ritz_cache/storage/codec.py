@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ritz_cache.names import SOLUTIONS, SYMMETRY, space_in
-from ritz_cache.plans import decode_plan, encode_plan
+from ritz_cache.storage.plans import decode_plan, encode_plan
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.deflation.solutions import PastSolutions
 from ritz_solvers.deflation.subspace import Eigenspace

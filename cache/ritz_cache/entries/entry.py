@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 from redis import RedisError
 
-from ritz_cache import codec
-from ritz_cache.archive import Archive
+from ritz_cache.storage import codec
+from ritz_cache.storage.archive import Archive
 from ritz_cache.errors import QuotaError
-from ritz_cache.index import ANY_VERSION, Usage
-from ritz_cache.leases import Lease, Leases
+from ritz_cache.storage.index import ANY_VERSION, Usage
+from ritz_cache.storage.leases import Lease, Leases
 from ritz_cache.names import LIKE, MATRIX, PIN, SOLUTIONS, SYMMETRY, Key, Record, is_pinned, is_plan
-from ritz_cache.quota import Quota
-from ritz_cache.relatives import relative_of
-from ritz_cache.tier import MemoryTier
-from ritz_cache.writer import Writer
+from ritz_cache.eviction.quota import Quota
+from ritz_cache.entries.relatives import relative_of
+from ritz_cache.eviction.tier import MemoryTier
+from ritz_cache.entries.writer import Writer
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.operators import Operator
 from ritz_solvers.planner.cache.matrix import MatrixCache

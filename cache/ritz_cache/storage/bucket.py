@@ -12,7 +12,7 @@ from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import ObjectStore
 
-from ritz_cache.backends import Backend
+from ritz_cache.storage.backend import Backend
 from ritz_cache.errors import CacheError
 
 T = TypeVar("T")

@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 from ritz_cache.names import Key
 
 if TYPE_CHECKING:
-    from ritz_cache.entry import Entry
+    from ritz_cache.entries.entry import Entry
 
 
 @dataclass(eq=False)

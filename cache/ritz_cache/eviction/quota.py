@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from ritz_cache.archive import Archive
+from ritz_cache.storage.archive import Archive
 from ritz_cache.errors import QuotaError
-from ritz_cache.leases import Leases
+from ritz_cache.storage.leases import Leases
 from ritz_cache.names import MATRIX, Key, is_pinned, size_of
-from ritz_cache.tier import MemoryTier
+from ritz_cache.eviction.tier import MemoryTier
 
 log = logging.getLogger(__name__)
 
