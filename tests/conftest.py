@@ -7,7 +7,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from ritz_cache.embedded import embedded_redis
-from ritz_server.machine_rates import rates_file
+from ritz_server.resources.machine_rates import rates_file
 from ritz_solvers.planner.model.rates import Rates
 from servers import Server
 

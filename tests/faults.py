@@ -12,8 +12,11 @@ from ritz_cache.storage.folder import Folder
 from ritz_cache.cache import Cache
 from ritz_cache.storage.index import Index
 from ritz_proto.arrays import dtype_of
-from ritz_server import calls, limits, scheduler, uploads
-from ritz_server.service import Service
+from ritz_server.rpc import calls
+from ritz_server.resources import limits
+from ritz_server.rpc import solve_stream
+from ritz_server.rpc import uploads
+from ritz_server.rpc.service import Service
 from ritz_solvers.direct.schedule import Schedule
 from ritz_solvers.krylov.stopping import StoppingRule
 
@@ -39,7 +42,7 @@ def with_budget(matrices, vectors):
 
 def slow_to_unwind():
     """A solve stream's handler outlives its call, and logs a traceback if the loop ends first."""
-    run = scheduler.SolveStream.run
+    run = solve_stream.SolveStream.run
 
     async def lingering(stream):
         try:
@@ -48,10 +51,10 @@ def slow_to_unwind():
             try:
                 await asyncio.sleep(0.5)
             except asyncio.CancelledError:
-                scheduler.log.exception("a handler was cut off")
+                solve_stream.log.exception("a handler was cut off")
                 raise
 
-    scheduler.SolveStream.run = lingering
+    solve_stream.SolveStream.run = lingering
 
 
 def endless_factorisation():
@@ -111,4 +114,4 @@ def no_sparse_batches(advertised):
         return reply
 
     Service.GetCapabilities = older
-    scheduler.dtype_in = lambda batch: dtype_of(batch.scalar)
+    solve_stream.dtype_in = lambda batch: dtype_of(batch.scalar)

@@ -5,7 +5,7 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import ritz_server.serve  # noqa: F401
+import ritz_server.lifecycle.serve  # noqa: F401
 from ritz_server.execution.warming import warm_up
 
 warm_up(2)

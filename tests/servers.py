@@ -20,7 +20,7 @@ from support import RITZ, eventually
 
 
 def _serve(arguments, log, environment, fault):
-    from ritz_server import process
+    from ritz_server.execution import process
     from ritz_server.__main__ import main
 
     os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), sys.stderr.fileno())

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ritz_proto.local import DEFAULT_ADDRESS, default_data_dir
-from ritz_server import heap
+from ritz_server.resources import heap
 from ritz_server.flags import flag, size
 from ritz_server.monitoring import logs
 from ritz_server.settings import Settings, StartError
@@ -91,7 +91,7 @@ def main(log_format: str | None, log_level: str, **flags: Any) -> None:
     try:
         settings = Settings(**flags)
         gc.disable()  # modules hold no garbage, so passes over them only slow the start
-        from ritz_server.serve import serve  # slow to import, and not needed for --help
+        from ritz_server.lifecycle.serve import serve  # slow to import, and not needed for --help
 
         gc.freeze()
         gc.enable()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ritz_cache.names import Key
-from ritz_server.admission import Admission, Claim
+from ritz_server.resources.admission import Admission, Claim
 from ritz_solvers.runtime.cores import Cores
 from support import eventually
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ritz_proto.sparse import SparseVector
-from ritz_server.columns import Columns, SparseBlock
+from ritz_server.execution.columns import Columns, SparseBlock
 from ritz_solvers import Options
 from ritz_solvers.operators import as_operator
 from ritz_solvers.planner.cache.matrix import MatrixCache

@@ -10,8 +10,8 @@ import pytest
 # In a process of its own, as a policy changes the allocator for good.
 SCRIPT = """
 import json
-from ritz_server.heap import Policy
-from ritz_server.machine import resident_memory
+from ritz_server.resources.heap import Policy
+from ritz_server.resources.machine import resident_memory
 
 def is_kept(*later):
     policy = Policy(budget=100)

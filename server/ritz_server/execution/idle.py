@@ -7,7 +7,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary, ref
 
 from ritz_cache.entries.entry import Entry
-from ritz_server.admission import Admission
+from ritz_server.resources.admission import Admission
 from ritz_solvers.service import Cancellation, Dispatcher, oriented
 
 log = logging.getLogger(__name__)

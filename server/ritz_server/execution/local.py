@@ -11,10 +11,11 @@ from weakref import WeakKeyDictionary
 from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
 from ritz_cache.summary import Outline
-from ritz_server.admission import Claim
-from ritz_server.execution import LANES, Listener, News, Piece, timed_out
+from ritz_server.resources.admission import Claim
+from ritz_solvers.service import LANES
+from ritz_server.execution.executor import Listener, News, Piece, timed_out
 from ritz_server.execution.idle import IdleWorker, Wish
-from ritz_server.residence import Residence
+from ritz_server.resources.loader import Residence
 from ritz_solvers import Column, Options
 from ritz_solvers.service import (
     PROGRESS_INTERVAL,

@@ -12,7 +12,7 @@ import ray
 from ray.exceptions import ActorUnavailableError, RayError, RayTaskError
 
 from ritz_cache.names import Key
-from ritz_server.execution.ray_worker import Worker
+from ritz_server.execution.ray.worker import Worker
 from ritz_server.settings import Settings, StartError
 
 log = logging.getLogger(__name__)

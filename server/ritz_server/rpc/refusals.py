@@ -8,7 +8,7 @@ from redis import RedisError
 from ritz_cache.errors import CacheError, FormatError, QuotaError, UnknownMatrixError
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.calls import Call
+from ritz_server.rpc.calls import Call
 from ritz_solvers.service import MatrixError, MemoryLimitError, OptionError, VectorError
 
 log = logging.getLogger(__name__)

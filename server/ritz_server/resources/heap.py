@@ -8,7 +8,7 @@ import ctypes
 import threading
 import time
 
-from ritz_server.machine import resident_memory
+from ritz_server.resources.machine import resident_memory
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 

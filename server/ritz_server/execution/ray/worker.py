@@ -9,11 +9,12 @@ from weakref import WeakValueDictionary
 
 from ritz_cache.errors import CacheError
 from ritz_cache.names import Key
-from ritz_server import heap, process
-from ritz_server.columns import Columns
-from ritz_server.execution import News, Piece
+from ritz_server.resources import heap
+from ritz_server.execution import process
+from ritz_server.execution.columns import Columns
+from ritz_server.execution.executor import News, Piece
 from ritz_server.execution.local import LocalExecutor
-from ritz_server.machine import available_cores, machine_memory
+from ritz_server.resources.machine import available_cores, machine_memory
 from ritz_server.monitoring import logs
 from ritz_server.settings import Settings
 from ritz_solvers import Column, Options, Status

@@ -6,7 +6,7 @@ from ritz_proto.csr import Csr
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_proto.wilson import Wilson
-from ritz_server.payloads import PayloadReader
+from ritz_server.rpc.payloads import PayloadReader
 from ritz_solvers.service import CsrOperator, Operator, WilsonOperator
 
 

@@ -15,7 +15,7 @@ from ritz_proto.errors import Refusal
 from ritz_proto.framing import Frame
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.access.tokens import Tokens
-from ritz_server.admission import Claim
+from ritz_server.resources.admission import Claim
 
 REQUEST_ID = "x-request-id"
 

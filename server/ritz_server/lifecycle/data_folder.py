@@ -9,7 +9,7 @@ from ritz_cache.cache import Cache
 from ritz_cache.embedded import embedded_redis
 from ritz_cache.errors import CacheError
 from ritz_proto.local import ADDRESS_FILE, folder_lock
-from ritz_server.process import open_cache
+from ritz_server.execution.process import open_cache
 from ritz_server.settings import Settings, StartError
 
 

@@ -6,9 +6,9 @@ from contextlib import suppress
 
 from ritz_proto.framing import serialised
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.calls import Call
-from ritz_server.execution import LANES
-from ritz_server.messages import answer
+from ritz_server.rpc.calls import Call
+from ritz_solvers.service import LANES
+from ritz_server.rpc.messages import answer
 from ritz_solvers import Column
 
 _ANSWERS_A_HEADER = 1024

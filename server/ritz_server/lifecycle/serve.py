@@ -19,19 +19,19 @@ from ritz_proto.arrays import MAX_MESSAGE_BYTES
 from ritz_proto.v1 import ritz_pb2_grpc
 from ritz_server.access.tls import server_credentials
 from ritz_server.access.tokens import TokenError, Tokens
-from ritz_server.admission import Admission
-from ritz_server.data_folder import announced, opened_cache
-from ritz_server.execution import Executor
+from ritz_server.resources.admission import Admission
+from ritz_server.lifecycle.data_folder import announced, opened_cache
+from ritz_server.execution.executor import Executor
 from ritz_server.execution.local import LocalExecutor
-from ritz_server.gate import SERVICE, Gate
-from ritz_server.limits import Limits
-from ritz_server.machine import available_cores, machine_memory
+from ritz_server.rpc.interceptor import SERVICE, Gate
+from ritz_server.resources.limits import Limits
+from ritz_server.resources.machine import available_cores, machine_memory
 from ritz_server.monitoring.metrics import Metrics
 from ritz_server.monitoring.probes import Probes
-from ritz_server.process import get_ready
-from ritz_server.residence import Residence
-from ritz_server.scheduler import Scheduler
-from ritz_server.service import Service
+from ritz_server.execution.process import get_ready
+from ritz_server.resources.loader import Residence
+from ritz_server.rpc.solve_stream import Scheduler
+from ritz_server.rpc.service import Service
 from ritz_server.settings import Settings, StartError
 
 log = logging.getLogger(__name__)
@@ -127,8 +127,8 @@ class _Server:
             self._stack.callback(local.join)
             return local
         try:
-            from ritz_server.execution.ray_cluster import Cluster
-            from ritz_server.execution.ray_executor import RayExecutor
+            from ritz_server.execution.ray.cluster import Cluster
+            from ritz_server.execution.ray.executor import RayExecutor
         except ImportError as error:
             raise StartError(
                 f"--ray needs the extra `ray`: pip install '.[ray]' ({error})"

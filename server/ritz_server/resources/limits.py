@@ -9,7 +9,7 @@ from ritz_proto.arrays import MAX_MESSAGE_BYTES
 from ritz_proto.csr import MAX_ORDER
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.machine import resident_memory
+from ritz_server.resources.machine import resident_memory
 from ritz_server.settings import Settings
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from ritz_cache.cache import Cache
 from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
 from ritz_cache.summary import Outline
-from ritz_server.admission import Admission, Claim
+from ritz_server.resources.admission import Admission, Claim
 
 
 class Residence:

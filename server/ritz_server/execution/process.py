@@ -7,13 +7,13 @@ from threadpoolctl import threadpool_limits
 
 from ritz_cache.cache import Cache
 from ritz_cache.errors import CacheError
-from ritz_server import heap
-from ritz_server.execution import LANES
+from ritz_server.resources import heap
+from ritz_solvers.service import LANES
 from ritz_server.execution.warming import warm_up
-from ritz_server.limits import Budget
-from ritz_server.machine import available_cores
-from ritz_server.machine_rates import machine_rates
-from ritz_server.residence import Residence
+from ritz_server.resources.limits import Budget
+from ritz_server.resources.machine import available_cores
+from ritz_server.resources.machine_rates import machine_rates
+from ritz_server.resources.loader import Residence
 from ritz_server.settings import Settings, StartError
 from ritz_solvers.service import rates
 

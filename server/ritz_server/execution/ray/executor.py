@@ -11,10 +11,11 @@ from weakref import WeakKeyDictionary
 from ritz_cache.names import Key
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.execution import LANES, Listener, News, Piece, timed_out
-from ritz_server.execution.ray_cluster import Cluster, Remote, WorkerLost
-from ritz_server.execution.ray_worker import Errand
-from ritz_server.residence import Residence
+from ritz_solvers.service import LANES
+from ritz_server.execution.executor import Listener, News, Piece, timed_out
+from ritz_server.execution.ray.cluster import Cluster, Remote, WorkerLost
+from ritz_server.execution.ray.worker import Errand
+from ritz_server.resources.loader import Residence
 from ritz_solvers import Options
 from ritz_solvers.service import Cancellation, RefineOptions, SolveRequest
 

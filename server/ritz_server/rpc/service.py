@@ -11,11 +11,11 @@ from ritz_cache.names import Key
 from ritz_proto.arrays import messages
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server import uploads
-from ritz_server.calls import Call
-from ritz_server.messages import fields_of, matrix_info, space_info
-from ritz_server.payloads import PayloadReader
-from ritz_server.scheduler import Scheduler, SolveStream
+from ritz_server.rpc import uploads
+from ritz_server.rpc.calls import Call
+from ritz_server.rpc.messages import fields_of, matrix_info, space_info
+from ritz_server.rpc.payloads import PayloadReader
+from ritz_server.rpc.solve_stream import Scheduler, SolveStream
 from ritz_solvers import Options
 from ritz_solvers.service import (
     SIDES,

@@ -17,11 +17,11 @@ from ritz_proto.errors import Refusal
 from ritz_proto.framing import parsed
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.access.tokens import Tokens
-from ritz_server.calls import REQUEST_ID, Call
-from ritz_server.limits import Limits
+from ritz_server.rpc.calls import REQUEST_ID, Call
+from ritz_server.resources.limits import Limits
 from ritz_server.monitoring import logs
 from ritz_server.monitoring.metrics import Metrics
-from ritz_server.refusals import refusal_for
+from ritz_server.rpc.refusals import refusal_for
 
 log = logging.getLogger(__name__)
 

@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from ritz_cache.summary import Outline
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.admission import Admission, Claim
-from ritz_server.calls import Call
-from ritz_server.execution import LANES, Executor, Piece, timed_out
-from ritz_server.limits import Limits
-from ritz_server.messages import fields_of
+from ritz_server.resources.admission import Admission, Claim
+from ritz_server.rpc.calls import Call
+from ritz_solvers.service import LANES
+from ritz_server.execution.executor import Executor, Piece, timed_out
+from ritz_server.resources.limits import Limits
+from ritz_server.rpc.messages import fields_of
 from ritz_server.monitoring.metrics import Metrics
-from ritz_server.outbox import Outbox
-from ritz_server.payloads import PayloadReader, dtype_in
-from ritz_server.residence import Residence
+from ritz_server.rpc.responses import Outbox
+from ritz_server.rpc.payloads import PayloadReader, dtype_in
+from ritz_server.resources.loader import Residence
 from ritz_solvers import Column, Options, Status
 from ritz_solvers.service import SolveRequest
 

@@ -9,8 +9,8 @@ from ritz_proto import sparse
 from ritz_proto.arrays import Array, Assembler, dtype_of
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.calls import Call
-from ritz_server.columns import Columns, SparseBlock
+from ritz_server.rpc.calls import Call
+from ritz_server.execution.columns import Columns, SparseBlock
 
 _NOTHING = memoryview(b"")
 
