@@ -1,7 +1,5 @@
 """The cache as the server uses it."""
 
-from __future__ import annotations
-
 import math
 import threading
 from collections import Counter
@@ -55,7 +53,7 @@ class Cache:
             archive.index.close()
             raise
         self._writer, self._leases = Writer(), Leases(archive.index, lease_seconds)
-        self._tier = MemoryTier(budget, Entry.leave_memory)
+        self._tier = MemoryTier[Entry](budget)
         self._quota = Quota(archive, self._leases, self._tier, storage)
         self._backing = Backing(
             archive, self._leases, self._writer, self._tier, self._quota, shared
@@ -96,13 +94,13 @@ class Cache:
 
     def resize(self, budget: int) -> None:
         """Before any matrix is opened."""
-        self._tier.budget = budget
+        self._tier.ledger.budget = budget
 
-    def make_way(self, claims: Mapping[Key, int]) -> None:
-        self._tier.make_way(claims)
+    def make_room_for(self, reserved: Mapping[Key, int]) -> None:
+        self._tier.make_room_for(reserved)
 
-    def beyond_claims(self) -> int:
-        return self._tier.beyond_claims()
+    def unreserved_bytes(self) -> int:
+        return self._tier.ledger.unreserved_bytes()
 
     def held(self, key: Key) -> Entry | None:
         """The matrix, if it is in memory."""
@@ -114,7 +112,7 @@ class Cache:
         return Outline.of_records(self._records(key))
 
     def open(self, key: Key) -> Entry:
-        self._writer.help_out()
+        self._writer.drain_urgent()
         with self._lock_of(key):
             if entry := self.held(key):
                 return entry
@@ -139,7 +137,7 @@ class Cache:
                     return self.open(key)
                 self._tier.forget(key)
             arrays, attributes = codec.encode_matrix(A)
-            with self._quota.room(key, sum(array.nbytes for array in arrays.values())):
+            with self._quota.making_room(key, sum(array.nbytes for array in arrays.values())):
                 self._archive.add_matrix(key, lease, arrays, attributes)
             return self._admit(key, A, self._records(key))
 

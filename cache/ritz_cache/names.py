@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from ritz_solvers.deflation.subspace import SubspaceKey
-from ritz_solvers.planner.cache.slots import ADJOINT_PREFIX, PLAN_PREFIX
+from ritz_solvers.planner.cache.slots import ADJOINT_PREFIX, PLAN_PREFIX, preconditioner_slot
 
+# The slots that only the store uses. `ritz_solvers.planner.cache.slots` names the others.
 MATRIX = "matrix"
 SYMMETRY = "symmetry"
-SOLUTIONS = "solutions"
 PIN = "pin"
 LIKE = "like"
+
+FACTORS = preconditioner_slot("lu")
 
 TENANT = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
 FINGERPRINT = re.compile(r"[0-9a-f]{64}")

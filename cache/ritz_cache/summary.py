@@ -1,5 +1,6 @@
 """What is known about a matrix, for users to look at."""
 
+from ritz_solvers.planner.cache.slots import SOLUTIONS
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,8 +9,8 @@ import numpy as np
 from ritz_cache.entries.entry import Entry
 from ritz_cache.storage.index import Usage
 from ritz_cache.names import (
+    FACTORS,
     MATRIX,
-    SOLUTIONS,
     Key,
     Record,
     is_pinned,
@@ -62,7 +63,7 @@ class Summary:
         return replace(
             self,
             nbytes=entry.nbytes,
-            usage=entry.usage,
+            usage=entry.read_usage(),
             past_solutions=len(entry.past.pairs),
             spaces={key: (space.k, space.matvecs) for key, space in entry.subspaces.items()},
         )
@@ -81,7 +82,7 @@ class Outline:
     def of_records(cls, records: dict[str, Record]) -> Self:
         matrix, has_plan = records[MATRIX].attributes, any(map(is_plan, records))
         # In memory, most of it has a copy in single precision, but a factorisation has none.
-        copied = size_of({slot: r for slot, r in records.items() if slot != "preconditioner-lu"})
+        copied = size_of({slot: r for slot, r in records.items() if slot != FACTORS})
         nbytes = size_of(records) + copied // 4
         return cls(matrix["order"], np.dtype(matrix["dtype"]), nbytes, has_plan)
 

@@ -1,3 +1,4 @@
+from ritz_solvers.planner.cache.slots import SOLUTIONS
 import gc
 import hashlib
 import json
@@ -17,7 +18,7 @@ from ritz_cache.storage.folder import Folder
 from ritz_cache.cache import Cache
 from ritz_cache.errors import FormatError, UnknownMatrixError
 from ritz_cache.storage.index import Index
-from ritz_cache.names import SOLUTIONS, Key, fence_of, new_version
+from ritz_cache.names import Key, fence_of, new_version
 from ritz_cache.eviction.quota import Quota
 from ritz_cache.storage.store import Store
 from ritz_solvers import Options
@@ -136,7 +137,7 @@ def test_a_warm_solve_touches_neither_disk_nor_redis(open_cache, index, monkeypa
 def test_work_is_not_saved_for_being_quiet_while_a_request_is_on_it(open_cache, monkeypatch):
     monkeypatch.setattr(writer, "QUIET_SECONDS", 0)
     cache, other = open_cache(shared=False), Key("default", "b" * 64)
-    cache.make_way({KEY: 1})
+    cache.make_room_for({KEY: 1})
     for key in (KEY, other):
         solve(cache.add(key, as_operator(A)), method="gmres")
 
@@ -144,7 +145,7 @@ def test_work_is_not_saved_for_being_quiet_while_a_request_is_on_it(open_cache, 
         return {key for key in (KEY, other) if SOLUTIONS in cache._archive.records(key)}
 
     assert eventually(saved) == {other}
-    cache.make_way({})
+    cache.make_room_for({})
     eventually(lambda: KEY in saved())
 
 

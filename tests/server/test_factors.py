@@ -12,8 +12,6 @@ import scipy.sparse as sp
 import faults
 import ritz
 from ritz import gallery
-from ritz_cache.names import Key
-from ritz_cache.eviction.tier import MemoryTier
 from support import B_STAR, T, eventually, laplacian, plate, residual
 
 LU = {"preconditioner": "lu"}
@@ -155,11 +153,3 @@ def test_factorisations_that_do_not_fit_together_take_turns(start_server):
         assert max(pool.map(solve, [1, 2, 3])) <= 1e-8
 
 
-def test_a_claim_for_a_set_up_waits_for_others_and_holds_back_admission():
-    tier, (a, b) = MemoryTier(100, lambda _: None), (Key("t", c * 64) for c in "ab")
-    tier.make_way({a: 10, b: 10})
-    with tier.claiming(b, 60) as later:
-        with tier.claiming(a, 70) as sooner:
-            assert (sooner(), later(), tier.beyond_claims()) == (True, False, 60 + 50)
-        tier.make_way({b: 10})
-        assert later()

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from typing import Any
 
 from redis import RedisError
 
@@ -16,7 +17,7 @@ _RECENT_SECONDS = 7 * 24 * 3600.0
 
 
 def relative_of(
-    key: Key, A: Operator, slot: str, archive: Archive, tier: MemoryTier, *, guess: bool
+    key: Key, A: Operator, slot: str, archive: Archive, tier: MemoryTier[Any], *, guess: bool
 ) -> MatrixCache | None:
     """A memory with the relative's `slot`, which is all that is read of it.
 
@@ -32,7 +33,8 @@ def relative_of(
         else:
             return None
         for other in candidates:
-            if (entry := tier.peek(other)) and entry.has(slot):
+            entry: MatrixCache | None = tier.peek(other)
+            if entry and entry.has(slot):
                 return entry
             record = archive.records(other).get(slot)
             if record and (arrays := archive.read(other, slot, record)) is not None:
@@ -42,7 +44,7 @@ def relative_of(
 
 
 def _with_same_pattern(
-    key: Key, own: dict[str, Record], archive: Archive, tier: MemoryTier
+    key: Key, own: dict[str, Record], archive: Archive, tier: MemoryTier[Any]
 ) -> list[Key]:
     """The few latest."""
     used = {

@@ -34,18 +34,18 @@ class Writer:
         self._thread = threading.Thread(target=self._run, name="ritz-writer", daemon=True)
         self._thread.start()
 
-    def soon(self, entry: Saveable) -> None:
+    def save_later(self, entry: Saveable) -> None:
         now = time.monotonic()
         with self._lock:
             latest = self._due[entry][1] if entry in self._due else now + LONGEST_DELAY
             self._due[entry] = (now + QUIET_SECONDS, latest)
 
-    def now(self, entry: Saveable) -> None:
+    def save_urgently(self, entry: Saveable) -> None:
         with self._lock:
             self._due[entry] = (0.0, 0.0)
         self._wake.set()
 
-    def help_out(self) -> None:
+    def drain_urgent(self) -> None:
         """Save in this thread what is wanted now, so that evicted entries cannot pile up."""
         self._save(until=0.0)
 

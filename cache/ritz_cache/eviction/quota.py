@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from ritz_cache.storage.archive import Archive
 from ritz_cache.errors import QuotaError
@@ -18,11 +19,13 @@ log = logging.getLogger(__name__)
 # How long a count stands. What other servers write meanwhile may take a tenant over its limit.
 _RECOUNT_SECONDS = 10.0
 
+_WRITE_WAIT_SECONDS = 60.0
+
 
 class Quota:
     """Whole matrices are evicted, least recently used first, and never a pinned one."""
 
-    def __init__(self, archive: Archive, leases: Leases, tier: MemoryTier, limit: float) -> None:
+    def __init__(self, archive: Archive, leases: Leases, tier: MemoryTier[Any], limit: float) -> None:
         self._archive, self._leases, self._tier, self._limit = archive, leases, tier, limit
         self._counted: dict[str, float] = {}
         self._writing = Counter[str]()
@@ -39,18 +42,14 @@ class Quota:
                     self._check(key.tenant, nbytes, sum(evictable.values()))
 
     @contextmanager
-    def room(self, key: Key, nbytes: int) -> Iterator[None]:
+    def making_room(self, key: Key, nbytes: int) -> Iterator[None]:
         """For the block to enlarge a matrix. Nothing is evicted unless that is enough."""
         tenant, growth = key.tenant, max(nbytes, 0)
         with self._lock:
             if growth and not self._surely_fits(tenant, growth):
-                if (
-                    tenant in self.used
-                    and self.used[tenant] + self._writing[tenant] + growth > self._limit
-                ):
-                    self._lock.wait_for(
-                        lambda: not self._writing[tenant], 60
-                    )  # then they can go too
+                if tenant in self.used and self._excess(tenant, growth) > 0:
+                    # Matrices that are being written can be evicted only once they are complete.
+                    self._lock.wait_for(lambda: not self._writing[tenant], _WRITE_WAIT_SECONDS)
                 others = [(other, size) for other, size in self._evictable(tenant) if other != key]
                 self._check(tenant, growth, sum(size for _, size in others))
                 self._evict(tenant, others, growth)

@@ -1,155 +1,131 @@
-"""The matrices that are held in memory."""
-
-from __future__ import annotations
+"""The matrices that are held in memory, and their eviction from it."""
 
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
+from ritz_cache.eviction.ledger import Ledger, SetUpMemory
 from ritz_cache.names import Key
 
-if TYPE_CHECKING:
-    from ritz_cache.entries.entry import Entry
 
+class Evictable(Protocol):
+    """What the memory tier needs of an `Entry`."""
 
-@dataclass(eq=False)
-class _SetUp:
     key: Key
-    nbytes: int
-    granted: bool = False
+    resident: bool
+    forgotten: bool
+
+    @property
+    def pinned(self) -> bool: ...
+    @property
+    def nbytes(self) -> int: ...
+    @property
+    def last_solve(self) -> float: ...
+    def leave_memory(self) -> None: ...
 
 
-class MemoryTier:
-    """Keeps entries, and the work on them, within a budget of bytes.
+E = TypeVar("E", bound=Evictable)
 
-    The least recently used go first, and pinned ones last. Busy ones and the very latest stay. An
-    evicted entry lives on while the writer holds it, and is found again meanwhile, so that a matrix
-    never has two entries.
+
+class MemoryTier(Generic[E]):
+    """A least-recently-used cache of entries, within a budget of bytes.
+
+    Pinned entries are evicted last. Busy ones and the most recent one are never evicted. An evicted
+    entry stays alive until the writer has saved it, and `peek` still finds it meanwhile, so that a
+    matrix never has two entries.
     """
 
-    def __init__(self, budget: int, on_eviction: Callable[[Entry], object]) -> None:
-        self.budget, self._on_eviction = budget, on_eviction
-        self._recent: OrderedDict[Key, Entry] = OrderedDict()
-        self._alive: WeakValueDictionary[Key, Entry] = WeakValueDictionary()
-        self._sizes: dict[
-            Key, int
-        ] = {}  # as at the last `trim`, which is too slow for each request
-        self._busy: Mapping[Key, int] = {}  # what the requests on each have claimed
-        self._set_ups: list[_SetUp] = []
-        self._total = self._reserved = 0
+    def __init__(self, budget: int) -> None:
+        self.ledger = Ledger(budget)
+        self._recent: OrderedDict[Key, E] = OrderedDict()
+        self._alive: WeakValueDictionary[Key, E] = WeakValueDictionary()
         self._lock = threading.RLock()
 
-    def peek(self, key: Key) -> Entry | None:
-        """The entry, if it is in memory. This does not count as a use."""
+    def peek(self, key: Key) -> E | None:
+        """Return a matrix's entry, if it is in memory. This does not count as a use."""
         with self._lock:
             entry = self._alive.get(key)
         return None if entry is None or entry.forgotten else entry
 
-    def use(self, entry: Entry) -> None:
+    def use(self, entry: E) -> None:
+        """Make an entry the most recently used, and add it if it is new."""
         with self._lock:
             self._alive[entry.key] = self._recent[entry.key] = entry
             self._recent.move_to_end(entry.key)
             entry.resident = True
 
     def last_used(self, key: Key) -> float:
-        """What this server knows of that, and has perhaps not told the index yet."""
+        """The time of a matrix's last use on this server, which the index may not know yet."""
         entry = self.peek(key)
-        return time.time() if key in self._busy else entry.last_solve if entry else 0.0
+        return time.time() if self.is_busy(key) else entry.last_solve if entry else 0.0
 
     def is_busy(self, key: Key) -> bool:
-        return key in self._busy
+        """Whether a request has memory reserved for this matrix."""
+        return key in self.ledger.reserved
 
     def forget(self, key: Key) -> None:
+        """Mark a matrix's entry as deleted. The next `trim` removes it."""
         if entry := self.peek(key):
             entry.forgotten = True
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[E]:
         with self._lock:
             return list(self._recent.values())
 
-    def make_way(self, claims: Mapping[Key, int]) -> None:
-        """These matrices are being worked on, and take so many bytes with that work."""
-        self._busy = claims
-        if self._excess() > 0:
+    def make_room_for(self, reserved: Mapping[Key, int]) -> None:
+        """Record the bytes that requests have reserved for each matrix, and evict others to fit."""
+        self.ledger.reserved = reserved
+        if self.ledger.excess() > 0:  # measuring the entries again is too slow for each request
             self.trim()
-
-    def beyond_claims(self) -> int:
-        """What the busy matrices and their set-ups take, or wait for, beyond their claims."""
-        return sum(self._taken(key, waiting=True) - claim for key, claim in self._busy.items())
-
-    def has_room(self, key: Key, nbytes: int) -> bool:
-        """Whether a matrix may grow by so much, beside all others that cannot be evicted.
-
-        A matrix whose set-up is waiting too does not use its claim yet, or two would wait for ever.
-        """
-        waiting = {set_up.key for set_up in self._set_ups if not set_up.granted} | {key}
-        taken = sum(self._taken(k, claimed=k not in waiting) for k in {*self._busy, key})
-        return taken + nbytes <= self.budget
 
     @contextmanager
-    def claiming(self, key: Key, nbytes: int) -> Iterator[Callable[[], bool]]:
-        """Bytes for a set-up. The function given says whether they are granted, by now."""
-        set_up = _SetUp(key, nbytes)
-
-        def is_granted() -> bool:
-            self.trim()
-            with self._lock:
-                alone = all(s.key == key or not s.granted for s in self._set_ups)
-                others = self._busy.keys() - {s.key for s in self._set_ups}
-                set_up.granted = self.has_room(key, nbytes) or (alone and not others)
-            if set_up.granted:
-                self.trim()
-            return set_up.granted
-
+    def queued_set_up(self, key: Key, nbytes: int) -> Iterator[SetUpMemory]:
+        """Ask for a set-up's memory, for a block. It may be used once `try_grant` has succeeded."""
         with self._lock:
-            self._set_ups = [*self._set_ups, set_up]
+            self.ledger.add_set_up(set_up := SetUpMemory(key, nbytes))
         try:
-            yield is_granted
+            yield set_up
         finally:
             with self._lock:
-                self._set_ups = [other for other in self._set_ups if other is not set_up]
-                self._sizes[key] = self._sizes.get(key, 0) + nbytes  # until it is counted again
-                self._total += nbytes
+                self.ledger.end_set_up(set_up)
+
+    def try_grant(self, set_up: SetUpMemory) -> bool:
+        """Grant a set-up its memory if possible, and evict to fit. Returns whether it has it."""
+        self.trim()
+        with self._lock:
+            set_up.granted = self.ledger.can_grant(set_up)
+        if set_up.granted:
+            self.trim()
+        return set_up.granted
 
     @contextmanager
-    def reserving(self, nbytes: int) -> Iterator[None]:
+    def scratch(self, nbytes: int) -> Iterator[None]:
+        """Evict idle entries to keep `nbytes` free for a block. Unlike a set-up, it never waits."""
         with self._lock:
-            self._reserved += nbytes
+            self.ledger.scratch += nbytes
         try:
             self.trim()
             yield
         finally:
             with self._lock:
-                self._reserved -= nbytes
+                self.ledger.scratch -= nbytes
 
     def trim(self) -> None:
-        """Evict down to the budget."""
+        """Measure the entries, and evict down to the budget."""
         with self._lock:
             evicted = [entry for entry in self._recent.values() if entry.forgotten]
-            self._sizes = {key: e.nbytes for key, e in self._recent.items() if not e.forgotten}
-            self._total = sum(self._sizes.values())
-            older = [self._recent[key] for key in self._sizes][:-1]
-            for entry in sorted(older, key=lambda entry: entry.pinned):
-                if self._excess() > 0 and entry.key not in self._busy:
-                    self._total -= self._sizes.pop(entry.key)
+            kept = [entry for entry in self._recent.values() if not entry.forgotten]
+            self.ledger.set_sizes({entry.key: entry.nbytes for entry in kept})
+            for entry in sorted(kept[:-1], key=lambda entry: entry.pinned):
+                if self.ledger.excess() > 0 and not self.is_busy(entry.key):
+                    self.ledger.remove(entry.key)
                     evicted.append(entry)
             for entry in evicted:
                 del self._recent[entry.key]
                 entry.resident = False
         for entry in evicted:
-            self._on_eviction(entry)
-
-    def _taken(self, key: Key, *, claimed: bool = True, waiting: bool = False) -> int:
-        """By a matrix and its set-ups, or by the requests on it if they have claimed more."""
-        set_ups = sum(s.nbytes for s in self._set_ups if s.key == key and (s.granted or waiting))
-        return max(self._sizes.get(key, 0) + set_ups, self._busy.get(key, 0) * claimed)
-
-    def _excess(self) -> int:
-        at_work = {*self._busy, *(set_up.key for set_up in self._set_ups)}
-        more = sum(self._taken(key) - self._sizes.get(key, 0) for key in at_work)
-        return self._total + more + self._reserved - self.budget
+            entry.leave_memory()

@@ -1,5 +1,6 @@
 """The store and its index, kept in step."""
 
+from ritz_solvers.planner.cache.slots import SOLUTIONS
 import logging
 import time
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from ritz_cache.storage.codec import Arrays, Attributes
 from ritz_cache.errors import DamagedRecordError, FormatError
 from ritz_cache.storage.index import ANY_VERSION, Index, Usage
 from ritz_cache.storage.leases import Lease
-from ritz_cache.names import MATRIX, SOLUTIONS, Key, Record, fence_of, new_version, time_of
+from ritz_cache.names import MATRIX, Key, Record, fence_of, new_version, time_of
 from ritz_cache.storage.store import Store
 
 log = logging.getLogger(__name__)

@@ -1,10 +1,11 @@
 """The solvers' data types as the arrays and attributes of a record."""
 
+from ritz_solvers.planner.cache.slots import SOLUTIONS
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ritz_cache.names import SOLUTIONS, SYMMETRY, space_in
+from ritz_cache.names import SYMMETRY, space_in
 from ritz_cache.storage.plans import decode_plan, encode_plan
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.deflation.solutions import PastSolutions
@@ -13,7 +14,7 @@ from ritz_solvers.direct import Analysis
 from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
 from ritz_solvers.planner.cache.adjoint import adjoint_cache
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.cache.slots import ADJOINT_PREFIX, ANALYSIS
+from ritz_solvers.planner.cache.slots import ADJOINT_PREFIX, ANALYSIS, PLAN_PREFIX, PRECONDITIONER_PREFIX
 from ritz_solvers.preconditioners import PRECONDITIONERS
 
 Arrays: TypeAlias = dict[str, Array]
@@ -41,16 +42,15 @@ def encode_work(memory: MatrixCache, A: Operator, slot: str) -> tuple[Arrays, At
     """What memory has for any slot but the matrix's."""
     if slot.startswith(ADJOINT_PREFIX):
         return encode_work(adjoint_cache(A, memory), A, slot.removeprefix(ADJOINT_PREFIX))
-    kind, _, name = slot.partition("-")
     if key := space_in(slot):
         space = memory.subspaces[key]
         attributes = {name: getattr(space, name) for name in ("k", "matvecs", "digits", "pace")}
         attributes["dominant"] = [space.dominant.real, space.dominant.imag]
         return {"V": space.V, "H": space.H}, attributes
-    if kind == "preconditioner":
-        return memory.preconditioners[name].arrays, {}
-    if kind == "plan":
-        return {}, {"findings": encode_plan(memory.plans[name])}
+    if slot.startswith(PRECONDITIONER_PREFIX):
+        return memory.preconditioners[slot.removeprefix(PRECONDITIONER_PREFIX)].arrays, {}
+    if slot.startswith(PLAN_PREFIX):
+        return {}, {"findings": encode_plan(memory.plans[slot.removeprefix(PLAN_PREFIX)])}
     if slot == ANALYSIS and (analysis := memory.analysis):
         arrays = {"order": analysis.order, "panels": analysis.panels, "rows": analysis.rows}
         return arrays, {"pattern": analysis.pattern_key, "ordering": analysis.ordering}
@@ -64,21 +64,23 @@ def restore(
     memory: MatrixCache, A: Operator, slot: str, arrays: Arrays, attributes: Attributes
 ) -> None:
     """Put a record into memory, without its counting as a change."""
-    kind, _, name = slot.partition("-")
     if slot.startswith(ADJOINT_PREFIX):
-        built_on = A.adjoint() if name.startswith("preconditioner-") else A
-        restore(adjoint_cache(A, memory), built_on, name, arrays, attributes)
+        inner = slot.removeprefix(ADJOINT_PREFIX)
+        built_on = A.adjoint() if inner.startswith(PRECONDITIONER_PREFIX) else A
+        restore(adjoint_cache(A, memory), built_on, inner, arrays, attributes)
     elif key := space_in(slot):
         real, imaginary = attributes["dominant"]
         numbers = {name: attributes[name] for name in ("matvecs", "digits", "pace")}
         dominant = complex(real, imaginary) if imaginary else real
         space = Eigenspace(V=arrays["V"], H=arrays["H"], dominant=dominant, **numbers)
         memory.subspaces = memory.subspaces | {key: space}
-    elif kind == "preconditioner":
+    elif slot.startswith(PRECONDITIONER_PREFIX):
+        name = slot.removeprefix(PRECONDITIONER_PREFIX)
         M = PRECONDITIONERS[name].restore(A.system.A, arrays)
         memory.preconditioners = memory.preconditioners | {name: M}
-    elif kind == "plan":
-        memory.plans = memory.plans | {name: decode_plan(attributes["findings"])}
+    elif slot.startswith(PLAN_PREFIX):
+        asked = slot.removeprefix(PLAN_PREFIX)
+        memory.plans = memory.plans | {asked: decode_plan(attributes["findings"])}
     elif slot == ANALYSIS:
         layout = arrays["order"], arrays["panels"], arrays["rows"]
         memory.analysis = Analysis(attributes["pattern"], attributes["ordering"], *layout)

@@ -1,5 +1,6 @@
 """Records as Zarr groups. docs/storage.md defines the format."""
 
+from ritz_solvers.planner.cache.slots import SOLUTIONS
 import hashlib
 import json
 import uuid
@@ -15,7 +16,7 @@ from ritz_cache.storage.backend import Backend
 from ritz_cache.storage.folder import Folder
 from ritz_cache.storage.chunks import read_array, write_array
 from ritz_cache.errors import CacheError, DamagedRecordError, FormatError
-from ritz_cache.names import FINGERPRINT, MATRIX, SOLUTIONS, TENANT, VERSION, Key, Record
+from ritz_cache.names import FACTORS, FINGERPRINT, MATRIX, TENANT, VERSION, Key, Record
 from ritz_solvers.base.arrays import Array
 
 FORMAT_VERSION = 2
@@ -27,7 +28,7 @@ _CHECKSUMS = {1: "sha256", 2: "xxh3"}
 _PATTERN = ("indptr", "indices")
 
 # The factors' values, whose every use is checked, so that a change to their file can do no harm.
-_MAPPABLE = ("preconditioner-lu", "L"), ("preconditioner-lu", "U")
+_MAPPABLE = (FACTORS, "L"), (FACTORS, "U")
 
 # What missing or mangled files raise. Other failures, such as a denied permission, say nothing
 # against the record, and must not get it deleted.

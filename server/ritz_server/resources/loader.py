@@ -18,7 +18,7 @@ class Residence:
     def __init__(self, cache: Cache, budget: int, claims_each: int) -> None:
         cache.resize(budget)
         self.cache = cache
-        self.admission = Admission(budget, claims_each, cache.make_way, cache.beyond_claims)
+        self.admission = Admission(budget, claims_each, cache.make_room_for, cache.unreserved_bytes)
 
     async def outline(self, key: Key) -> Outline:
         if entry := self.cache.held(key):
