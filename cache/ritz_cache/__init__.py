@@ -1,1 +1,8 @@
-"""Stored work: Zarr holds the truth, Redis the index and leases, and memory what is in use."""
+"""The server's cache of matrices and their work: Zarr holds the data, and Redis its index.
+
+`cache.Cache` is the way in. Below it, each folder imports only those after it:
+
+- `entries/`: matrices in memory, and the threads that save and refresh them
+- `eviction/`: the limits on memory and on each tenant's storage
+- `storage/`: records in Zarr, and the index and leases in Redis
+"""

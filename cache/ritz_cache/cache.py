@@ -1,4 +1,4 @@
-"""The cache as the server uses it."""
+"""The cache's interface to the server."""
 
 import math
 import threading
@@ -20,7 +20,7 @@ from ritz_cache.storage.leases import LEASE_SECONDS, Leases
 from ritz_cache.names import LIKE, MATRIX, PIN, Key, Record
 from ritz_cache.eviction.quota import Quota
 from ritz_cache.storage.store import Store
-from ritz_cache.summary import Outline, Summary
+from ritz_cache.summary import MatrixOutline, Summary
 from ritz_cache.eviction.tier import MemoryTier
 from ritz_cache.entries.upkeep import Upkeep
 from ritz_cache.entries.writer import Writer
@@ -28,7 +28,11 @@ from ritz_solvers.operators import Operator
 
 
 class Cache:
-    """Every method but `held`, `make_way` and the figures may wait for the store or for Redis."""
+    """Stores matrices with their cached work, and keeps those in use in memory.
+
+    The properties, `resize`, `resident`, `make_room_for` and `unreserved_bytes` do no I/O, and may
+    be used on the event loop. Every other method may wait for the store or for Redis.
+    """
 
     def __init__(
         self,
@@ -40,14 +44,18 @@ class Cache:
         shared: bool = True,
         lease_seconds: float = LEASE_SECONDS,
     ) -> None:
-        """`budget` is the bytes of memory, and `storage` those of the store for each tenant."""
+        """Open the store and its index, and start the background threads.
+
+        `budget` is the bytes of memory, and `storage` the bytes of the store for each tenant.
+        `shared` says whether other processes may use the store at the same time.
+        """
         store = Store(location, shared=shared)
         self.id, self.shared = store.id, shared
         self._archive = archive = Archive(store, Index(redis_url, store.id))
         try:
             if not shared:
                 archive.sweep(upload_seconds=0)
-                archive.index.mark_built(archive.index.life())
+                archive.index.mark_built(archive.index.run_id())
             archive.ensure_index()
         except BaseException:
             archive.index.close()
@@ -63,10 +71,10 @@ class Cache:
         self._lock = threading.Lock()
 
     def close(self) -> None:
-        """Write all that is still only in memory, and stop."""
+        """Save all unsaved work, and stop the background threads."""
         self._upkeep.close()
         with suppress(RedisError):
-            self._archive.index.life()  # it may be back
+            self._archive.index.run_id()  # reconnect, in case Redis has come back
         for entry in self._tier.entries():
             entry.leave_memory()
         self._writer.close()
@@ -79,10 +87,12 @@ class Cache:
 
     @property
     def stored_bytes(self) -> dict[str, int]:
+        """The bytes in the store, by tenant."""
         return self._quota.used.copy()
 
     @property
     def resident_bytes(self) -> dict[str, int]:
+        """The bytes in memory, by tenant."""
         sizes = Counter[str]()
         for entry in self._tier.entries():
             sizes[entry.key.tenant] += entry.nbytes
@@ -93,55 +103,64 @@ class Cache:
         return {entry.key for entry in self._tier.entries()}
 
     def resize(self, budget: int) -> None:
-        """Before any matrix is opened."""
+        """Set the memory budget. Call it before any matrix is opened."""
         self._tier.ledger.budget = budget
 
     def make_room_for(self, reserved: Mapping[Key, int]) -> None:
+        """Record the bytes that requests have reserved for each matrix, and evict others to fit."""
         self._tier.make_room_for(reserved)
 
     def unreserved_bytes(self) -> int:
+        """The bytes that busy matrices and their set-ups use or await beyond their reservations."""
         return self._tier.ledger.unreserved_bytes()
 
-    def held(self, key: Key) -> Entry | None:
-        """The matrix, if it is in memory."""
+    def resident(self, key: Key) -> Entry | None:
+        """Return a matrix's entry if it is in memory, and mark it as recently used."""
         if entry := self._tier.peek(key):
             self._tier.use(entry)
         return entry
 
-    def outline(self, key: Key) -> Outline:
-        return Outline.of_records(self._records(key))
+    def outline(self, key: Key) -> MatrixOutline:
+        """Read a matrix's size and type from the index, without loading it."""
+        return MatrixOutline.of_records(self._require_records(key))
 
     def open(self, key: Key) -> Entry:
+        """Return a matrix's entry, loading it from the store if it is not in memory.
+
+        It first saves any evicted entries, so that loading cannot outrun the freeing of memory.
+        """
         self._writer.drain_urgent()
         with self._lock_of(key):
-            if entry := self.held(key):
+            if entry := self.resident(key):
                 return entry
-            records = self._records(key)
+            records = self._require_records(key)
             while (arrays := self._archive.read(key, MATRIX, records[MATRIX])) is None:
                 failed, records = records[MATRIX], self._archive.records(key)
                 if records.get(MATRIX, failed) == failed:
-                    complaint = f"matrix {key.fingerprint} was damaged: upload it again"
-                    raise UnknownMatrixError(complaint)
+                    problem = f"matrix {key.fingerprint} was damaged: upload it again"
+                    raise UnknownMatrixError(problem)
             A = codec.decode_matrix(arrays, records[MATRIX].attributes)
-            return self._admit(key, A, records)
+            return self._new_entry(key, A, records)
 
     def check_room(self, key: Key, nbytes: int) -> None:
+        """Raise QuotaError if no eviction could make room in the store for a new matrix."""
         self._quota.check(key, nbytes)
 
     def add(self, key: Key, A: Operator) -> Entry:
-        """Store a matrix, unless a sound copy is stored already."""
-        with self._lock_of(key), self._leases.alone(key, MATRIX) as lease:
+        """Store a matrix, unless an undamaged copy is stored already, and return its entry."""
+        with self._lock_of(key), self._leases.exclusive(key, MATRIX) as lease:
             with suppress(UnknownMatrixError):
-                record, held = self._records(key)[MATRIX], self.held(key)
-                if not held or self._archive.read(key, MATRIX, record) is not None:
+                record, in_memory = self._require_records(key)[MATRIX], self.resident(key)
+                if not in_memory or self._archive.read(key, MATRIX, record) is not None:
                     return self.open(key)
                 self._tier.forget(key)
             arrays, attributes = codec.encode_matrix(A)
             with self._quota.making_room(key, sum(array.nbytes for array in arrays.values())):
                 self._archive.add_matrix(key, lease, arrays, attributes)
-            return self._admit(key, A, self._records(key))
+            return self._new_entry(key, A, self._require_records(key))
 
     def pin(self, key: Key, pinned: bool) -> None:
+        """Exempt a matrix from eviction from the store, or allow that again."""
         self._annotate(key, PIN, {"pinned": pinned})
 
     def relate(self, key: Key, like: Key) -> None:
@@ -149,8 +168,9 @@ class Cache:
         self._annotate(key, LIKE, {"fingerprint": like.fingerprint})
 
     def forget(self, key: Key) -> None:
-        with self._lock_of(key), self._leases.alone(key, MATRIX):
-            self._records(key)
+        """Delete a matrix and all its work, from memory and from the store."""
+        with self._lock_of(key), self._leases.exclusive(key, MATRIX):
+            self._require_records(key)
             entry = self._tier.peek(key)
             with entry.storage_lock if entry else nullcontext():
                 self._tier.forget(key)
@@ -158,12 +178,12 @@ class Cache:
         self._tier.trim()
 
     def catch_up(self, key: Key) -> None:
-        """Take what other processes have stored for a matrix, if it is in memory."""
+        """Load what other processes have stored for a matrix, if it is in memory."""
         if entry := self._tier.peek(key):
             entry.refresh()
 
     def save(self, key: Key | None = None) -> None:
-        """Write now what is only in memory, of one matrix or of all."""
+        """Write the unsaved work of one matrix, or of all, before returning."""
         if key is None:
             self._writer.flush()
         elif entry := self._tier.peek(key):
@@ -171,23 +191,26 @@ class Cache:
                 entry.save()
 
     def summary(self, entry: Entry) -> Summary:
-        return Summary.of_records(entry.key, self._records(entry.key), Usage()).updated_from(entry)
+        """Describe a matrix that is in memory."""
+        return Summary.of_records(entry.key, self._require_records(entry.key), Usage()).updated_from(entry)
 
     def summaries(self, tenant: str) -> list[Summary]:
-        """Of all the tenant's matrices, most recently used first."""
-        found = []
+        """Describe all of a tenant's matrices, most recently used first."""
+        summaries = []
         for key, records, usage in self._archive.listing(tenant):
             summary, entry = Summary.of_records(key, records, usage), self._tier.peek(key)
-            found.append(summary.updated_from(entry) if entry else summary)
-        return sorted(found, key=lambda summary: -summary.usage.last_used)
+            summaries.append(summary.updated_from(entry) if entry else summary)
+        return sorted(summaries, key=lambda summary: -summary.usage.last_used)
 
-    def _records(self, key: Key) -> dict[str, Record]:
+    def _require_records(self, key: Key) -> dict[str, Record]:
+        """Return a matrix's records. If it has none, drop its entry and raise UnknownMatrixError.
+        """
         if records := self._archive.records(key):
             return records
-        self._tier.forget(key)  # as another server has
+        self._tier.forget(key)  # another server has deleted it
         raise UnknownMatrixError(f"no matrix has the fingerprint {key.fingerprint}")
 
-    def _admit(self, key: Key, A: Operator, records: dict[str, Record]) -> Entry:
+    def _new_entry(self, key: Key, A: Operator, records: dict[str, Record]) -> Entry:
         entry = Entry(key, A, self._backing)
         entry.load(records)
         self._tier.use(entry)
@@ -195,12 +218,12 @@ class Cache:
         return entry
 
     def _annotate(self, key: Key, slot: str, attributes: Attributes) -> None:
-        """Under the matrix's lease, so that it is not being evicted meanwhile."""
-        self._records(key)
-        with self._leases.alone(key, MATRIX), self._leases.alone(key, slot) as lease:
-            self._records(key)
+        """Publish a record that has only attributes. The matrix's lease keeps eviction off."""
+        self._require_records(key)
+        with self._leases.exclusive(key, MATRIX), self._leases.exclusive(key, slot) as lease:
+            self._require_records(key)
             if not (lease and self._archive.publish(lease, {}, attributes)):
-                raise RedisError("Redis is away, and this cannot be stored without it")
+                raise RedisError("Redis is down, and this cannot be stored without it")
         self.catch_up(key)
 
     def _lock_of(self, key: Key) -> threading.RLock:

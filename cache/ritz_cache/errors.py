@@ -1,12 +1,12 @@
-"""What can go wrong in the cache."""
+"""The cache's exceptions."""
 
 
 class CacheError(Exception):
-    pass
+    """The base of the cache's exceptions."""
 
 
 class UnknownMatrixError(CacheError):
-    pass
+    """The tenant has no matrix with that fingerprint, or its only copy was damaged."""
 
 
 class DamagedRecordError(CacheError):
@@ -14,7 +14,7 @@ class DamagedRecordError(CacheError):
 
 
 class FormatError(CacheError):
-    """The store is not one that this release can read. It is left as it is."""
+    """The store or a record is not in a format that this release reads. It is left as it is."""
 
 
 class QuotaError(CacheError):

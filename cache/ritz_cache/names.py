@@ -1,4 +1,4 @@
-"""How stored things are named."""
+"""The names of stored things: a matrix's key, its slots, and the versions of their records."""
 
 import re
 import secrets
@@ -23,7 +23,7 @@ VERSION = re.compile(r"\d{20}-[0-9a-f]{8}")
 
 @dataclass(frozen=True)
 class Key:
-    """A tenant's matrix. Both parts are safe in paths and in Redis keys."""
+    """The name of a tenant's matrix. Both parts are safe in paths and in Redis keys."""
 
     tenant: str
     fingerprint: str
@@ -44,7 +44,8 @@ class Record:
     attributes: dict[str, Any]
 
 
-def space_in(slot: str) -> SubspaceKey | None:
+def subspace_in(slot: str) -> SubspaceKey | None:
+    """The key of the deflation subspace that a slot holds, or None for another kind of slot."""
     match = re.fullmatch(r"space-(.+)-(left|right|shifted)", slot)
     return SubspaceKey(match[1], match[2]) if match else None
 
@@ -54,15 +55,17 @@ def is_plan(slot: str) -> bool:
 
 
 def new_version(fence: int) -> str:
-    """Versions sort by their fence, which is a time in microseconds."""
+    """Make a unique version name. Versions sort by their fence, which is a time in microseconds."""
     return f"{fence:020d}-{secrets.token_hex(4)}"
 
 
 def fence_of(version: str) -> int:
+    """The fencing token of the lease under which a version was written."""
     return int(version[:20])
 
 
 def time_of(version: str) -> float:
+    """When a version's lease was taken, in seconds since 1970."""
     return fence_of(version) / 1e6
 
 

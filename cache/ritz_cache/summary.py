@@ -1,4 +1,4 @@
-"""What is known about a matrix, for users to look at."""
+"""Descriptions of a matrix that need none of its arrays."""
 
 from ritz_solvers.planner.cache.slots import SOLUTIONS
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from ritz_cache.names import (
     is_pinned,
     is_plan,
     size_of,
-    space_in,
+    subspace_in,
     time_of,
 )
 from ritz_solvers.deflation.subspace import SubspaceKey
@@ -24,6 +24,7 @@ from ritz_solvers.deflation.subspace import SubspaceKey
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
+    """What a listing shows about a matrix and its cached work."""
     key: Key
     kind: str
     order: int
@@ -34,8 +35,8 @@ class Summary:
     pinned: bool
     usage: Usage
     past_solutions: int
-    spaces: dict[SubspaceKey, tuple[int, int]]
-    """k, and the products that went into it."""
+    subspaces: dict[SubspaceKey, tuple[int, int]]
+    """For each deflation subspace, its dimension k and the matvecs spent on it."""
 
     @classmethod
     def of_records(cls, key: Key, records: dict[str, Record], usage: Usage) -> Self:
@@ -51,27 +52,27 @@ class Summary:
             pinned=is_pinned(records),
             usage=usage,
             past_solutions=records[SOLUTIONS].attributes["count"] if SOLUTIONS in records else 0,
-            spaces={
-                space: (record.attributes["k"], record.attributes["matvecs"])
+            subspaces={
+                subspace: (record.attributes["k"], record.attributes["matvecs"])
                 for slot, record in records.items()
-                if (space := space_in(slot))
+                if (subspace := subspace_in(slot))
             },
         )
 
     def updated_from(self, entry: Entry) -> Self:
-        """Memory is ahead of the store."""
+        """Return a copy with the figures of the entry in memory, which is ahead of the store."""
         return replace(
             self,
             nbytes=entry.nbytes,
             usage=entry.read_usage(),
             past_solutions=len(entry.past.pairs),
-            spaces={key: (space.k, space.matvecs) for key, space in entry.subspaces.items()},
+            subspaces={key: (subspace.k, subspace.matvecs) for key, subspace in entry.subspaces.items()},
         )
 
 
 @dataclass(frozen=True)
-class Outline:
-    """Enough to judge a request before its matrix is loaded."""
+class MatrixOutline:
+    """A matrix's order, type and size in memory: enough to admit a request before loading it."""
 
     n: int
     dtype: np.dtype[Any]
@@ -81,7 +82,7 @@ class Outline:
     @classmethod
     def of_records(cls, records: dict[str, Record]) -> Self:
         matrix, has_plan = records[MATRIX].attributes, any(map(is_plan, records))
-        # In memory, most of it has a copy in single precision, but a factorisation has none.
+        # In memory, most records gain a copy in single precision. The factors do not.
         copied = size_of({slot: r for slot, r in records.items() if slot != FACTORS})
         nbytes = size_of(records) + copied // 4
         return cls(matrix["order"], np.dtype(matrix["dtype"]), nbytes, has_plan)

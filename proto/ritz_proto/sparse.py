@@ -38,5 +38,5 @@ def check_indices(indices: Array, n: int, name: str) -> None:
         raise Refusal(pb.INVALID_VECTOR, f"the row indices of {name} are unsorted or repeated")
     for index in (indices[0], indices[-1]) if len(indices) else ():
         if not 0 <= index < n:
-            complaint = f"the row index {index} of {name} is out of range for {n} rows"
-            raise Refusal(pb.INVALID_VECTOR, complaint)
+            problem = f"the row index {index} of {name} is out of range for {n} rows"
+            raise Refusal(pb.INVALID_VECTOR, problem)

@@ -61,7 +61,7 @@ class Wilson:
             if not np.isfinite(values).all():
                 raise Refusal(pb.INVALID_MATRIX, f"there is NaN or infinity in the {name}")
             if has_negative_zero(values):
-                complaint = f"the operator is not in canonical form: a negative zero in the {name}"
-                raise Refusal(pb.INVALID_MATRIX, complaint)
+                problem = f"the operator is not in canonical form: a negative zero in the {name}"
+                raise Refusal(pb.INVALID_MATRIX, problem)
         if not math.isfinite(self.kappa):
             raise Refusal(pb.INVALID_MATRIX, f"kappa must be finite, not {self.kappa}")

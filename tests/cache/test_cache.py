@@ -84,7 +84,7 @@ def test_everything_comes_back_from_zarr_alone(open_cache, index):
     index.flushall()
     cache = open_cache()
     (summary,) = cache.summaries("default")
-    assert (summary.spaces[RIGHT][0], summary.past_solutions, summary.usage.solves) == (
+    assert (summary.subspaces[RIGHT][0], summary.past_solutions, summary.usage.solves) == (
         before.subspaces[RIGHT].k,
         1,
         1,
@@ -129,7 +129,7 @@ def test_a_warm_solve_touches_neither_disk_nor_redis(open_cache, index, monkeypa
         for name in ("read", "write", "latest"):
             patch.setattr(Store, name, lambda *arguments: touched.append(arguments))
         commands = index.info()["total_commands_processed"]
-        assert solve(cache.held(KEY), 1).cache_hit
+        assert solve(cache.resident(KEY), 1).cache_hit
         assert index.info()["total_commands_processed"] == commands + 1
     assert not touched
 
@@ -274,9 +274,9 @@ def test_the_memory_tier_keeps_to_its_budget_and_loses_nothing(open_cache):
     cache = open_cache(budget=150_000)  # room for two
     for key in keys:
         solve(cache.add(key, as_operator(A)), method="gmres-dr")
-        cache.held(keys[0])
+        cache.resident(keys[0])
 
-    def held():
+    def resident():
         gc.collect()
         return [key for key in keys if cache._tier.peek(key)]
 

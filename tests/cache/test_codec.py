@@ -13,20 +13,20 @@ from ritz_solvers.operators import as_operator
 from ritz_solvers.planner.cache.adjoint import oriented
 from ritz_solvers.planner.cache.matrix import MatrixCache
 from ritz_solvers.planner.cache.plans import Choice, MatrixPlan
-from ritz_solvers.preconditioners import PRECONDITIONERS as FACTORIES
+from ritz_solvers.preconditioners import PRECONDITIONERS
 from ritz_solvers.preconditioners import preconditioned, set_up
 
 
 @pytest.mark.parametrize("name", ["polynomial", "amg", "ilu0"])
 def test_a_preconditioner_made_for_the_adjoint_is_restored_for_it(name):
     A, slot = as_operator(gallery.convection_diffusion(7)), f"adjoint-preconditioner-{name}"
-    AH, its_memory = oriented(A, memory := MatrixCache(), adjoint=True)
-    its_memory.keep_preconditioner(name, completed(set_up(FACTORIES[name], AH)))
-    codec.restore(again := MatrixCache(), A, slot, *codec.encode_work(memory, A, slot))
-    v, products = np.arange(float(A.n)), np.empty((2, A.n))
-    for kept, out in zip((memory, again), products, strict=True):
+    AH, its_cache = oriented(A, cache := MatrixCache(), adjoint=True)
+    its_cache.keep_preconditioner(name, completed(set_up(PRECONDITIONERS[name], AH)))
+    codec.restore(again := MatrixCache(), A, slot, *codec.encode_work(cache, A, slot))
+    v, images = np.arange(float(A.n)), np.empty((2, A.n))
+    for kept, out in zip((cache, again), images, strict=True):
         preconditioned(AH.system, kept.adjoint.preconditioners[name]).A.apply(v, out)
-    assert products[1] == pytest.approx(products[0])
+    assert images[1] == pytest.approx(images[0])
 
 
 PLAN = MatrixPlan(
@@ -50,7 +50,7 @@ def test_every_field_of_a_plan_is_stored():
     assert decode_plan(stored).choices[0].measured_seconds == 2.5
 
 
-def test_unknown_fields_of_a_plan_are_passed_over_and_missing_ones_have_defaults():
+def test_unknown_fields_of_a_plan_are_ignored_and_missing_ones_have_defaults():
     stored = encode_plan(PLAN)
     for part in stored, stored["recipe"], stored["choices"][0]:
         part["from_a_later_release"] = 1

@@ -1,4 +1,4 @@
-"""Finds the matrix whose work a new one may start from, always in its own tenant."""
+"""Finds a related matrix, of the same tenant, whose work a new matrix may start from."""
 
 import time
 from contextlib import suppress
@@ -19,12 +19,12 @@ _RECENT_SECONDS = 7 * 24 * 3600.0
 def relative_of(
     key: Key, A: Operator, slot: str, archive: Archive, tier: MemoryTier[Any], *, guess: bool
 ) -> MatrixCache | None:
-    """A memory with the relative's `slot`, which is all that is read of it.
+    """Return a cache that holds a related matrix's `slot`, reading only that from the store.
 
-    The relative is the one that the user has named, or as a `guess` the most recently used matrix
-    that has the same pattern and has that slot.
+    The relative is the matrix that the user has named with `like`. If none is named and `guess` is
+    set, it is the most recently used matrix that has the same sparsity pattern and that slot.
     """
-    with suppress(OSError, RedisError):  # a solve can do without
+    with suppress(OSError, RedisError):  # a solve can go on without a relative
         own = archive.records(key)
         if LIKE in own:
             candidates = [Key(key.tenant, own[LIKE].attributes["fingerprint"])]
@@ -38,15 +38,15 @@ def relative_of(
                 return entry
             record = archive.records(other).get(slot)
             if record and (arrays := archive.read(other, slot, record)) is not None:
-                codec.restore(memory := MatrixCache(), A, slot, arrays, record.attributes)
-                return memory
+                codec.restore(cache := MatrixCache(), A, slot, arrays, record.attributes)
+                return cache
     return None
 
 
 def _with_same_pattern(
     key: Key, own: dict[str, Record], archive: Archive, tier: MemoryTier[Any]
 ) -> list[Key]:
-    """The few latest."""
+    """The few most recently used matrices that have the same sparsity pattern."""
     used = {
         other: max(usage.last_used, tier.last_used(other))
         for other, records, usage in archive.index.listing(key.tenant)

@@ -1,4 +1,4 @@
-"""Writes behind the replies."""
+"""Saves entries in the background, so that no solve waits for the store."""
 
 import logging
 import threading
@@ -16,6 +16,7 @@ _TICK_SECONDS = 0.5
 
 
 class Saveable(Protocol):
+    """What the writer needs of an `Entry`."""
     resident: bool
 
     @property
@@ -35,18 +36,20 @@ class Writer:
         self._thread.start()
 
     def save_later(self, entry: Saveable) -> None:
+        """Schedule a save for when the entry has been left alone, or at most LONGEST_DELAY on."""
         now = time.monotonic()
         with self._lock:
             latest = self._due[entry][1] if entry in self._due else now + LONGEST_DELAY
             self._due[entry] = (now + QUIET_SECONDS, latest)
 
     def save_urgently(self, entry: Saveable) -> None:
+        """Schedule a save for as soon as possible. This returns at once."""
         with self._lock:
             self._due[entry] = (0.0, 0.0)
         self._wake.set()
 
     def drain_urgent(self) -> None:
-        """Save in this thread what is wanted now, so that evicted entries cannot pile up."""
+        """Carry out the urgent saves on the calling thread, so that evicted entries are freed."""
         self._save(until=0.0)
 
     def flush(self) -> None:
@@ -68,7 +71,7 @@ class Writer:
                 self._save(until=time.monotonic())
 
     def _save(self, until: float) -> None:
-        """Each entry is tried once. One is taken at a time, and the rest are left to helpers."""
+        """Save each entry that is due by `until`, once. Several threads may share the work."""
         tried: set[int] = set()
         while entry := self._take(until, tried):
             try:

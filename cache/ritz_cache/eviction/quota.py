@@ -16,14 +16,17 @@ from ritz_cache.eviction.tier import MemoryTier
 
 log = logging.getLogger(__name__)
 
-# How long a count stands. What other servers write meanwhile may take a tenant over its limit.
+# How long a count is trusted. Other servers' writes meanwhile may take a tenant over its limit.
 _RECOUNT_SECONDS = 10.0
 
 _WRITE_WAIT_SECONDS = 60.0
 
 
 class Quota:
-    """Whole matrices are evicted, least recently used first, and never a pinned one."""
+    """Counts each tenant's stored bytes, and deletes matrices to keep them within `limit`.
+
+    Whole matrices are evicted, least recently used first, and never a pinned one.
+    """
 
     def __init__(self, archive: Archive, leases: Leases, tier: MemoryTier[Any], limit: float) -> None:
         self._archive, self._leases, self._tier, self._limit = archive, leases, tier, limit
@@ -31,7 +34,7 @@ class Quota:
         self._writing = Counter[str]()
         self._lock = threading.Condition()
         self.used: dict[str, int] = {}
-        """Bytes, of the tenants that this server has written for."""
+        """The stored bytes of each tenant that this server has written for."""
 
     def check(self, key: Key, nbytes: int) -> None:
         """Refuse a matrix for which no eviction could make room."""
@@ -43,7 +46,11 @@ class Quota:
 
     @contextmanager
     def making_room(self, key: Key, nbytes: int) -> Iterator[None]:
-        """For the block to enlarge a matrix. Nothing is evicted unless that is enough."""
+        """Evict other matrices, so that the block can store `nbytes` more for this one.
+
+        If evicting all of them would not be enough, this evicts none and raises QuotaError. It may
+        wait for the tenant's other writes to end.
+        """
         tenant, growth = key.tenant, max(nbytes, 0)
         with self._lock:
             if growth and not self._surely_fits(tenant, growth):
@@ -63,7 +70,7 @@ class Quota:
                 self._lock.notify_all()
 
     def enforce(self, tenant: str) -> None:
-        """Count again, and undo any overrun."""
+        """Count a tenant's bytes again, and evict if they are over the limit."""
         with self._lock:
             self._evict(tenant, self._evictable(tenant)[:-1], 0)
 
@@ -75,7 +82,7 @@ class Quota:
         return self.used[tenant] + self._writing[tenant] + nbytes - self._limit
 
     def _evictable(self, tenant: str) -> list[tuple[Key, int]]:
-        """With their sizes, least recently used first. This counts the tenant's bytes again."""
+        """Count a tenant's bytes again, and list its unpinned matrices and sizes, oldest first."""
         listing = self._archive.listing(tenant)
         self.used[tenant] = sum(size_of(records) for _, records, _ in listing)
         self._counted[tenant] = time.monotonic()
@@ -90,11 +97,11 @@ class Quota:
             )
 
     def _evict(self, tenant: str, candidates: list[tuple[Key, int]], nbytes: int) -> None:
-        """One that someone is pinning or uploading just now is passed over."""
+        """Evict candidates until `nbytes` fit. One that is being pinned or uploaded is skipped."""
         for key, size in candidates:
             if self._excess(tenant, nbytes) <= 0:
                 return
-            with suppress(BlockingIOError), self._leases.alone(key, MATRIX, wait=False):
+            with suppress(BlockingIOError), self._leases.exclusive(key, MATRIX, wait=False):
                 if not is_pinned(self._archive.records(key)):
                     log.info("evicting %s from the store", key)
                     self._tier.forget(key)

@@ -19,16 +19,20 @@ log = logging.getLogger(__name__)
 
 
 class Archive:
-    """A record is written whole before the index names it, and replaced before it is deleted."""
+    """Reads and writes records, and keeps the Redis index in agreement with the store.
+
+    A record is written whole before the index names it, and is replaced before it is deleted. So a
+    crash at any point leaves only surplus files, which `sweep` deletes.
+    """
 
     def __init__(self, store: Store, index: Index) -> None:
         self.store, self.index = store, index
-        self._untold: set[Key] = set()  # changed in the store while Redis was away
+        self._stale: set[Key] = set()  # changed in the store while Redis was down
 
     def records(self, key: Key) -> dict[str, Record]:
-        """The current records of a matrix, or none. The store answers if the index cannot."""
+        """Return a matrix's current record in each slot, from the index or else from the store."""
         with suppress(RedisError):
-            if key not in self._untold and (records := self.index.records(key)):
+            if key not in self._stale and (records := self.index.records(key)):
                 return records
         records = self.store.latest(key)
         if MATRIX not in records:
@@ -38,36 +42,37 @@ class Archive:
         return records
 
     def listing(self, tenant: str) -> list[tuple[Key, dict[str, Record], Usage]]:
+        """Return each of a tenant's matrices with its records and its usage."""
         with suppress(RedisError):
             if self.index.is_up:
                 self.ensure_index()
                 return self.index.listing(tenant)
         stored = {key: self.store.latest(key) for key in self.store.keys(tenant)}
-        return [(key, found, _usage_in(found)) for key, found in stored.items() if MATRIX in found]
+        return [(key, latest, _usage_in(latest)) for key, latest in stored.items() if MATRIX in latest]
 
     def read(self, key: Key, slot: str, record: Record) -> Arrays | None:
-        """A record's arrays. A damaged record is dropped, to be uploaded or built again."""
+        """Read a record's arrays. A damaged record is deleted, and gives None."""
         try:
             return self.store.read(key, slot, record.version)
         except DamagedRecordError as error:
-            if (slot, record.version) in self.store.versions(key):  # or it has just been replaced
+            if (slot, record.version) in self.store.versions(key):  # if not, it was replaced
                 log.warning("dropping a record: %s", error)
                 self.store.delete(key, slot, record.version)
-            self._tell_index(key)
+            self._try_reconcile(key)
             return None
 
     def add_matrix(
         self, key: Key, lease: Lease | None, arrays: Arrays, attributes: Attributes
     ) -> None:
-        """Without a lease, two servers may each write a copy. A sweep deletes one."""
+        """Write a matrix's own record. With no lease two servers may, and a sweep deletes one."""
         version = new_version(lease.fence if lease else time.time_ns() // 1000)
         self.store.write(key, MATRIX, version, arrays, attributes)
-        self._tell_index(key, own=lease)
+        self._try_reconcile(key, own=lease)
 
     def publish(
         self, lease: Lease, arrays: Arrays, attributes: Attributes, replacing: str = ANY_VERSION
     ) -> Record | None:
-        """Write a new version and make it current. None if the index refuses it."""
+        """Write a new version and make it current. Returns None if the index refuses it."""
         key, slot = lease.key, lease.slot
         record = self.store.write(key, slot, new_version(lease.fence), arrays, attributes)
         replaced = self.index.publish(key, slot, record, replacing)
@@ -88,45 +93,46 @@ class Archive:
             if other == slot and fence_of(version) < fence_of(record.version):
                 self.store.delete(key, slot, version)  # left by a crash, it would become current
         self.store.delete(key, slot, record.version)
-        self._tell_index(key)
+        self._try_reconcile(key)
 
     def remove(self, key: Key) -> None:
-        """The caller holds the matrix's lease, if Redis is there, so that no upload comes between.
+        """Delete a matrix and all its work.
 
-        The matrix goes first: without it, whatever a crash leaves here is swept up later.
+        The caller holds the matrix's lease, if Redis is up, so that no upload comes in between. The
+        matrix's own record goes first, so that a sweep deletes whatever a crash leaves.
         """
         self.store.delete(key, MATRIX)
         try:
             self.index.remove(key)
         except RedisError:
-            self._untold.add(key)
+            self._stale.add(key)
         self.store.delete(key)
 
     def ensure_index(self) -> None:
         """Bring the index up to date if Redis has lost it, restarted, or missed a change."""
-        life = self.index.life()
-        if not self.index.is_built(life):
+        run_id = self.index.run_id()
+        if not self.index.is_built(run_id):
             for key in self._all_keys():
-                with passing_over(key):
-                    self._mend(key)
-            self.index.mark_built(life)
-        for key in self._untold.copy():
-            self._mend(key)
-            self._untold.discard(key)
+                with skipping_unreadable(key):
+                    self._reconcile(key)
+            self.index.mark_built(run_id)
+        for key in self._stale.copy():
+            self._reconcile(key)
+            self._stale.discard(key)
 
     def sweep(self, upload_seconds: float) -> None:
         """Delete what crashes have left: records that are neither current nor being written.
 
-        An upload may have no lease to show for itself, and is given `upload_seconds`.
+        An upload that was made without a lease is spared until it is `upload_seconds` old.
         """
         for key in self._all_keys():
-            with passing_over(key):
+            with skipping_unreadable(key):
                 self._sweep(key, upload_seconds)
 
     def _sweep(self, key: Key, upload_seconds: float) -> None:
-        settled = self._mend(key)
+        finished = self._reconcile(key)
         current = {(slot, record.version) for slot, record in self.records(key).items()}
-        for slot, version in settled - current:
+        for slot, version in finished - current:
             if slot != MATRIX or time.time() - time_of(version) > upload_seconds:
                 self.store.delete(key, slot, version)
         if not current and not upload_seconds:
@@ -136,43 +142,44 @@ class Archive:
         tenants = self.store.tenants()
         return {key for t in tenants for key in (*self.store.keys(t), *self.index.keys(t))}
 
-    def _tell_index(self, key: Key, own: Lease | None = None) -> None:
+    def _try_reconcile(self, key: Key, own: Lease | None = None) -> None:
+        """Reconcile the index now, or note the matrix for later if Redis is down."""
         try:
-            self._mend(key, own)
+            self._reconcile(key, own)
         except RedisError:
-            self._untold.add(key)
+            self._stale.add(key)
 
-    def _mend(self, key: Key, own: Lease | None = None) -> set[tuple[str, str]]:
+    def _reconcile(self, key: Key, own: Lease | None = None) -> set[tuple[str, str]]:
         """Make the index agree with the store. Returns the records that no one is writing.
 
         The index is read first, so that whatever is published meanwhile is left as it is.
         """
         indexed, versions = self.index.records(key), set(self.store.versions(key))
         writing = self.index.fences(key, {slot for slot, _ in versions}) - {own and own.fence}
-        settled = {item for item in versions if fence_of(item[1]) not in writing}
+        finished = {item for item in versions if fence_of(item[1]) not in writing}
         known = {(slot, record.version) for slot, record in indexed.items()} & versions
-        if MATRIX in dict(known):  # a second copy is no better than the first
-            stored = self.store.latest(key, {i for i in settled if i[0] != MATRIX} | known)
+        if MATRIX in dict(known):  # keep the indexed copy of a matrix that was uploaded twice
+            stored = self.store.latest(key, {i for i in finished if i[0] != MATRIX} | known)
         else:
-            stored = self.store.latest(key, settled | known)
+            stored = self.store.latest(key, finished | known)
         for slot, record in indexed.items():
             if slot not in stored or stored[slot].version != record.version:
                 self.index.correct(key, slot, record, stored.get(slot))
         if MATRIX in stored and stored.keys() - indexed.keys():
             self.index.add(key, stored, _usage_in(stored))
-        return settled
+        return finished
 
 
 @contextmanager
-def passing_over(key: Key) -> Iterator[None]:
-    """A matrix that cannot be read is left as it is, and holds up no other."""
+def skipping_unreadable(key: Key) -> Iterator[None]:
+    """Log and suppress a failure to read one matrix, so that it holds up no other."""
     try:
         yield
     except (FormatError, OSError) as error:
-        log.error("%s is passed over: %s", key, error)
+        log.error("%s is skipped: %s", key, error)
 
 
 def _usage_in(records: dict[str, Record]) -> Usage:
-    """Usage as last copied into the store."""
+    """The usage that was last saved with a matrix's past solutions."""
     latest = records.get(SOLUTIONS, records[MATRIX])
     return Usage(latest.attributes.get("solves", 0), time_of(latest.version))

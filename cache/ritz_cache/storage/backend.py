@@ -14,7 +14,7 @@ U = TypeVar("U")
 
 
 class Backend(ABC):
-    """Files by their paths below a root. Failures are OSErrors, such as FileNotFoundError."""
+    """Reads and writes files by their paths below a root. Every failure is an OSError."""
 
     can_map = False
     _failures: tuple[type[Exception], ...] = ()
@@ -22,7 +22,7 @@ class Backend(ABC):
     @property
     @abstractmethod
     def zarr(self) -> "Store":
-        """The same files for the Zarr library, which is slow to import and seldom needed."""
+        """The same files as a store of the Zarr library, which is imported only on first use."""
 
     @contextmanager
     def os_errors(self) -> Iterator[None]:
@@ -67,11 +67,11 @@ class Backend(ABC):
         """Return once what has been written under `path` would survive a power cut."""
 
     def mapped(self, path: str) -> mmap.mmap | None:
-        """A file as memory that is copied only if it is written to, where that can be had."""
+        """Map a file into memory, copy-on-write. Returns None where that is not possible."""
         return None
 
     def map(self, transfer: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-        """The results of these transfers in order. They overlap where that hides latency."""
+        """Apply `transfer` to each item, in parallel if that hides latency. The order is kept."""
         return map(transfer, items)
 
 

@@ -18,11 +18,11 @@ from ritz_cache.errors import CacheError
 T = TypeVar("T")
 U = TypeVar("U")
 
-_TRANSFERS = 4  # of one array's chunks at once
+_TRANSFERS = 4  # chunks of one array that are transferred at once
 
 
 class Bucket(Backend):
-    """The endpoint, region and keys come from the usual AWS_* variables."""
+    """The backend for S3. Its endpoint, region and keys come from the usual AWS_* variables."""
 
     def __init__(self, url: str) -> None:
         try:

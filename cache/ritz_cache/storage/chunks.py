@@ -48,7 +48,7 @@ def write_array(backend: Backend, path: str, array: Array, *, whole: bool = Fals
 def read_array(
     backend: Backend, path: str, most_bytes: int, *, mapped: bool = False
 ) -> tuple[Array, str]:
-    """An array that `write_array` wrote, and the checksum of what was read.
+    """Read an array that `write_array` wrote, and return it with the checksum of its bytes.
 
     If `mapped`, a large vector of one chunk uses the file's own pages, and is not copied.
     """
@@ -86,17 +86,17 @@ def _chunks(array: Array, chunk_shape: Sequence[int]) -> Iterator[tuple[str, mem
 
 
 def _chunk_shape(array: Array) -> tuple[int, ...]:
-    """Even, contiguous chunks of at most _CHUNK_BYTES: Zarr pads the last one to the full size."""
+    """Choose contiguous chunks of at most _CHUNK_BYTES, of even size as Zarr pads the last."""
     shape, room = [], _CHUNK_BYTES // array.itemsize
     for length in reversed(array.shape):
-        pieces = -(-length // room) or 1
-        shape.append(-(-length // pieces) or 1)
-        room = room // shape[-1] if pieces == 1 else 1
+        count = -(-length // room) or 1
+        shape.append(-(-length // count) or 1)
+        room = room // shape[-1] if count == 1 else 1
     return tuple(reversed(shape))
 
 
-def _checksum(pieces: Iterator[memoryview]) -> str:
+def _checksum(parts: Iterator[memoryview]) -> str:
     digest = xxhash.xxh3_128()
-    for piece in pieces:
-        digest.update(piece)
+    for part in parts:
+        digest.update(part)
     return digest.hexdigest()

@@ -1,11 +1,11 @@
-"""The solvers' data types as the arrays and attributes of a record."""
+"""Converts the solvers' objects to and from the arrays and attributes of a record."""
 
 from ritz_solvers.planner.cache.slots import SOLUTIONS
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ritz_cache.names import SYMMETRY, space_in
+from ritz_cache.names import SYMMETRY, subspace_in
 from ritz_cache.storage.plans import decode_plan, encode_plan
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.deflation.solutions import PastSolutions
@@ -38,55 +38,55 @@ def decode_matrix(arrays: Arrays, attributes: Attributes) -> Operator:
     return CsrOperator(arrays["indptr"], arrays["indices"], arrays["values"])
 
 
-def encode_work(memory: MatrixCache, A: Operator, slot: str) -> tuple[Arrays, Attributes]:
-    """What memory has for any slot but the matrix's."""
+def encode_work(cache: MatrixCache, A: Operator, slot: str) -> tuple[Arrays, Attributes]:
+    """Encode a slot of `cache`, other than the matrix itself. Raises KeyError if it is empty."""
     if slot.startswith(ADJOINT_PREFIX):
-        return encode_work(adjoint_cache(A, memory), A, slot.removeprefix(ADJOINT_PREFIX))
-    if key := space_in(slot):
-        space = memory.subspaces[key]
-        attributes = {name: getattr(space, name) for name in ("k", "matvecs", "digits", "pace")}
-        attributes["dominant"] = [space.dominant.real, space.dominant.imag]
-        return {"V": space.V, "H": space.H}, attributes
+        return encode_work(adjoint_cache(A, cache), A, slot.removeprefix(ADJOINT_PREFIX))
+    if key := subspace_in(slot):
+        subspace = cache.subspaces[key]
+        attributes = {name: getattr(subspace, name) for name in ("k", "matvecs", "digits", "pace")}
+        attributes["dominant"] = [subspace.dominant.real, subspace.dominant.imag]
+        return {"V": subspace.V, "H": subspace.H}, attributes
     if slot.startswith(PRECONDITIONER_PREFIX):
-        return memory.preconditioners[slot.removeprefix(PRECONDITIONER_PREFIX)].arrays, {}
+        return cache.preconditioners[slot.removeprefix(PRECONDITIONER_PREFIX)].arrays, {}
     if slot.startswith(PLAN_PREFIX):
-        return {}, {"findings": encode_plan(memory.plans[slot.removeprefix(PLAN_PREFIX)])}
-    if slot == ANALYSIS and (analysis := memory.analysis):
+        return {}, {"findings": encode_plan(cache.plans[slot.removeprefix(PLAN_PREFIX)])}
+    if slot == ANALYSIS and (analysis := cache.analysis):
         arrays = {"order": analysis.order, "panels": analysis.panels, "rows": analysis.rows}
         return arrays, {"pattern": analysis.pattern_key, "ordering": analysis.ordering}
     if slot == SYMMETRY and A.signs is not None:
         return {"signs": A.signs}, {}
-    X, AX = (np.array(vectors) for vectors in zip(*memory.past.pairs, strict=True))
+    X, AX = (np.array(vectors) for vectors in zip(*cache.past.pairs, strict=True))
     return {"X": X, "AX": AX}, {"count": len(X)}
 
 
 def restore(
-    memory: MatrixCache, A: Operator, slot: str, arrays: Arrays, attributes: Attributes
+    cache: MatrixCache, A: Operator, slot: str, arrays: Arrays, attributes: Attributes
 ) -> None:
-    """Put a record into memory, without its counting as a change."""
+    """Decode a record into `cache`, without marking its slot as changed."""
     if slot.startswith(ADJOINT_PREFIX):
         inner = slot.removeprefix(ADJOINT_PREFIX)
         built_on = A.adjoint() if inner.startswith(PRECONDITIONER_PREFIX) else A
-        restore(adjoint_cache(A, memory), built_on, inner, arrays, attributes)
-    elif key := space_in(slot):
+        restore(adjoint_cache(A, cache), built_on, inner, arrays, attributes)
+    elif key := subspace_in(slot):
         real, imaginary = attributes["dominant"]
         numbers = {name: attributes[name] for name in ("matvecs", "digits", "pace")}
         dominant = complex(real, imaginary) if imaginary else real
-        space = Eigenspace(V=arrays["V"], H=arrays["H"], dominant=dominant, **numbers)
-        memory.subspaces = memory.subspaces | {key: space}
+        subspace = Eigenspace(V=arrays["V"], H=arrays["H"], dominant=dominant, **numbers)
+        cache.subspaces = cache.subspaces | {key: subspace}
     elif slot.startswith(PRECONDITIONER_PREFIX):
         name = slot.removeprefix(PRECONDITIONER_PREFIX)
         M = PRECONDITIONERS[name].restore(A.system.A, arrays)
-        memory.preconditioners = memory.preconditioners | {name: M}
+        cache.preconditioners = cache.preconditioners | {name: M}
     elif slot.startswith(PLAN_PREFIX):
         asked = slot.removeprefix(PLAN_PREFIX)
-        memory.plans = memory.plans | {asked: decode_plan(attributes["findings"])}
+        cache.plans = cache.plans | {asked: decode_plan(attributes["findings"])}
     elif slot == ANALYSIS:
         layout = arrays["order"], arrays["panels"], arrays["rows"]
-        memory.analysis = Analysis(attributes["pattern"], attributes["ordering"], *layout)
+        cache.analysis = Analysis(attributes["pattern"], attributes["ordering"], *layout)
     elif slot == SYMMETRY:
         A.signs = arrays["signs"]
     elif slot == SOLUTIONS:
         # Copies, so that each pair's memory is freed when the pair is dropped.
         pairs = zip(arrays["X"], arrays["AX"], strict=True)
-        memory.past = PastSolutions(tuple((x.copy(), Ax.copy()) for x, Ax in pairs))
+        cache.past = PastSolutions(tuple((x.copy(), Ax.copy()) for x, Ax in pairs))

@@ -21,6 +21,7 @@ _libc = ctypes.CDLL(None)
 
 
 class Folder(Backend):
+    """The backend for a local or network file system."""
     can_map = True
 
     def __init__(self, root: Path) -> None:

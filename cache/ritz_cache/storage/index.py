@@ -10,8 +10,8 @@ import redis
 
 from ritz_cache.names import MATRIX, Key, Record, fence_of
 
-# A lease's value is its fence. Fences come from Redis's clock, so
-# they keep rising even after Redis has lost its data.
+# Takes a lease, whose value is its fence: a number that rises with each lease. Fences come from
+# Redis's clock, so they keep rising even after Redis has lost its data.
 _ACQUIRE = """
 if redis.call('EXISTS', KEYS[1]) == 1 then return false end
 local now = redis.call('TIME')
@@ -22,12 +22,13 @@ redis.call('SET', KEYS[1], fence, 'PX', ARGV[1])
 return fence
 """
 
-# A time of 0 gives the lease up.
+# Renews a lease that is still held. ARGV: fence, and milliseconds, where 0 releases it.
 _EXTEND = """
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
 return redis.call('PEXPIRE', KEYS[1], ARGV[2])
 """
 
+# Makes a record current, if its lease is still held.
 # ARGV: fence, slot, the new record, its version, and the version that it may replace, or '*'.
 _PUBLISH = """
 local old = redis.call('HGET', KEYS[2], ARGV[2])
@@ -41,6 +42,7 @@ redis.call('HSET', KEYS[2], ARGV[2], ARGV[3])
 return version
 """
 
+# Replaces or removes a record, if its slot still has the expected version.
 # ARGV: slot, the version expected there, the new record or '', and the fingerprint.
 _CORRECT = """
 local old = redis.call('HGET', KEYS[1], ARGV[1])
@@ -60,14 +62,15 @@ ANY_VERSION = "*"
 
 @dataclass(frozen=True)
 class Usage:
+    """How many columns have been solved with a matrix, and when the last one was."""
     solves: int = 0
     last_used: float = 0.0
 
 
 class Index:
-    """Everything here can be rebuilt from the store, whose id prefixes the keys.
+    """A client for one store's keys in Redis, all of which can be rebuilt from the store.
 
-    Once Redis has failed to answer, every call fails at once, until `life` gets through.
+    Once Redis has failed to answer, every call fails at once, until `run_id` gets through.
     """
 
     def __init__(self, url: str, store_id: str) -> None:
@@ -80,22 +83,26 @@ class Index:
     def close(self) -> None:
         self._client.close()
 
-    def life(self) -> str:
-        """Redis's run id. After a restart it may have loaded an index that is out of date."""
+    def run_id(self) -> str:
+        """Ask Redis for its run id, even if it is thought to be down.
+
+        The id changes when Redis restarts, after which it may hold an index that is out of date.
+        """
         with self._redis(even_if_down=True) as client, suppress(redis.ResponseError):
             return str(client.info("server").get("run_id"))
         return "unknown"  # some services forbid INFO
 
-    def is_built(self, life: str) -> bool:
+    def is_built(self, run_id: str) -> bool:
+        """Whether the index has been built from the store during this run of Redis."""
         with self._redis() as client:
-            return bool(client.get(f"{self._prefix}:built") == life)
+            return bool(client.get(f"{self._prefix}:built") == run_id)
 
-    def mark_built(self, life: str) -> None:
+    def mark_built(self, run_id: str) -> None:
         with self._redis() as client:
-            client.set(f"{self._prefix}:built", life)
+            client.set(f"{self._prefix}:built", run_id)
 
-    def turn_to_sweep(self, seconds: float) -> bool:
-        """True for one caller in so many seconds."""
+    def try_start_sweep(self, seconds: float) -> bool:
+        """Return True to one caller, of all servers, in each period of `seconds`."""
         with self._redis() as client:
             return bool(client.set(f"{self._prefix}:swept", 1, nx=True, px=int(seconds * 1000)))
 
@@ -114,11 +121,11 @@ class Index:
             for key in keys:
                 pipeline.hgetall(self._name("records", key)).hgetall(self._name("usage", key))
             replies = pipeline.execute()
-        found = zip(keys, map(_records, replies[::2]), map(_usage, replies[1::2]), strict=True)
-        return [(key, records, usage) for key, records, usage in found if records]
+        rows = zip(keys, map(_records, replies[::2]), map(_usage, replies[1::2]), strict=True)
+        return [(key, records, usage) for key, records, usage in rows if records]
 
     def add(self, key: Key, records: dict[str, Record], usage: Usage) -> None:
-        """Index a matrix. What is indexed already stays."""
+        """Add a matrix's records and usage, except where the index has them already."""
         with self._redis() as client, client.pipeline() as transaction:
             for slot, record in records.items():
                 transaction.hsetnx(self._name("records", key), slot, _dump(record))
@@ -159,11 +166,12 @@ class Index:
         return None if fence is None else int(fence)
 
     def extend(self, key: Key, slot: str, fence: int, seconds: float) -> None:
+        """Make a lease expire `seconds` from now, if it still has this fence. 0 releases it."""
         with self._redis() as client:
             client.eval(_EXTEND, 1, self._lease(key, slot), fence, int(seconds * 1000))
 
     def fences(self, key: Key, slots: Iterable[str]) -> set[int]:
-        """Of those of these slots' leases that are held."""
+        """Return the fences of the leases that are held on these slots."""
         names = [self._lease(key, slot) for slot in slots]
         with self._redis() as client:
             return {int(fence) for fence in (client.mget(names) if names else ()) if fence}

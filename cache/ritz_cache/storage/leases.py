@@ -1,4 +1,4 @@
-"""The leases that this process holds."""
+"""Leases: locks in Redis that expire, so that one server at a time writes a slot."""
 
 import logging
 import threading
@@ -19,6 +19,7 @@ LEASE_SECONDS = 10.0
 
 @dataclass
 class Lease:
+    """The right to write a slot. `fence` is its fencing token, and `holders` counts its threads."""
     key: Key
     slot: str
     fence: int
@@ -26,9 +27,9 @@ class Lease:
 
 
 class Leases:
-    """Shares each lease among this process's threads, and renews it until the last lets go.
+    """Holds this process's leases, shares them among its threads, and renews them until released.
 
-    A lease that has run out is not taken again while it is held, so its late write is refused.
+    A lease that has expired is not taken again while it is held, so its late write is refused.
     """
 
     def __init__(self, index: Index, seconds: float = LEASE_SECONDS) -> None:
@@ -40,7 +41,7 @@ class Leases:
         self._renewer.start()
 
     def acquire(self, key: Key, slot: str, *, share: bool = True) -> Lease | None:
-        """The slot's lease, or None if another process has it."""
+        """Take a slot's lease, or return None if it is taken. With `share`, join this process's."""
         with self._lock:
             lease = self._held.get((key, slot))
             if lease and not share:
@@ -54,10 +55,10 @@ class Leases:
             return lease
 
     @contextmanager
-    def alone(self, key: Key, slot: str, *, wait: bool = True) -> Iterator[Lease | None]:
-        """A lease that not even another thread shares, or None if Redis is away.
+    def exclusive(self, key: Key, slot: str, *, wait: bool = True) -> Iterator[Lease | None]:
+        """Wait for a lease that no other thread shares, for a block. Gives None if Redis is down.
 
-        Unless it may `wait`, raises BlockingIOError if the lease is taken.
+        With `wait=False`, this raises BlockingIOError instead of waiting.
         """
         lease = None
         with suppress(RedisError):

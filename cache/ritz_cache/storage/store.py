@@ -27,12 +27,13 @@ _CHECKSUMS = {1: "sha256", 2: "xxh3"}
 # A matrix's record has the SHA-256 of these in every version, so that patterns can be compared.
 _PATTERN = ("indptr", "indices")
 
-# The factors' values, whose every use is checked, so that a change to their file can do no harm.
+# The arrays that may be memory-mapped. A change to a mapped file would escape the checksum, but
+# every solve with the factors is verified by its residual.
 _MAPPABLE = (FACTORS, "L"), (FACTORS, "U")
 
-# What missing or mangled files raise. Other failures, such as a denied permission, say nothing
-# against the record, and must not get it deleted.
-_SIGNS_OF_DAMAGE = (
+# The errors that missing or corrupt files cause. Other failures, such as a denied permission, do
+# not show that a record is damaged, and must not get it deleted.
+_DAMAGE_ERRORS = (
     *(FileNotFoundError, IsADirectoryError, NotADirectoryError),
     *(AttributeError, KeyError, TypeError, ValueError),
 )
@@ -42,16 +43,20 @@ class Store:
     """Immutable records in a folder or bucket. It writes FORMAT_VERSION, and reads all up to it."""
 
     def __init__(self, location: Path | str, *, shared: bool = True) -> None:
-        """Only files that are not `shared` are mapped: on NFS, another's delete would be fatal."""
+        """Open a store, or create it.
+
+        Large factors are memory-mapped unless the store is `shared`: on NFS, a mapped file that
+        another server deletes would crash this one.
+        """
         self._backend = _backend_at(location)
         self._mappable = _MAPPABLE if self._backend.can_map and not shared else ()
         self._ensure_group("", {"format_version": FORMAT_VERSION, "store_id": uuid.uuid4().hex})
         try:
             root = self._attributes("")
             self.id = str(root["store_id"])
-        except _SIGNS_OF_DAMAGE as error:
-            complaint = f"{location} is not a Ritz store; if it is, its zarr.json is damaged"
-            raise FormatError(f"{complaint}, and is written again if you delete it") from error
+        except _DAMAGE_ERRORS as error:
+            problem = f"{location} is not a Ritz store; if it is, its zarr.json is damaged"
+            raise FormatError(f"{problem}, and is written again if you delete it") from error
         _check_format(root, str(location))
 
     def write(
@@ -81,16 +86,16 @@ class Store:
             }
             attributes["seal"] = _seal(attributes)
             backend.write_atomically(_metadata_of(path), _group(attributes))
-            if slot != SOLUTIONS:  # they are written often, and are worth little
+            if slot != SOLUTIONS:  # past solutions are written often, and are cheap to lose
                 backend.make_durable(path)
         except BaseException:
-            with suppress(OSError):  # or else a sweep will
+            with suppress(OSError):  # if this fails too, a sweep deletes it
                 self.delete(key, slot, version)
             raise
         return Record(version, attributes)
 
     def read(self, key: Key, slot: str, version: str) -> dict[str, Array]:
-        """A record's arrays, with their checksums verified."""
+        """Read a record's arrays, and verify their checksums."""
         path, arrays = f"{key}/{slot}/{version}", {}
         try:
             attributes = self._attributes(path)
@@ -107,7 +112,7 @@ class Store:
                 )
                 if checksum != expected:
                     raise DamagedRecordError(f"{path}/{name} fails its checksum")
-        except _SIGNS_OF_DAMAGE as error:
+        except _DAMAGE_ERRORS as error:
             raise DamagedRecordError(f"{path} cannot be read: {error!r}") from error
         return arrays
 
@@ -118,16 +123,16 @@ class Store:
         return [Key(tenant, name) for name in filter(FINGERPRINT.fullmatch, self._children(tenant))]
 
     def versions(self, key: Key) -> Iterator[tuple[str, str]]:
-        """(slot, version) of every record of a matrix, complete or not, oldest first."""
+        """Yield (slot, version) for every record of a matrix, complete or not, oldest first."""
         for slot in self._children(str(key)):
             for version in filter(VERSION.fullmatch, self._children(f"{key}/{slot}")):
                 yield slot, version
 
     def latest(self, key: Key, among: Iterable[tuple[str, str]] | None = None) -> dict[str, Record]:
-        """The newest complete record in each slot, of all `versions` or of some."""
+        """Find the newest complete record in each slot, of all `versions` or `among` some."""
         records: dict[str, Record] = {}
         for slot, version in sorted(self.versions(key) if among is None else among, reverse=True):
-            with suppress(*_SIGNS_OF_DAMAGE):
+            with suppress(*_DAMAGE_ERRORS):
                 if slot not in records:
                     attributes = self._attributes(path := f"{key}/{slot}/{version}")
                     _check_format(attributes, path)
@@ -154,7 +159,7 @@ class Store:
 
 
 def _backend_at(location: Path | str) -> Backend:
-    """A path, file:///PATH or s3://BUCKET/PREFIX."""
+    """Open the backend for a path, file:///PATH or s3://BUCKET/PREFIX."""
     if isinstance(location, Path) or "://" not in location:
         return Folder(Path(location))
     url = urlsplit(location)
@@ -186,7 +191,7 @@ def _check_format(attributes: dict[str, Any], path: str) -> None:
 
 
 def _read_version_1(backend: Backend, path: str, most_bytes: int) -> tuple[Array, str]:
-    """An array and its SHA-256. Version 1 allows any chunks, so Zarr reads them."""
+    """Read an array and its SHA-256 through Zarr, as version 1 allows any chunk layout."""
     import zarr
 
     with backend.os_errors():
@@ -202,6 +207,6 @@ def _sha256(array: Array) -> str:
 
 
 def _seal(attributes: dict[str, Any]) -> str:
-    """Attributes such as kappa are part of the data, and have a checksum too."""
+    """Compute the checksum of a record's attributes, some of which, such as kappa, are data."""
     others = {name: value for name, value in attributes.items() if name != "seal"}
     return hashlib.sha256(json.dumps(others, sort_keys=True).encode()).hexdigest()

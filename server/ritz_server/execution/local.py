@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
-from ritz_cache.summary import Outline
+from ritz_cache.summary import MatrixOutline
 from ritz_server.resources.admission import Claim
 from ritz_solvers.service import LANES
 from ritz_server.execution.executor import Listener, News, Piece, timed_out
@@ -106,7 +106,7 @@ class LocalExecutor:
         """After `close`, wait for the solves to wind up. They keep the spaces built so far."""
         self._dispatcher.close(wait=True)
 
-    def _claim(self, piece: Piece, A: Outline) -> Claim:
+    def _claim(self, piece: Piece, A: MatrixOutline) -> Claim:
         job, count = piece.job, len(piece.vectors)
         claim = Claim(user=job.user, key=piece.key, matrix=A.nbytes)
         claim.matrix *= 1 + job.options.adjoint

@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass
 from typing import Self
 
-from ritz_cache.summary import Outline
+from ritz_cache.summary import MatrixOutline
 from ritz_proto.arrays import MAX_MESSAGE_BYTES
 from ritz_proto.csr import MAX_ORDER
 from ritz_proto.errors import Refusal
@@ -57,7 +57,7 @@ class Limits:
         _check(what, nbytes, self.published.max_matrix_bytes, "--memory")
         _check(what, nbytes, self.published.max_storage_bytes, "--storage")
 
-    def check_subspace(self, A: Outline, m: int | None, k: int | None, vectors: int) -> None:
+    def check_subspace(self, A: MatrixOutline, m: int | None, k: int | None, vectors: int) -> None:
         """`vectors` is how many the method will hold."""
         _check("m", min(m or 0, A.n), _MAX_SUBSPACE)
         _check("k", min(k or 0, A.n), _MAX_SUBSPACE)
@@ -68,7 +68,7 @@ class Limits:
     def check_block_size(self, columns: int) -> None:
         _check("block_size", columns, _MAX_BLOCK_SIZE)
 
-    def check_shifts(self, count: int, A: Outline) -> None:
+    def check_shifts(self, count: int, A: MatrixOutline) -> None:
         _check("the number of shifts", count, _MAX_SHIFTS)
         what = "the size in bytes of the solutions for all shifts"
         _check(what, count * 16 * A.n, self.published.max_basis_bytes // 4, "--memory")
@@ -79,5 +79,5 @@ class Limits:
 
 def _check(what: str, value: int, limit: int, flag: str = "") -> None:
     if value > limit:
-        complaint = f"{what} is {value:,}, over this server's {limit:,}"
-        raise Refusal(pb.LIMIT_EXCEEDED, f"{complaint}, which {flag} sets" if flag else complaint)
+        problem = f"{what} is {value:,}, over this server's {limit:,}"
+        raise Refusal(pb.LIMIT_EXCEEDED, f"{problem}, which {flag} sets" if flag else problem)

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 from ritz_cache.cache import Cache
 from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
-from ritz_cache.summary import Outline
+from ritz_cache.summary import MatrixOutline
 from ritz_server.resources.admission import Admission, Claim
 
 
@@ -20,9 +20,9 @@ class Residence:
         self.cache = cache
         self.admission = Admission(budget, claims_each, cache.make_room_for, cache.unreserved_bytes)
 
-    async def outline(self, key: Key) -> Outline:
-        if entry := self.cache.held(key):
-            return Outline.of_entry(entry)
+    async def outline(self, key: Key) -> MatrixOutline:
+        if entry := self.cache.resident(key):
+            return MatrixOutline.of_entry(entry)
         return await asyncio.to_thread(self.cache.outline, key)
 
     @asynccontextmanager
@@ -30,4 +30,4 @@ class Residence:
         """Raises TimeoutError if there is no room within `seconds`."""
         claim.matrix = claim.matrix or (await self.outline(claim.key)).nbytes
         async with self.admission.admitted(claim, seconds):
-            yield self.cache.held(claim.key) or await asyncio.to_thread(self.cache.open, claim.key)
+            yield self.cache.resident(claim.key) or await asyncio.to_thread(self.cache.open, claim.key)

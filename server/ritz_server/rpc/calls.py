@@ -48,8 +48,8 @@ class Call:
             return
         scheme, _, token = self._metadata.get("authorization", "").partition(" ")
         if scheme.lower() != "bearer":
-            complaint = "this server needs a token: pass token=, or set RITZ_TOKEN"
-            raise Refusal(pb.INVALID_TOKEN, complaint)
+            problem = "this server needs a token: pass token=, or set RITZ_TOKEN"
+            raise Refusal(pb.INVALID_TOKEN, problem)
         grant = self._tokens.grant_of(token.strip())
         if grant is None or self.tenant not in ("", grant.tenant):
             raise Refusal(pb.INVALID_TOKEN, "the token is unknown to this server, or was revoked")
@@ -57,10 +57,10 @@ class Call:
 
     def key(self, fingerprint: str) -> Key:
         if not FINGERPRINT.fullmatch(fingerprint):
-            complaint = (
+            problem = (
                 f"a fingerprint is 64 lower-case hexadecimal digits, not {fingerprint!r:.80}"
             )
-            raise Refusal(pb.INVALID_FINGERPRINT, complaint)
+            raise Refusal(pb.INVALID_FINGERPRINT, problem)
         return Key(self.tenant, fingerprint)
 
     def claim(self, key: Key, *, matrix: int = 0, work: int = 0) -> Claim:

@@ -51,11 +51,11 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
         past_solutions=summary.past_solutions,
         pinned=summary.pinned,
     )
-    for key in sorted(summary.spaces, key=lambda key: key.side != "right"):
+    for key in sorted(summary.subspaces, key=lambda key: key.side != "right"):
         if entry and (pairs := eigenpairs(entry.A, entry, key)):
             info.spaces.append(space_info(pairs))
         else:
-            k, matvecs = summary.spaces[key]
+            k, matvecs = summary.subspaces[key]
             info.spaces.add(**key._asdict(), k=k, matvecs=matvecs)
     for plan in describe_plans(entry) if entry else ():
         info.plans.add(**plan)

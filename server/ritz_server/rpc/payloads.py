@@ -47,8 +47,8 @@ class PayloadReader:
             with self._call.waiting_for_client():
                 frame = await self._call.read()
             if frame is None or frame.message.HasField("header"):
-                complaint = f"the data is truncated: at least {assembler.missing} bytes are missing"
-                raise Refusal(pb.TRUNCATED_PAYLOAD, complaint)
+                problem = f"the data is truncated: at least {assembler.missing} bytes are missing"
+                raise Refusal(pb.TRUNCATED_PAYLOAD, problem)
             self._unread = assembler.feed(frame.data)
 
     async def columns(self, batch: pb.Batch, first: int, count: int) -> Columns:

@@ -44,8 +44,8 @@ def refusal_for(error: BaseException, call: Call) -> Refusal:
         # The error's own text may name another tenant's files.
         cause = getattr(error, "strerror", None) or _CAUSES.get(type(error), "it gave an error")
         cause = "Redis is away" if isinstance(error, RedisError) else cause
-        complaint = f"the server's storage failed ({cause}): its log has more, under {call.id}"
-        return Refusal(pb.STORAGE_FAILURE, complaint)
+        problem = f"the server's storage failed ({cause}): its log has more, under {call.id}"
+        return Refusal(pb.STORAGE_FAILURE, problem)
     log.error("a request failed", exc_info=error)
-    complaint = f"the server failed with {type(error).__name__}: its log has why, under {call.id}"
-    return Refusal(pb.INTERNAL_ERROR, complaint)
+    problem = f"the server failed with {type(error).__name__}: its log has why, under {call.id}"
+    return Refusal(pb.INTERNAL_ERROR, problem)

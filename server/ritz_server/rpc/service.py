@@ -88,8 +88,8 @@ class Service:
         key, like = call.key(request.fingerprint), call.key(request.like)
         n, other = (await self._residence.outline(key)).n, (await self._residence.outline(like)).n
         if n != other:
-            complaint = f"a matrix of order {n} cannot be like one of order {other}"
-            raise Refusal(pb.INVALID_MATRIX, complaint)
+            problem = f"a matrix of order {n} cannot be like one of order {other}"
+            raise Refusal(pb.INVALID_MATRIX, problem)
         if key != like:
             await self._executor.sync(like)
             await asyncio.to_thread(self._cache.save, like)  # for other servers
@@ -143,8 +143,8 @@ class Service:
             raise Refusal(pb.MALFORMED_STREAM, "the call must begin with a header")
         async with await self._opened(call, key := call.key(header.fingerprint)) as entry:
             if header.rows != entry.A.n or isinstance(entry.A, WilsonOperator):
-                complaint = f"a symmetry has a sign for each of a sparse matrix's {entry.A.n} rows"
-                raise Refusal(pb.INVALID_MATRIX, complaint)
+                problem = f"a symmetry has a sign for each of a sparse matrix's {entry.A.n} rows"
+                raise Refusal(pb.INVALID_MATRIX, problem)
             signs = np.empty(header.rows, np.int8)
             await reader.fill([signs])
             await reader.end()
@@ -167,7 +167,7 @@ def _pairs(entry: Entry, preconditioner: str, side: str) -> Eigenpairs:
     check_choice("side", side, SIDES)
     if pairs := eigenpairs(entry.A, entry, SubspaceKey(preconditioner, side)):
         return pairs
-    complaint = (
+    problem = (
         f"no {side} vectors are stored for this matrix with preconditioner={preconditioner!r}"
     )
-    raise Refusal(pb.SPACE_NOT_FOUND, f"{complaint}: `refine` finds them, if its limits allow")
+    raise Refusal(pb.SPACE_NOT_FOUND, f"{problem}: `refine` finds them, if its limits allow")

@@ -5,7 +5,7 @@ import logging
 import time
 from dataclasses import dataclass
 
-from ritz_cache.summary import Outline
+from ritz_cache.summary import MatrixOutline
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.resources.admission import Admission, Claim
@@ -114,7 +114,7 @@ class SolveStream:
         self._note_if_idle()
 
     async def _pass_over(
-        self, batch: pb.Batch, columns: range, A: Outline, options: Options, since: float
+        self, batch: pb.Batch, columns: range, A: MatrixOutline, options: Options, since: float
     ) -> None:
         """Answer columns whose time has run out, one at a time as there is no room for more."""
         for column in columns:
@@ -158,7 +158,7 @@ class _Listener:
         self.outbox.put_progress(self.batch, column, matvecs, residual, activity)
 
 
-def _check(batch: pb.Batch, A: Outline, options: Options, limits: Limits) -> None:
+def _check(batch: pb.Batch, A: MatrixOutline, options: Options, limits: Limits) -> None:
     if batch.columns < 1:
         raise Refusal(pb.INVALID_VECTOR, "a batch must have at least one column")
     if batch.rows != A.n:

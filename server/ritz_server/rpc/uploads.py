@@ -30,8 +30,8 @@ async def receive_matrix(reader: PayloadReader, header: pb.MatrixHeader) -> Oper
 def _operator(fingerprint: str, matrix: Csr | Wilson) -> Operator:
     matrix.check()
     if matrix.fingerprint != fingerprint:
-        complaint = f"the matrix's fingerprint is {matrix.fingerprint}, not {fingerprint}"
-        raise Refusal(pb.FINGERPRINT_MISMATCH, complaint)
+        problem = f"the matrix's fingerprint is {matrix.fingerprint}, not {fingerprint}"
+        raise Refusal(pb.FINGERPRINT_MISMATCH, problem)
     if isinstance(matrix, Csr):
         return CsrOperator(*matrix.payload)
     return WilsonOperator(matrix.links, matrix.kappa, matrix.boundary, matrix.even_odd)

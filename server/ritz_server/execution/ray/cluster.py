@@ -53,7 +53,7 @@ class Remote:
 
     async def watch(self) -> None:
         """Until cancelled."""
-        complaint, delay = "", 0
+        problem, delay = "", 0
         while True:
             try:
                 self._actor = self._actor or await asyncio.to_thread(self._start, self.name)
@@ -63,14 +63,14 @@ class Remote:
                 self.hot = await answer
                 if not self.is_up:
                     log.info("worker %s is ready", self.name)
-                self.is_up, complaint, delay = True, "", 0
+                self.is_up, problem, delay = True, "", 0
             except (RayError, ValueError) as error:
                 cause = str(error).strip().rpartition("\n")[2]
                 self._lose(type(error).__name__)
                 if not isinstance(error, ActorUnavailableError):
                     # It could not start, or has ended with the server that started it.
-                    if cause != complaint:
-                        log.warning("worker %s is started again: %s", self.name, complaint := cause)
+                    if cause != problem:
+                        log.warning("worker %s is started again: %s", self.name, problem := cause)
                     self._actor = None
                     await asyncio.sleep(delay)
                     delay = min(2 * delay + 1, 60)

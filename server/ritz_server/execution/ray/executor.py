@@ -176,7 +176,7 @@ class RayExecutor:
 
 
 def _gave_up() -> Refusal:
-    complaint = (
+    problem = (
         f"{_MOST_LOSSES} workers in a row were lost over this request: are they out of memory?"
     )
-    return Refusal(pb.INTERNAL_ERROR, complaint)
+    return Refusal(pb.INTERNAL_ERROR, problem)
