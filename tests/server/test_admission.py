@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ritz_cache.names import Key
-from ritz_server.resources.admission import Admission, Claim
+from ritz_server.resources.admission import Admission, Reservation
 from ritz_solvers.runtime.cores import Cores
 from support import eventually
 
@@ -18,11 +18,11 @@ def on_a_loop(test):
 
 
 async def ask(admission, user, key=0, **sizes):
-    """The claim, and a function that says whether it has been granted."""
-    claim = Claim(user=user, key=KEYS[key], **sizes)
-    task = asyncio.create_task(admission.acquire(claim))
+    """The reservation, and a function that says whether it has been granted."""
+    reservation = Reservation(user=user, key=KEYS[key], **sizes)
+    task = asyncio.create_task(admission.acquire(reservation))
     await settle()
-    return claim, task.done
+    return reservation, task.done
 
 
 async def settle():
@@ -32,7 +32,7 @@ async def settle():
 
 @on_a_loop
 async def test_one_user_leaves_room_for_the_next():
-    admission = Admission(100, each=99)
+    admission = Admission(100, max_per_user=99)
     granted = [(await ask(admission, "a", work=10))[1] for _ in range(20)]
     assert sum(done() for done in granted) == 7
     assert (await ask(admission, "b", work=10))[1]()
@@ -41,15 +41,15 @@ async def test_one_user_leaves_room_for_the_next():
 @on_a_loop
 async def test_claims_on_one_matrix_share_it_and_its_lanes():
     seen = []
-    admission = Admission(100, each=99, on_change=lambda held: seen.append(sum(held.values())))
+    admission = Admission(100, max_per_user=99, on_change=lambda held: seen.append(sum(held.values())))
     for _ in range(4):
-        await ask(admission, "a", matrix=50, work=10, lanes=20)
+        await ask(admission, "a", matrix=50, work=10, batch_cap=20)
     assert seen == [60, 70, 70, 70]
 
 
 @on_a_loop
 async def test_what_is_freed_goes_to_the_user_who_holds_least():
-    admission = Admission(30, each=99)
+    admission = Admission(30, max_per_user=99)
     held = [(await ask(admission, user, work=10))[0] for user in "abc"]
     again, newcomer = [(await ask(admission, user, work=10))[1] for user in "ad"]
     admission.release(held[1])
@@ -59,7 +59,7 @@ async def test_what_is_freed_goes_to_the_user_who_holds_least():
 
 @on_a_loop
 async def test_a_large_claim_blocks_no_one_needlessly_and_is_not_starved():
-    admission = Admission(100, each=99)
+    admission = Admission(100, max_per_user=99)
     first, _ = await ask(admission, "a", work=50)
     _, large = await ask(admission, "b", work=500)
     passing, passed = await ask(admission, "c", work=10)
@@ -73,10 +73,10 @@ async def test_a_large_claim_blocks_no_one_needlessly_and_is_not_starved():
 
 @on_a_loop
 async def test_a_wait_that_times_out_leaves_nothing_behind():
-    admission = Admission(10, each=99)
+    admission = Admission(10, max_per_user=99)
     first, _ = await ask(admission, "a", work=10)
     with pytest.raises(TimeoutError):
-        await admission.acquire(Claim(user="b", key=KEYS[0], work=10), 0.01)
+        await admission.acquire(Reservation(user="b", key=KEYS[0], work=10), 0.01)
     admission.release(first)
     assert (admission.waiting, (await ask(admission, "c", work=10))[1]()) == (0, True)
 
@@ -84,10 +84,10 @@ async def test_a_wait_that_times_out_leaves_nothing_behind():
 @on_a_loop
 async def test_under_random_load_all_get_in_and_the_budget_holds():
     rng, seen = np.random.default_rng(0), []
-    admission = Admission(100, each=4, on_change=lambda held: seen.append(sum(held.values())))
+    admission = Admission(100, max_per_user=4, on_change=lambda held: seen.append(sum(held.values())))
 
     async def use(user, key, work, turns):
-        async with admission.admitted(Claim(user=str(user), key=KEYS[key], matrix=30, work=work)):
+        async with admission.admitted(Reservation(user=str(user), key=KEYS[key], matrix=30, work=work)):
             for _ in range(turns):
                 await asyncio.sleep(0)
 
@@ -114,7 +114,7 @@ def test_cores_go_to_users_in_turn():
 
 @on_a_loop
 async def test_small_claims_pass_one_that_takes_everything_but_only_so_many():
-    admission = Admission(160, each=99)
+    admission = Admission(160, max_per_user=99)
     await ask(admission, "a", work=500)
     _, barred = await ask(admission, "b", work=500)
     small = [(await ask(admission, user, work=4))[1]() for user in "cde"]

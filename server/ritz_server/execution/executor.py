@@ -14,16 +14,16 @@ from ritz_server.execution.columns import Columns
 from ritz_solvers import Column, Options, Status
 from ritz_solvers.service import RefineOptions, SolveRequest
 
-News: TypeAlias = str | tuple[int, float]
+ProgressEvent: TypeAlias = str | tuple[int, float]
 """What `prepare` is trying, or the products and residual that `refine` has got to."""
 
 
 @dataclass(frozen=True)
-class Piece:
-    """Consecutive columns of a job."""
+class ColumnRange:
+    """Consecutive columns of a request."""
 
     key: Key
-    job: SolveRequest
+    request: SolveRequest
     first: int
     vectors: Columns
 
@@ -42,12 +42,12 @@ class Executor(Protocol):
     def cores(self) -> int:
         """Those that it has now."""
 
-    async def solve(self, piece: Piece, listener: Listener) -> None:
-        """Return once each column is answered. A job's pieces start in the order of the calls."""
+    async def solve(self, part: ColumnRange, listener: Listener) -> None:
+        """Return once each column is answered. A request's pieces start in the order of the calls."""
 
     def improve(
         self, key: Key, user: str, options: Options | RefineOptions
-    ) -> AsyncGenerator[News]:
+    ) -> AsyncGenerator[ProgressEvent]:
         """Prepare a matrix, or refine a space."""
 
     async def sync(self, key: Key) -> None:

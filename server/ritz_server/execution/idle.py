@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.1
 
 
-class Wish(NamedTuple):
+class TuningKey(NamedTuple):
     """Which of a matrix's plans is in use."""
 
     asked: str
@@ -25,15 +25,15 @@ class Wish(NamedTuple):
 class IdleWorker:
     def __init__(self, dispatcher: Dispatcher, admission: Admission) -> None:
         self._dispatcher, self._admission = dispatcher, admission
-        self._wanted: WeakKeyDictionary[Entry, set[Wish]] = WeakKeyDictionary()
+        self._wanted: WeakKeyDictionary[Entry, set[TuningKey]] = WeakKeyDictionary()
         self._lock = threading.Lock()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, name="ritz-idle", daemon=True)
         self._thread.start()
 
-    def consider(self, entry: Entry, wish: Wish) -> None:
+    def consider(self, entry: Entry, key: TuningKey) -> None:
         with self._lock:
-            self._wanted.setdefault(entry, set()).add(wish)
+            self._wanted.setdefault(entry, set()).add(key)
 
     def close(self) -> None:
         self._closed.set()
@@ -55,18 +55,18 @@ class IdleWorker:
         """One step for each matrix where one pays. Returns whether any was taken."""
         with self._lock:
             wanted = [
-                (ref(entry), wish) for entry, wishes in self._wanted.items() for wish in wishes
+                (ref(entry), key) for entry, keys in self._wanted.items() for key in keys
             ]
-        return sum(self._step(matrix(), wish) for matrix, wish in wanted) > 0
+        return sum(self._step(matrix(), key) for matrix, key in wanted) > 0
 
-    def _step(self, entry: Entry | None, wish: Wish) -> bool:
+    def _step(self, entry: Entry | None, key: TuningKey) -> bool:
         if entry is None:
             return False
-        A, memory = oriented(entry.A, entry, adjoint=wish.adjoint)
+        A, memory = oriented(entry.A, entry, adjoint=key.adjoint)
         cancellation = Cancellation(when=partial(self._is_abandoned, entry), idle=True)
         try:
             return self._dispatcher.tune_when_idle(
-                A, memory, wish.asked, self._is_quiet, cancellation
+                A, cache, key.asked, self._is_quiet, cancellation
             )
         except Exception:
             log.exception("tuning %s failed, and is given up", entry.key)

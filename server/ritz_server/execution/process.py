@@ -13,13 +13,13 @@ from ritz_server.execution.warming import warm_up
 from ritz_server.resources.limits import Budget
 from ritz_server.resources.machine import available_cores
 from ritz_server.resources.machine_rates import machine_rates
-from ritz_server.resources.loader import Residence
+from ritz_server.resources.loader import MatrixLoader
 from ritz_server.settings import Settings, StartError
 from ritz_solvers.service import rates
 
 
 def open_cache(settings: Settings, redis_url: str) -> Cache:
-    """Its budget of memory is set by `get_ready`."""
+    """Its budget of memory is set by `start_solving`."""
     location, shared = settings.store_location, bool(settings.redis)
     try:
         return Cache(location, redis_url, budget=0, storage=settings.storage, shared=shared)
@@ -35,7 +35,7 @@ def open_cache(settings: Settings, redis_url: str) -> Cache:
         raise StartError(f"{what} cannot be used: {str(error).splitlines()[0]}") from None
 
 
-def get_ready(cache: Cache, memory: int, cores: int) -> tuple[Budget, Residence]:
+def start_solving(cache: Cache, memory: int, cores: int) -> tuple[Budget, MatrixLoader]:
     """Load the kernels, and share out the memory that is left."""
     threadpool_limits(1)  # solves share out their own cores, so BLAS starts no threads of its own
     rates.use(machine_rates())  # first, while the process is small
@@ -45,4 +45,4 @@ def get_ready(cache: Cache, memory: int, cores: int) -> tuple[Budget, Residence]
     heap.manage(memory)
     budget = Budget.of_this_process(memory)
     # Enough for one user's single columns to fill every lane twice.
-    return budget, Residence(cache, budget.matrices, claims_each=2 * LANES * cores)
+    return budget, MatrixLoader(cache, budget.matrices, max_per_user=2 * LANES * cores)

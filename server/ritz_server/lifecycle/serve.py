@@ -28,9 +28,9 @@ from ritz_server.resources.limits import Limits
 from ritz_server.resources.machine import available_cores, machine_memory
 from ritz_server.monitoring.metrics import Metrics
 from ritz_server.monitoring.probes import Probes
-from ritz_server.execution.process import get_ready
-from ritz_server.resources.loader import Residence
-from ritz_server.rpc.solve_stream import Scheduler
+from ritz_server.execution.process import start_solving
+from ritz_server.resources.loader import MatrixLoader
+from ritz_server.rpc.solve_stream import ServerState
 from ritz_server.rpc.service import Service
 from ritz_server.settings import Settings, StartError
 
@@ -81,23 +81,23 @@ class _Server:
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_STORAGE_THREADS))
         log.info("loading the kernels (the very first start compiles them)")
         cores = settings.threads or available_cores()
-        budget, residence = get_ready(cache, settings.memory or machine_memory() // 2, cores)
-        executor, vectors = self._executor(residence, cores), Admission(budget.vectors, each=4096)
-        scheduler = Scheduler(executor, residence, vectors, Limits(settings, budget), self._metrics)
-        self._watch(scheduler)
+        budget, loader = start_solving(cache, settings.memory or machine_memory() // 2, cores)
+        executor, vectors = self._executor(loader, cores), Admission(budget.vectors, max_per_user=4096)
+        state = ServerState(executor, loader, vectors, Limits(settings, budget), self._metrics)
+        self._watch(state)
         try:
-            await self._serve(scheduler)
+            await self._serve(state)
         finally:
             await executor.close()
 
-    async def _serve(self, scheduler: Scheduler) -> None:
+    async def _serve(self, state: ServerState) -> None:
         settings, stop = self._settings, _stop_event(self._settings)
         gate, checks = (
-            Gate(self._tokens, scheduler.limits, self._metrics),
+            Gate(self._tokens, state.limits, self._metrics),
             health.aio.HealthServicer(),
         )
         server = grpc.aio.server(interceptors=[gate], options=_GRPC_OPTIONS)
-        ritz_pb2_grpc.add_RitzServicer_to_server(Service(scheduler), server)  # type: ignore[arg-type]
+        ritz_pb2_grpc.add_RitzServicer_to_server(Service(state), server)  # type: ignore[arg-type]
         health_pb2_grpc.add_HealthServicer_to_server(checks, server)
         reflection.enable_server_reflection(
             [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
@@ -106,13 +106,13 @@ class _Server:
         address = _bind(server, settings.listen, self._credentials)
         await server.start()
         if self._probes:
-            self._probes.obstacle = lambda: _obstacle(scheduler)
+            self._probes.why_not_ready = lambda: _why_not_ready(state)
         with announced(settings, address):
             log.info("listening on %s, with data in %s", address, settings.store or settings.data)
             await stop.wait()
 
         log.info("stopping")
-        scheduler.stopping = True
+        state.stopping = True
         await checks.enter_graceful_shutdown()
         draining = asyncio.create_task(server.stop(settings.drain))
         while gate.busy and not draining.done():
@@ -121,9 +121,9 @@ class _Server:
         await draining
         await gate.wait_for_handlers(_UNWIND_SECONDS)
 
-    def _executor(self, residence: Residence, cores: int) -> Executor:
+    def _executor(self, loader: MatrixLoader, cores: int) -> Executor:
         if not self._settings.ray:
-            local = LocalExecutor(residence, cores, idle_work=self._settings.idle_work)
+            local = LocalExecutor(loader, cores, idle_work=self._settings.idle_work)
             self._stack.callback(local.join)
             return local
         try:
@@ -133,13 +133,13 @@ class _Server:
             raise StartError(
                 f"--ray needs the extra `ray`: pip install '.[ray]' ({error})"
             ) from None
-        cluster = self._stack.enter_context(closing(Cluster(self._settings, residence.cache.id)))
-        return RayExecutor(residence, cluster)
+        cluster = self._stack.enter_context(closing(Cluster(self._settings, loader.cache.id)))
+        return RayExecutor(loader, cluster)
 
-    def _watch(self, scheduler: Scheduler) -> None:
-        metrics, cache = self._metrics, scheduler.residence.cache
-        gates = scheduler.vectors, scheduler.residence.admission
-        metrics.watch("cores", "Cores that solve.", lambda: scheduler.executor.cores)
+    def _watch(self, state: ServerState) -> None:
+        metrics, cache = self._metrics, state.loader.cache
+        gates = state.vectors, state.loader.admission
+        metrics.watch("cores", "Cores that solve.", lambda: state.executor.cores)
         metrics.watch(
             "waiting", "Requests that wait for memory.", lambda: sum(g.waiting for g in gates)
         )
@@ -152,11 +152,11 @@ class _Server:
         )
 
 
-def _obstacle(scheduler: Scheduler) -> str | None:
+def _why_not_ready(state: ServerState) -> str | None:
     """The loss of Redis is none, as solves go on without it."""
-    if scheduler.stopping:
+    if state.stopping:
         return "stopping"
-    return None if scheduler.executor.cores else "no Ray worker is ready"
+    return None if state.executor.cores else "no Ray worker is ready"
 
 
 def _bind(server: grpc.aio.Server, listen: str, tls: grpc.ServerCredentials | None) -> str:

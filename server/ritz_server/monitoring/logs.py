@@ -21,9 +21,9 @@ _secrets: set[str] = set()
 
 def set_up(style: str | None, level: str, urls: Iterable[str | None]) -> None:
     """The passwords in `urls` are secrets from now on."""
-    found = [text for url in urls for pair in _PASSWORD.findall(url or "") for text in pair]
-    found += [os.environ.get(name, "") for name in _SECRET_VARIABLES]
-    _secrets.update(filter(None, [*found, *map(unquote, found)]))
+    passwords = [text for url in urls for pair in _PASSWORD.findall(url or "") for text in pair]
+    passwords += [os.environ.get(name, "") for name in _SECRET_VARIABLES]
+    _secrets.update(filter(None, [*passwords, *map(unquote, passwords)]))
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(as_json=style == "json" if style else not sys.stderr.isatty()))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

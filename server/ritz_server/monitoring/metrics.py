@@ -24,12 +24,12 @@ class Metrics:
             return Histogram(f"ritz_{name}", text, ["tenant"], registry=registry, buckets=_SECONDS)
 
         self.calls = counter("calls", "Calls that have ended.", "rpc", "outcome")
-        self.transferred = counter("transferred_bytes", "Of messages, in and out.", "direction")
+        self.transferred = counter("transferred_bytes", "Bytes of gRPC messages, in and out.", "direction")
         self.open_calls = Gauge(
-            "ritz_open_calls", "Idle streams too.", ["tenant"], registry=registry
+            "ritz_open_calls", "Calls that are open, idle streams included.", ["tenant"], registry=registry
         )
         self._columns = counter("columns", "Right-hand sides answered.", "status")
-        self._products = counter("products", "Products with a matrix, in answered columns.")
+        self._matvecs = counter("products", "Matvecs in answered columns.")
         self._hits = counter("cache_hits", "Columns that used another request's work.")
         self._queue = seconds("queue_seconds", "A column's wait for memory and a core.")
         self._solve = seconds("solve_seconds", "From the start of a column's solve to its end.")
@@ -37,9 +37,9 @@ class Metrics:
 
     def count_column(self, tenant: str, column: Column, seconds: float) -> None:
         """`seconds` is all the time that it has been in the server."""
-        count, products, hits, queue, solve = self._series(tenant, column.status)
+        count, matvecs, hits, queue, solve = self._series(tenant, column.status)
         count.inc()
-        products.inc(column.matvecs)
+        matvecs.inc(column.matvecs)
         hits.inc(column.cache_hit)
         queue.observe(max(seconds - column.seconds, 0))
         solve.observe(column.seconds)
@@ -64,7 +64,7 @@ class Metrics:
     ) -> tuple[Counter, Counter, Counter, Histogram, Histogram]:
         return (
             self._columns.labels(tenant, status.value),
-            self._products.labels(tenant),
+            self._matvecs.labels(tenant),
             self._hits.labels(tenant),
             self._queue.labels(tenant),
             self._solve.labels(tenant),

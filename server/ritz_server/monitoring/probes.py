@@ -23,7 +23,7 @@ class Probes(ThreadingTCPServer):
 
     def __init__(self, address: str, registry: CollectorRegistry) -> None:
         self.registry = registry
-        self.obstacle: Callable[[], str | None] = lambda: "starting"
+        self.why_not_ready: Callable[[], str | None] = lambda: "starting"
         """Why the server is not ready, or None if it is."""
         host, _, port = address.rpartition(":")
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -53,8 +53,8 @@ class _Handler(BaseHTTPRequestHandler):
         path = self.path.partition("?")[0]
         if path == "/metrics":
             kind, body = CONTENT_TYPE_LATEST, generate_latest(self.server.registry)
-        elif path == "/ready" and (obstacle := self.server.obstacle()):
-            status, body = HTTPStatus.SERVICE_UNAVAILABLE, f"{obstacle}\n".encode()
+        elif path == "/ready" and (why_not_ready := self.server.why_not_ready()):
+            status, body = HTTPStatus.SERVICE_UNAVAILABLE, f"{why_not_ready}\n".encode()
         elif path not in ("/ready", "/live"):
             status, body = HTTPStatus.NOT_FOUND, b"try /ready, /live or /metrics\n"
         self.send_response(status)

@@ -9,16 +9,16 @@ from ritz_cache.cache import Cache
 from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
 from ritz_cache.summary import MatrixOutline
-from ritz_server.resources.admission import Admission, Claim
+from ritz_server.resources.admission import Admission, Reservation
 
 
-class Residence:
+class MatrixLoader:
     """Used from the event loop."""
 
-    def __init__(self, cache: Cache, budget: int, claims_each: int) -> None:
+    def __init__(self, cache: Cache, budget: int, max_per_user: int) -> None:
         cache.resize(budget)
         self.cache = cache
-        self.admission = Admission(budget, claims_each, cache.make_room_for, cache.unreserved_bytes)
+        self.admission = Admission(budget, max_per_user, cache.make_room_for, cache.unreserved_bytes)
 
     async def outline(self, key: Key) -> MatrixOutline:
         if entry := self.cache.resident(key):
@@ -26,8 +26,8 @@ class Residence:
         return await asyncio.to_thread(self.cache.outline, key)
 
     @asynccontextmanager
-    async def opened(self, claim: Claim, seconds: float = math.inf) -> AsyncIterator[Entry]:
+    async def opened(self, reservation: Reservation, seconds: float = math.inf) -> AsyncIterator[Entry]:
         """Raises TimeoutError if there is no room within `seconds`."""
-        claim.matrix = claim.matrix or (await self.outline(claim.key)).nbytes
-        async with self.admission.admitted(claim, seconds):
-            yield self.cache.resident(claim.key) or await asyncio.to_thread(self.cache.open, claim.key)
+        reservation.matrix = reservation.matrix or (await self.outline(reservation.key)).nbytes
+        async with self.admission.admitted(reservation, seconds):
+            yield self.cache.resident(reservation.key) or await asyncio.to_thread(self.cache.open, reservation.key)

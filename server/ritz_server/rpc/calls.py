@@ -15,7 +15,7 @@ from ritz_proto.errors import Refusal
 from ritz_proto.framing import Frame
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.access.tokens import Tokens
-from ritz_server.resources.admission import Claim
+from ritz_server.resources.admission import Reservation
 
 REQUEST_ID = "x-request-id"
 
@@ -38,7 +38,7 @@ class Call:
         self._waits: dict[object, float] = {}
 
     @property
-    def party(self) -> str:
+    def principal(self) -> str:
         """Whom fairness and limits count as one: the user, or with no tokens the connection."""
         return f"{self.tenant}/{self.user}" if self._tokens else self._context.peer()
 
@@ -63,8 +63,8 @@ class Call:
             raise Refusal(pb.INVALID_FINGERPRINT, problem)
         return Key(self.tenant, fingerprint)
 
-    def claim(self, key: Key, *, matrix: int = 0, work: int = 0) -> Claim:
-        return Claim(user=self.party, key=key, matrix=matrix, work=work, nudge=self._end_if_stalled)
+    def reservation(self, key: Key, *, matrix: int = 0, work: int = 0) -> Reservation:
+        return Reservation(user=self.principal, key=key, matrix=matrix, work=work, nudge=self._end_if_stalled)
 
     async def read(self) -> Frame | None:
         """The next message, or None at the end of the stream."""

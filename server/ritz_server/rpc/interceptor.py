@@ -73,7 +73,7 @@ class Gate(grpc.aio.ServerInterceptor):
             call.authenticate()
             fields |= {"user": call.user, "tenant": call.tenant}
             with self._counted(call):
-                async with call.patience:
+                async with call.stall_timeout:
                     reply = await action(call)
             outcome = "OK"
             return reply
@@ -101,17 +101,17 @@ class Gate(grpc.aio.ServerInterceptor):
 
     @contextmanager
     def _counted(self, call: Call) -> Iterator[None]:
-        self._limits.check_streams(self._counts[party := call.party] + 1)
-        self._counts[party] += 1
+        self._limits.check_streams(self._counts[principal := call.principal] + 1)
+        self._counts[principal] += 1
         self._calls.add(call)
         try:
             with self._metrics.open_calls.labels(call.tenant).track_inprogress():
                 yield
         finally:
             self._calls.remove(call)
-            self._counts[party] -= 1
-            if not self._counts[party]:
-                del self._counts[party]
+            self._counts[principal] -= 1
+            if not self._counts[principal]:
+                del self._counts[principal]
 
 
 class _Passage:

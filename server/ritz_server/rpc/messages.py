@@ -53,7 +53,7 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
     )
     for key in sorted(summary.subspaces, key=lambda key: key.side != "right"):
         if entry and (pairs := eigenpairs(entry.A, entry, key)):
-            info.spaces.append(space_info(pairs))
+            info.spaces.append(subspace_info(pairs))
         else:
             k, matvecs = summary.subspaces[key]
             info.spaces.add(**key._asdict(), k=k, matvecs=matvecs)
@@ -62,7 +62,7 @@ def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
     return info
 
 
-def space_info(pairs: Eigenpairs) -> pb.SpaceInfo:
+def subspace_info(pairs: Eigenpairs) -> pb.SpaceInfo:
     info = pb.SpaceInfo(**pairs.key._asdict(), k=pairs.subspace.k, matvecs=pairs.subspace.matvecs)
     for value, residual in zip(pairs.values, pairs.residual_norms, strict=True):
         info.ritz_values.add(real=value.real, imag=value.imag, residual=residual)

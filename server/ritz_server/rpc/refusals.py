@@ -28,7 +28,7 @@ def refusal_for(error: BaseException, call: Call) -> Refusal:
     """A new one, which keeps none of the error's frames alive."""
     if isinstance(error, BaseExceptionGroup):
         return refusal_for(error.exceptions[0], call)
-    if call.patience.expired():
+    if call.stall_timeout.expired():
         return Refusal(pb.TRY_AGAIN, "the call stood still while others waited for its memory")
     if isinstance(error, Refusal):
         return Refusal(error.reason, str(error))

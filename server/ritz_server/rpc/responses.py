@@ -17,7 +17,7 @@ _ANSWERS_A_HEADER = 1024
 _GATHER_SECONDS = 0.005
 
 
-class Outbox:
+class ResponseQueue:
     """Answers that are ready together share messages. Only a column's latest progress waits."""
 
     def __init__(self, call: Call) -> None:

@@ -13,9 +13,9 @@ from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.rpc import uploads
 from ritz_server.rpc.calls import Call
-from ritz_server.rpc.messages import fields_of, matrix_info, space_info
+from ritz_server.rpc.messages import fields_of, matrix_info, subspace_info
 from ritz_server.rpc.payloads import PayloadReader
-from ritz_server.rpc.solve_stream import Scheduler, SolveStream
+from ritz_server.rpc.solve_stream import ServerState, SolveStream
 from ritz_solvers import Options
 from ritz_solvers.service import (
     SIDES,
@@ -34,10 +34,10 @@ from ritz_solvers.service import (
 class Service:
     """Runs on the event loop, so whatever may block or compute is handed to a thread."""
 
-    def __init__(self, scheduler: Scheduler) -> None:
-        self._scheduler, self._executor = scheduler, scheduler.executor
-        self._residence, self._cache = scheduler.residence, scheduler.residence.cache
-        self._limits = scheduler.limits
+    def __init__(self, state: ServerState) -> None:
+        self._state, self._executor = state, state.executor
+        self._loader, self._cache = state.loader, state.loader.cache
+        self._limits = state.limits
         self._version = version("ritz")
 
     async def GetCapabilities(self, _: pb.GetCapabilitiesRequest, call: Call) -> pb.Capabilities:
@@ -59,7 +59,7 @@ class Service:
         self._limits.check_matrix_size(nbytes)
         await asyncio.to_thread(self._cache.check_room, key, nbytes)
         # Each upload has a copy of its own, and checking it takes half as much again.
-        async with self._residence.admission.admitted(call.claim(key, work=nbytes * 3 // 2)):
+        async with self._loader.admission.admitted(call.reservation(key, work=nbytes * 3 // 2)):
             A = await uploads.receive_matrix(reader, header)
             return await asyncio.to_thread(lambda: self._info(self._cache.add(key, A)))
 
@@ -86,7 +86,7 @@ class Service:
         self, request: pb.RelateMatrixRequest, call: Call
     ) -> pb.RelateMatrixResponse:
         key, like = call.key(request.fingerprint), call.key(request.like)
-        n, other = (await self._residence.outline(key)).n, (await self._residence.outline(like)).n
+        n, other = (await self._loader.outline(key)).n, (await self._loader.outline(like)).n
         if n != other:
             problem = f"a matrix of order {n} cannot be like one of order {other}"
             raise Refusal(pb.INVALID_MATRIX, problem)
@@ -97,21 +97,21 @@ class Service:
         return pb.RelateMatrixResponse()
 
     async def Solve(self, _: object, call: Call) -> None:
-        await SolveStream(call, self._scheduler).run()
+        await SolveStream(call, self._state).run()
 
     async def RefineSpace(self, request: pb.RefineSpaceRequest, call: Call) -> None:
         options, key = RefineOptions(**fields_of(request.options)), call.key(request.fingerprint)
-        outline = await self._residence.outline(key)
+        outline = await self._loader.outline(key)
         self._limits.check_subspace(outline, options.m, options.k, options.sizes(0)[1])
-        async with aclosing(self._executor.improve(key, call.party, options)) as all_news:
-            async for news in all_news:
-                assert isinstance(news, tuple)
+        async with aclosing(self._executor.improve(key, call.principal, options)) as events:
+            async for event in events:
+                assert isinstance(event, tuple)
                 call.authenticate()
-                progress = pb.Progress(matvecs=news[0], residual=news[1])
+                progress = pb.Progress(matvecs=event[0], residual=event[1])
                 await call.write(pb.RefineSpaceResponse(progress=progress))
         async with await self._opened(call, key) as entry:
             pairs = await asyncio.to_thread(_pairs, entry, options.preconditioner, options.side)
-            await call.write(pb.RefineSpaceResponse(space=space_info(pairs)))
+            await call.write(pb.RefineSpaceResponse(space=subspace_info(pairs)))
 
     async def PrepareMatrix(self, request: pb.PrepareMatrixRequest, call: Call) -> None:
         options, key, told = (
@@ -119,11 +119,11 @@ class Service:
             call.key(request.fingerprint),
             "",
         )
-        async with aclosing(self._executor.improve(key, call.party, options)) as all_news:
-            async for news in all_news:
+        async with aclosing(self._executor.improve(key, call.principal, options)) as events:
+            async for event in events:
                 call.authenticate()
-                if news != told:
-                    await call.write(pb.PrepareMatrixResponse(activity=(told := str(news))))
+                if event != told:
+                    await call.write(pb.PrepareMatrixResponse(activity=(told := str(event))))
         async with await self._opened(call, key) as entry:
             info = await asyncio.to_thread(self._info, entry)
         await call.write(pb.PrepareMatrixResponse(info=info))
@@ -133,7 +133,7 @@ class Service:
         check_choice("preconditioner", preconditioner, preconditioner_names())
         async with await self._opened(call, call.key(request.fingerprint)) as entry:
             pairs = await asyncio.to_thread(_pairs, entry, preconditioner, request.side)
-            replies = messages(pb.DownloadSpaceResponse, space_info(pairs), pairs.vectors())
+            replies = messages(pb.DownloadSpaceResponse, subspace_info(pairs), pairs.vectors())
             while reply := await asyncio.to_thread(lambda: next(replies, None)):
                 await call.write(reply)
 
@@ -157,7 +157,7 @@ class Service:
     async def _opened(self, call: Call, key: Key) -> AbstractAsyncContextManager[Entry]:
         """With all that the solves have made of it so far."""
         await self._executor.sync(key)
-        return self._residence.opened(call.claim(key))
+        return self._loader.opened(call.reservation(key))
 
     def _info(self, entry: Entry) -> pb.MatrixInfo:
         return matrix_info(self._cache.summary(entry), entry)

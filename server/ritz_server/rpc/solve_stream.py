@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from ritz_cache.summary import MatrixOutline
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.resources.admission import Admission, Claim
+from ritz_server.resources.admission import Admission, Reservation
 from ritz_server.rpc.calls import Call
 from ritz_solvers.service import LANES
-from ritz_server.execution.executor import Executor, Piece, timed_out
+from ritz_server.execution.executor import Executor, ColumnRange, timed_out
 from ritz_server.resources.limits import Limits
 from ritz_server.rpc.messages import fields_of
 from ritz_server.monitoring.metrics import Metrics
-from ritz_server.rpc.responses import Outbox
+from ritz_server.rpc.responses import ResponseQueue
 from ritz_server.rpc.payloads import PayloadReader, dtype_in
-from ritz_server.resources.loader import Residence
+from ritz_server.resources.loader import MatrixLoader
 from ritz_solvers import Column, Options, Status
 from ritz_solvers.service import SolveRequest
 
@@ -25,11 +25,11 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Scheduler:
+class ServerState:
     """What all solve streams share."""
 
     executor: Executor
-    residence: Residence
+    loader: MatrixLoader
     vectors: Admission
     limits: Limits
     metrics: Metrics
@@ -43,74 +43,74 @@ class SolveStream:
     columns of other streams take their turns in between.
     """
 
-    def __init__(self, call: Call, scheduler: Scheduler) -> None:
-        self._call, self._shared = call, scheduler
-        self._reader, self._outbox = PayloadReader(call), Outbox(call)
-        self._claims: set[Claim] = set()
+    def __init__(self, call: Call, state: ServerState) -> None:
+        self._call, self._shared = call, state
+        self._reader, self._responses = PayloadReader(call), ResponseQueue(call)
+        self._reservations: set[Reservation] = set()
         self._reading = False
 
     async def run(self) -> None:
         self._call.is_idle = True
         try:
             async with asyncio.TaskGroup() as tasks:
-                writer = tasks.create_task(self._outbox.run())
+                writer = tasks.create_task(self._responses.run())
                 while (batch := await self._reader.header()) is not None:
                     self._call.is_idle, self._reading = False, True
                     await self._take(batch, tasks)
                     self._reading = False
                     self._note_if_idle()
-                await self._outbox.wait_for(self._outbox.expected)
+                await self._responses.wait_for(self._responses.expected)
                 writer.cancel()
         finally:
-            self._outbox.close()
-            for claim in self._claims:
-                self._shared.vectors.release(claim)
+            self._responses.close()
+            for reservation in self._reservations:
+                self._shared.vectors.release(reservation)
 
     async def _take(self, batch: pb.Batch, tasks: asyncio.TaskGroup) -> None:
         shared, call = self._shared, self._call
         if shared.stopping:
-            await self._outbox.wait_for(self._outbox.expected)
+            await self._responses.wait_for(self._responses.expected)
             raise Refusal(pb.TRY_AGAIN, "the server is stopping")
         call.authenticate()
         options, dtype = Options(**fields_of(batch.options)), dtype_in(batch)
-        A = await shared.residence.outline(key := call.key(batch.fingerprint))
+        A = await shared.loader.outline(key := call.key(batch.fingerprint))
         _check(batch, A, options, shared.limits)
-        job = SolveRequest(options, batch.columns, call.party)
+        request = SolveRequest(options, batch.columns, call.principal)
         answers = max(2 * len(options.shifts), 1)  # a shift may make them complex
         each = (1 + batch.has_x0 + answers) * batch.rows * max(dtype.itemsize, A.dtype.itemsize)
         at_once = options.width
         if (
-            job.is_auto and not options.related
+            request.is_auto and not options.related
         ):  # together, so that they fill the lanes from the start
             at_once = min(LANES, max(1, shared.vectors.budget * 3 // 4 // each))
 
         for first in range(0, batch.columns, at_once):
             count = min(at_once, batch.columns - first)
-            await self._outbox.wait_for(
-                self._outbox.expected + count - 2 * max(shared.executor.cores, 1) * at_once
+            await self._responses.wait_for(
+                self._responses.expected + count - 2 * max(shared.executor.cores, 1) * at_once
             )
-            claim, wanted = call.claim(key, work=count * each), time.monotonic()
+            reservation, wanted = call.reservation(key, work=count * each), time.monotonic()
             if first:
                 call.authenticate()
             try:
-                await shared.vectors.acquire(claim, job.cancellation.seconds_left)
+                await shared.vectors.acquire(reservation, request.cancellation.seconds_left)
             except TimeoutError:
                 await self._pass_over(batch, range(first, first + count), A, options, wanted)
                 continue
-            self._claims.add(claim)
+            self._reservations.add(reservation)
             waited = time.monotonic() - wanted
             vectors = await self._reader.columns(batch, first, count)
-            self._outbox.expected += count
+            self._responses.expected += count
             listener = self._listener(batch, time.monotonic() - waited)
-            tasks.create_task(self._solve(Piece(key, job, first, vectors), listener, claim))
+            tasks.create_task(self._solve(ColumnRange(key, request, first, vectors), listener, reservation))
             del vectors
 
-    async def _solve(self, piece: Piece, listener: "_Listener", claim: Claim) -> None:
-        await self._shared.executor.solve(piece, listener)
-        del piece
-        await self._outbox.flushed()
-        self._claims.remove(claim)
-        self._shared.vectors.release(claim)
+    async def _solve(self, part: ColumnRange, listener: "_Listener", reservation: Reservation) -> None:
+        await self._shared.executor.solve(part, listener)
+        del part
+        await self._responses.flushed()
+        self._reservations.remove(reservation)
+        self._shared.vectors.release(reservation)
         self._note_if_idle()
 
     async def _pass_over(
@@ -119,22 +119,22 @@ class SolveStream:
         """Answer columns whose time has run out, one at a time as there is no room for more."""
         for column in columns:
             (b,) = (await self._reader.columns(batch, column, 1)).right_hand_sides()
-            self._outbox.expected += 1
+            self._responses.expected += 1
             self._listener(batch, since).answered(column, [timed_out(b, A.dtype, options)])
-            await self._outbox.flushed()
+            await self._responses.flushed()
 
     def _listener(self, batch: pb.Batch, since: float) -> "_Listener":
         fields = {"request": self._call.id, "user": self._call.user, "tenant": self._call.tenant}
         fields["matrix"] = batch.fingerprint
-        return _Listener(self._outbox, self._shared.metrics, batch.id, since, fields)
+        return _Listener(self._responses, self._shared.metrics, batch.id, since, fields)
 
     def _note_if_idle(self) -> None:
-        self._call.is_idle = not (self._reading or self._claims)
+        self._call.is_idle = not (self._reading or self._reservations)
 
 
 @dataclass(frozen=True)
 class _Listener:
-    outbox: Outbox
+    responses: ResponseQueue
     metrics: Metrics
     batch: int
     since: float
@@ -142,7 +142,7 @@ class _Listener:
 
     def answered(self, first: int, columns: list[Column]) -> None:
         if columns[0].status is not Status.CANCELLED:
-            self.outbox.put(self.batch, first, columns)
+            self.responses.put(self.batch, first, columns)
         for column in columns:
             self.metrics.count_column(self.fields["tenant"], column, time.monotonic() - self.since)
             failed = column.status not in (Status.CONVERGED, Status.CANCELLED)
@@ -155,7 +155,7 @@ class _Listener:
                 log.log(level, "column answered", extra={"fields": {**self.fields, **facts}})
 
     def progressed(self, column: int, matvecs: int, residual: float, activity: str) -> None:
-        self.outbox.put_progress(self.batch, column, matvecs, residual, activity)
+        self.responses.put_progress(self.batch, column, matvecs, residual, activity)
 
 
 def _check(batch: pb.Batch, A: MatrixOutline, options: Options, limits: Limits) -> None:

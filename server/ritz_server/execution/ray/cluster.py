@@ -27,12 +27,12 @@ class WorkerLost(Exception):
     """What it was doing is to be done again elsewhere."""
 
 
-class Remote:
+class WorkerHandle:
     """The server's handle on one worker."""
 
     def __init__(self, name: str, cores: int, start: Callable[[str], Any]) -> None:
         self.name, self.cores, self.is_up = name, cores, False
-        self.hot: set[Key] = set()
+        self.resident: set[Key] = set()
         self.load = 0
         """Columns that it has been sent, and has not answered."""
         self._start, self._actor = start, None
@@ -57,10 +57,10 @@ class Remote:
         while True:
             try:
                 self._actor = self._actor or await asyncio.to_thread(self._start, self.name)
-                answer = asyncio.ensure_future(self._actor.hot_matrices.remote())
+                answer = asyncio.ensure_future(self._actor.resident_keys.remote())
                 if not (await asyncio.wait([answer], timeout=_SILENCE_SECONDS))[0]:
                     self._lose("it is silent")
-                self.hot = await answer
+                self.resident = await answer
                 if not self.is_up:
                     log.info("worker %s is ready", self.name)
                 self.is_up, problem, delay = True, "", 0
@@ -94,7 +94,7 @@ class Remote:
     def _lose(self, why: str) -> None:
         if self.is_up:
             log.warning("worker %s is lost: %s", self.name, why)
-        self.is_up, self.hot = False, set()
+        self.is_up, self.resident = False, set()
         for patience in self._calls:
             if not patience.expired():
                 patience.reschedule(0)
@@ -107,12 +107,12 @@ class Cluster:
         _connect(settings.ray or "")
         self._settings = replace(settings, store=str(settings.store_location))
         self._store_id, self._cores = store_id, settings.threads
-        self._remotes: list[Remote] = []
+        self._workers: list[WorkerHandle] = []
         self._sizes: list[int] = []
 
     @property
-    def up(self) -> list[Remote]:
-        return [remote for remote in self._remotes if remote.is_up]
+    def up(self) -> list[WorkerHandle]:
+        return [worker for worker in self._workers if worker.is_up]
 
     async def watch(self) -> None:
         """Until cancelled. A worker whose node has died waits in Ray for another node."""
@@ -123,10 +123,10 @@ class Cluster:
                 except RayError as error:
                     log.warning("Ray does not say which nodes it has: %s", error)
                     wanted = 0
-                for number in range(len(self._remotes), wanted):
+                for number in range(len(self._workers), wanted):
                     name = f"{self._prefix}{number}"
-                    self._remotes.append(Remote(name, self._cores or 1, self._start))
-                    tasks.create_task(self._remotes[-1].watch())
+                    self._workers.append(WorkerHandle(name, self._cores or 1, self._start))
+                    tasks.create_task(self._workers[-1].watch())
                 await asyncio.sleep(2 * _POLL_SECONDS)
 
     def close(self) -> None:

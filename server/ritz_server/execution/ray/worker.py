@@ -12,7 +12,7 @@ from ritz_cache.names import Key
 from ritz_server.resources import heap
 from ritz_server.execution import process
 from ritz_server.execution.columns import Columns
-from ritz_server.execution.executor import News, Piece
+from ritz_server.execution.executor import ProgressEvent, ColumnRange
 from ritz_server.execution.local import LocalExecutor
 from ritz_server.resources.machine import available_cores, machine_memory
 from ritz_server.monitoring import logs
@@ -22,15 +22,15 @@ from ritz_solvers.service import RefineOptions, SolveRequest
 
 
 @dataclass(frozen=True, kw_only=True)
-class Errand:
-    """A piece as it travels. Its `options` have the time that is left."""
+class RemoteTask:
+    """A part as it travels. Its `options` have the time that is left."""
 
     key: Key
-    job_id: str
+    request_id: str
     user: str
     options: Options
     backlog: int
-    """The job's columns that this worker may expect."""
+    """The request's columns that this worker may expect."""
     cache_hit_possible: bool
     first: int
     vectors: Columns
@@ -38,7 +38,7 @@ class Errand:
 
 @dataclass(frozen=True)
 class Report:
-    """What has happened to an errand since the last report."""
+    """What has happened to an task since the last report."""
 
     answers: list[tuple[int, list[Column]]]
     progress: list[tuple[int, int, float, str]]
@@ -56,29 +56,29 @@ class Worker:
         if self._cache.id != store_id:
             raise CacheError(f"on this Ray node, {location} is another store than the server's")
         share = min(cores / available_cores(), 1)
-        _, residence = process.get_ready(
+        _, loader = process.start_solving(
             self._cache, settings.memory or int(machine_memory() * share / 2), cores
         )
-        self._executor = LocalExecutor(residence, cores, idle_work=settings.idle_work)
-        self._jobs: WeakValueDictionary[str, SolveRequest] = WeakValueDictionary()
+        self._executor = LocalExecutor(loader, cores, idle_work=settings.idle_work)
+        self._requests: WeakValueDictionary[str, SolveRequest] = WeakValueDictionary()
 
-    async def hot_matrices(self) -> set[Key]:
+    async def resident_keys(self) -> set[Key]:
         return self._cache.resident_keys
 
-    async def solve(self, errand: Errand) -> AsyncIterator[Report]:
-        job = self._jobs.get(errand.job_id)
-        if job is None or job.cancellation.cancelled:
-            job = self._jobs[errand.job_id] = SolveRequest(errand.options, user=errand.user)
-        job.unfinished = errand.backlog
-        job.cache_hit_possible &= errand.cache_hit_possible
-        inbox, piece = _Inbox(), Piece(errand.key, job, errand.first, errand.vectors)
-        solving = asyncio.create_task(self._executor.solve(piece, inbox))
+    async def solve(self, task: RemoteTask) -> AsyncIterator[Report]:
+        request = self._requests.get(task.request_id)
+        if request is None or request.cancellation.cancelled:
+            request = self._requests[task.request_id] = SolveRequest(task.options, user=task.user)
+        request.unfinished = task.backlog
+        request.cache_hit_possible &= task.cache_hit_possible
+        inbox, part = _Inbox(), ColumnRange(task.key, request, task.first, task.vectors)
+        solving = asyncio.create_task(self._executor.solve(part, inbox))
         solving.add_done_callback(lambda _: inbox.bell.set())
         try:
             while await inbox.bell.wait():
                 inbox.bell.clear()
                 over = solving.done()
-                yield Report(*inbox.emptied(), job.cache_hit_possible)
+                yield Report(*inbox.emptied(), request.cache_hit_possible)
                 if over:
                     solving.result()
                     return
@@ -87,10 +87,10 @@ class Worker:
 
     async def improve(
         self, key: Key, user: str, options: Options | RefineOptions
-    ) -> AsyncIterator[News]:
-        async with aclosing(self._executor.improve(key, user, options)) as all_news:
-            async for news in all_news:
-                yield news
+    ) -> AsyncIterator[ProgressEvent]:
+        async with aclosing(self._executor.improve(key, user, options)) as events:
+            async for event in events:
+                yield event
 
     async def sync(self, key: Key | None) -> None:
         """Write what only this worker has, and see what has become of the matrix."""
