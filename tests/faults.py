@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import logging
 import os
 import signal
 from pathlib import Path
@@ -13,7 +14,7 @@ from ritz_cache.cache import Cache
 from ritz_cache.storage.index import Index
 from ritz_proto.arrays import dtype_of
 from ritz_server.rpc import calls
-from ritz_server.resources import limits
+from ritz_server.resources.budget import Budget
 from ritz_server.rpc import solve_stream
 from ritz_server.rpc import uploads
 from ritz_server.rpc.service import Service
@@ -37,7 +38,7 @@ def hasty():
 
 def with_budget(matrices, vectors):
     hasty()
-    limits.Budget.of_this_process = lambda total: limits.Budget(total, matrices, vectors)
+    Budget.of_this_process = lambda total: Budget(total, matrices, vectors)
 
 
 def slow_to_unwind():
@@ -51,7 +52,7 @@ def slow_to_unwind():
             try:
                 await asyncio.sleep(0.5)
             except asyncio.CancelledError:
-                solve_stream.log.exception("a handler was cut off")
+                logging.exception("a handler was cut off")
                 raise
 
     solve_stream.SolveStream.run = lingering

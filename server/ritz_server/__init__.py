@@ -1,1 +1,9 @@
-"""The Ritz server: gRPC handlers, scheduling and settings. `python -m ritz_server` runs it."""
+"""The Ritz server. `python -m ritz_server` runs it, with the `settings` that its flags give.
+
+Each folder imports only from the lines below its own:
+
+- `lifecycle/`: assembles the server, and starts and stops it
+- `rpc/`: the gRPC interceptor and handlers
+- `execution/`: runs solves, on this machine's threads or on Ray
+- `resources/`, `access/`, `monitoring/`: memory and limits; tokens and TLS; logs and metrics
+"""

@@ -35,7 +35,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     type=click.IntRange(1, 4096),
     show_default="all",
     metavar="N",
-    help="Cores to solve on. With --ray, those of each worker.",
+    help="Cores to solve on. With --ray, cores for each worker.",
 )
 @flag(
     "--memory",
@@ -52,7 +52,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     metavar="N",
     help="Calls that one user may have open.",
 )
-@flag("--idle-work/--no-idle-work", default=True, help="Make matrices faster on idle cores.")
+@flag("--idle-work/--no-idle-work", default=True, help="Tune the matrices in use on idle cores.")
 @flag("--redis", metavar="URL", show_default="embedded", help="The Redis that holds the index.")
 @flag("--store", metavar="URL", help="A folder or s3://BUCKET/PREFIX that servers share.")
 @flag("--ray", metavar="ADDRESS", help="Solve on this Ray cluster: HOST:PORT, or auto.")
@@ -73,13 +73,13 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     "--log-format",
     type=click.Choice(["text", "json"]),
     show_default="text on a terminal, else json",
-    help="Of the log on standard error.",
+    help="The format of the log on standard error.",
 )
 @flag(
     "--log-level",
     type=click.Choice(["debug", "info", "warning", "error"]),
     default="info",
-    help="The least that is logged.",
+    help="The lowest level that is logged.",
 )
 @click.option("--exit-with-stdin", is_flag=True, hidden=True)
 def main(log_format: str | None, log_level: str, **flags: Any) -> None:
@@ -90,7 +90,7 @@ def main(log_format: str | None, log_level: str, **flags: Any) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads, so that no idle pool is started
     try:
         settings = Settings(**flags)
-        gc.disable()  # modules hold no garbage, so passes over them only slow the start
+        gc.disable()  # imports make no garbage, so collecting would only slow the start
         from ritz_server.lifecycle.serve import serve  # slow to import, and not needed for --help
 
         gc.freeze()

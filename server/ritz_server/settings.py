@@ -14,7 +14,8 @@ class StartError(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """`ritz serve --help` explains each. None leaves the choice to the machine."""
+    """The flags of `ritz serve`, whose `--help` explains each. A bad combination is a StartError.
+    """
 
     listen: str
     data: Path
@@ -56,6 +57,7 @@ class Settings:
 
     @property
     def store_location(self) -> Path | str:
+        """The store's URL, or its absolute path."""
         if self.store and "://" in self.store:
             return self.store
         return Path(self.store or self.data / "store").absolute()

@@ -13,6 +13,19 @@ from support import eventually
 KEYS = [Key("default", f"{i}" * 64) for i in range(10)]
 
 
+class Totals:
+    """Stands in for the cache, and records the bytes that are reserved after each change."""
+
+    def __init__(self):
+        self.history = []
+
+    def make_room_for(self, reserved):
+        self.history.append(sum(reserved.values()))
+
+    def unreserved_bytes(self):
+        return 0
+
+
 def on_a_loop(test):
     return functools.wraps(test)(lambda: asyncio.run(test()))
 
@@ -39,12 +52,11 @@ async def test_one_user_leaves_room_for_the_next():
 
 
 @on_a_loop
-async def test_claims_on_one_matrix_share_it_and_its_lanes():
-    seen = []
-    admission = Admission(100, max_per_user=99, on_change=lambda held: seen.append(sum(held.values())))
+async def test_reservations_on_one_matrix_share_it_and_its_batch_memory():
+    admission = Admission(100, max_per_user=99, cache=(seen := Totals()))
     for _ in range(4):
         await ask(admission, "a", matrix=50, work=10, batch_cap=20)
-    assert seen == [60, 70, 70, 70]
+    assert seen.history == [60, 70, 70, 70]
 
 
 @on_a_loop
@@ -58,7 +70,7 @@ async def test_what_is_freed_goes_to_the_user_who_holds_least():
 
 
 @on_a_loop
-async def test_a_large_claim_blocks_no_one_needlessly_and_is_not_starved():
+async def test_a_large_reservation_blocks_no_one_needlessly_and_is_not_starved():
     admission = Admission(100, max_per_user=99)
     first, _ = await ask(admission, "a", work=50)
     _, large = await ask(admission, "b", work=500)
@@ -83,8 +95,8 @@ async def test_a_wait_that_times_out_leaves_nothing_behind():
 
 @on_a_loop
 async def test_under_random_load_all_get_in_and_the_budget_holds():
-    rng, seen = np.random.default_rng(0), []
-    admission = Admission(100, max_per_user=4, on_change=lambda held: seen.append(sum(held.values())))
+    rng, seen = np.random.default_rng(0), Totals()
+    admission = Admission(100, max_per_user=4, cache=seen)
 
     async def use(user, key, work, turns):
         async with admission.admitted(Reservation(user=str(user), key=KEYS[key], matrix=30, work=work)):
@@ -92,7 +104,7 @@ async def test_under_random_load_all_get_in_and_the_budget_holds():
                 await asyncio.sleep(0)
 
     await asyncio.gather(*(use(*numbers) for numbers in rng.integers(0, [6, 10, 70, 9], (300, 4))))
-    assert (max(seen) <= 100 + 100 / 16, seen[-1], admission.waiting) == (True, 0, 0)
+    assert (max(seen.history) <= 100 + 100 / 16, seen.history[-1], admission.waiting) == (True, 0, 0)
 
 
 def test_cores_go_to_users_in_turn():
@@ -113,7 +125,7 @@ def test_cores_go_to_users_in_turn():
 
 
 @on_a_loop
-async def test_small_claims_pass_one_that_takes_everything_but_only_so_many():
+async def test_small_reservations_pass_one_that_takes_everything_but_only_so_many():
     admission = Admission(160, max_per_user=99)
     await ask(admission, "a", work=500)
     _, barred = await ask(admission, "b", work=500)

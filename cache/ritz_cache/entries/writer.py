@@ -78,7 +78,8 @@ class Writer:
                 entry.save()
             except Exception as error:
                 fate = "stays in memory" if entry.resident else "is lost, as memory is needed"
-                log.error("stored work could not be saved, and %s: %r", fate, error)
+                extra = {"fields": {"event": "save_failed"}}
+                log.error("cached work could not be saved, and %s: %r", fate, error, extra=extra)
                 if entry.resident:
                     with self._lock:
                         self._due[entry] = (time.monotonic() + _RETRY_SECONDS,) * 2

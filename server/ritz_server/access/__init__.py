@@ -1,1 +1,1 @@
-"""Who may call: tokens, the command that makes them, and TLS."""
+"""Access control: tokens, the `ritz token` command, and TLS."""

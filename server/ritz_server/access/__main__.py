@@ -19,7 +19,7 @@ _file = flag(
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 def token() -> None:
-    """Create, list and revoke tokens. Running servers follow at once."""
+    """Create, list and revoke tokens. Running servers see each change at once."""
 
 
 @token.command()

@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 
 def server_credentials(certificate: Path, key: Path) -> grpc.ServerCredentials:
-    """The files are looked at again for each new connection."""
+    """Load a certificate and key. Each new connection checks the files for a renewal."""
     current = b"", b""
 
     def changed() -> grpc.ServerCertificateConfiguration | None:

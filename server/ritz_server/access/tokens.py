@@ -1,4 +1,4 @@
-"""The token file, which holds a hash of each token and whom it stands for."""
+"""The token file, which holds a hash of each token with its user and tenant."""
 
 import fcntl
 import hashlib
@@ -27,8 +27,9 @@ class TokenError(Exception):
 
 @dataclass(frozen=True)
 class Grant:
+    """One entry of the token file: the user and the tenant that a token stands for."""
     sha256: str
-    """A token is 256 random bits, which no slow hash would make harder to guess."""
+    """The token's hash. A token is 256 random bits, so a slow hash would add nothing."""
     user: str
     tenant: str
     created: str
@@ -58,7 +59,8 @@ def read(path: Path) -> list[Grant]:
 
 
 def create(path: Path, user: str, tenant: str) -> tuple[str, Grant]:
-    """A new token. This is the only time that it is known."""
+    """Add a token to the file, and return it. Only its hash is kept, so it cannot be shown again.
+    """
     token = PREFIX + secrets.token_urlsafe(32)
     grant = Grant(_hash(token), user, tenant, f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}")
     with _editing(path, may_be_new=True) as grants:
@@ -76,18 +78,19 @@ def revoke(path: Path, token_id: str) -> Grant:
 
 
 class Tokens:
-    """A server's view of the file, which is read again whenever it has changed."""
+    """A server's copy of the token file, which it reads again whenever the file has changed."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._stamp = path, _stamp(path)
         self._grants = {grant.sha256: grant for grant in read(path)}
 
     def grant_of(self, token: str) -> Grant | None:
+        """Look a token up. Returns None if it is unknown, or if the file cannot be read."""
         if (stamp := _stamp(self._path)) != self._stamp:
             try:
                 self._grants = {grant.sha256: grant for grant in read(self._path)}
                 self._stamp = stamp
-            except TokenError as error:  # the old ones may have been revoked
+            except TokenError as error:  # the old entries cannot be trusted: some may be revoked
                 log.error("every token is refused: %s", error)
                 return None
         return self._grants.get(_hash(token))
@@ -95,7 +98,7 @@ class Tokens:
 
 @contextmanager
 def _editing(path: Path, *, may_be_new: bool) -> Iterator[list[Grant]]:
-    """One editor at a time, and servers see the old file or the new."""
+    """Lock the file, give its entries to a block to change, and replace the file atomically."""
     path = path.resolve()
     draft = path.with_name(f"{path.name}.new")
     try:
@@ -117,6 +120,7 @@ def _editing(path: Path, *, may_be_new: bool) -> Iterator[list[Grant]]:
 
 
 def _stamp(path: Path) -> tuple[int, ...]:
+    """Return numbers that change whenever the file does."""
     try:
         status = path.stat()
     except OSError:

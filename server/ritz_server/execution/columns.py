@@ -1,4 +1,5 @@
-"""A batch's right-hand sides and initial guesses, from their arrival until they are solved."""
+"""Right-hand sides and initial guesses as they are held from their arrival until they are solved.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from ritz_proto.sparse import SparseVector
 
 @dataclass(frozen=True, eq=False)
 class SparseBlock:
-    """Vectors of length n as they were sent. NumPy expands them to an array with a row for each."""
+    """Vectors of length n, kept sparse as they were sent. `np.asarray` expands them to rows."""
 
     vectors: list[SparseVector | Array]
     n: int

@@ -1,9 +1,9 @@
-"""Where solves run: on this machine's threads, or on Ray's actors. Both are an `Executor`."""
+"""The interface between the RPC handlers and whatever runs the solves."""
 
 import math
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import scipy.linalg
@@ -14,50 +14,72 @@ from ritz_server.execution.columns import Columns
 from ritz_solvers import Column, Options, Status
 from ritz_solvers.service import RefineOptions, SolveRequest
 
-ProgressEvent: TypeAlias = str | tuple[int, float]
-"""What `prepare` is trying, or the products and residual that `refine` has got to."""
-
 
 @dataclass(frozen=True)
 class ColumnRange:
-    """Consecutive columns of a request."""
+    """Consecutive columns of a request, from number `first` on, to solve with the matrix `key`."""
 
     key: Key
     request: SolveRequest
     first: int
     vectors: Columns
 
+    def between(self, start: int, stop: int) -> Self:
+        """The columns from `start` up to `stop`, in the request's numbering."""
+        vectors = self.vectors[start - self.first : stop - self.first]
+        return type(self)(self.key, self.request, start, vectors)
+
+    def timed_out(self, dtype: np.dtype) -> list[Column]:
+        """The answers for these columns if their time runs out before they are started."""
+        options = self.request.options
+        return [_unsolved(b, dtype, options) for b in self.vectors.right_hand_sides()]
+
+
+class ProgressEvent(NamedTuple):
+    """How far an `improve` has got: tuning gives an activity, and refining gives the numbers."""
+
+    matvecs: int = 0
+    residual: float = 0.0
+    activity: str = ""
+
 
 class Listener(Protocol):
-    """Called from any thread."""
+    """Receives the answers and the progress of a solve. It is called from any thread."""
 
     def answered(self, first: int, columns: list[Column]) -> None: ...
     def progressed(self, column: int, matvecs: int, residual: float, activity: str) -> None: ...
 
 
 class Executor(Protocol):
-    """Used from the event loop. Cancelling a call ends its work within a cycle."""
+    """Runs solves and tuning. Use it on the event loop.
+
+    Cancelling a call ends its work within one cycle of the method.
+    """
 
     @property
     def cores(self) -> int:
-        """Those that it has now."""
+        """The number of cores that it can solve on now."""
 
     async def solve(self, part: ColumnRange, listener: Listener) -> None:
-        """Return once each column is answered. A request's pieces start in the order of the calls."""
+        """Solve the columns, and return once `listener` has every answer.
+
+        The parts of one request start in the order of the calls.
+        """
 
     def improve(
         self, key: Key, user: str, options: Options | RefineOptions
     ) -> AsyncGenerator[ProgressEvent]:
-        """Prepare a matrix, or refine a space."""
+        """Tune a matrix's plan, or with `RefineOptions` refine its deflation subspace."""
 
     async def sync(self, key: Key) -> None:
-        """Bring the server's own view of a matrix and that of the solves into step."""
+        """Bring the server's cache and the solvers' into agreement about a matrix."""
 
-    async def close(self) -> None: ...
+    async def close(self) -> None:
+        """Take no more work."""
 
 
-def timed_out(b: Array, dtype: np.dtype, options: Options) -> Column:
-    """The answer, x = 0, for a column whose time ran out before its matrix was at hand."""
+def _unsolved(b: Array, dtype: np.dtype, options: Options) -> Column:
+    """The answer x = 0, which has converged only if b is within the tolerance."""
     norm = float(scipy.linalg.norm(b, check_finite=False))
     converged = math.isfinite(norm) and norm <= max(options.rtol * norm, options.atol)
     is_complex = any(shift.imag for shift in options.shifts)

@@ -1,4 +1,4 @@
-"""Makes the matrices in use faster, on cores that nobody wants."""
+"""Tunes the plans of matrices that are in use, on cores that are idle."""
 
 import logging
 import threading
@@ -16,31 +16,33 @@ _POLL_SECONDS = 0.1
 
 
 class TuningKey(NamedTuple):
-    """Which of a matrix's plans is in use."""
+    """Names one of a matrix's plans: its `preconditioner` option, and whether it is for A^H."""
 
     asked: str
     adjoint: bool
 
 
-class IdleWorker:
+class IdleTuner:
+    """A thread that takes tuning steps for each added plan in turn, and pauses for any request."""
     def __init__(self, dispatcher: Dispatcher, admission: Admission) -> None:
         self._dispatcher, self._admission = dispatcher, admission
-        self._wanted: WeakKeyDictionary[Entry, set[TuningKey]] = WeakKeyDictionary()
+        self._plans: WeakKeyDictionary[Entry, set[TuningKey]] = WeakKeyDictionary()
         self._lock = threading.Lock()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, name="ritz-idle", daemon=True)
         self._thread.start()
 
-    def consider(self, entry: Entry, key: TuningKey) -> None:
+    def add(self, entry: Entry, key: TuningKey) -> None:
+        """Tune this plan from now on, for as long as its matrix stays in memory."""
         with self._lock:
-            self._wanted.setdefault(entry, set()).add(key)
+            self._plans.setdefault(entry, set()).add(key)
 
     def close(self) -> None:
         self._closed.set()
         self._thread.join(2)
 
     def _is_quiet(self) -> bool:
-        """Whether no request waits for memory. If one does, an idle core is not a spare one."""
+        """Whether no request is waiting for memory, which tuning would keep from it."""
         return not self._admission.waiting
 
     def _is_abandoned(self, entry: Entry) -> bool:
@@ -48,16 +50,16 @@ class IdleWorker:
 
     def _run(self) -> None:
         while not self._closed.wait(5 * _POLL_SECONDS):
-            while self._take_turns():
+            while self._step_each():
                 pass
 
-    def _take_turns(self) -> bool:
-        """One step for each matrix where one pays. Returns whether any was taken."""
+    def _step_each(self) -> bool:
+        """Take one step for each plan where that pays. Returns whether any was taken."""
         with self._lock:
-            wanted = [
-                (ref(entry), key) for entry, keys in self._wanted.items() for key in keys
+            plans = [
+                (ref(entry), key) for entry, keys in self._plans.items() for key in keys
             ]
-        return sum(self._step(matrix(), key) for matrix, key in wanted) > 0
+        return sum(self._step(matrix(), key) for matrix, key in plans) > 0
 
     def _step(self, entry: Entry | None, key: TuningKey) -> bool:
         if entry is None:
@@ -69,10 +71,10 @@ class IdleWorker:
                 A, cache, key.asked, self._is_quiet, cancellation
             )
         except Exception:
-            log.exception("tuning %s failed, and is given up", entry.key)
+            log.exception("tuning %s failed, and is not tried again", entry.key)
             with self._lock:
-                self._wanted.pop(entry, None)
+                self._plans.pop(entry, None)
             return False
         finally:
             if self._is_abandoned(entry):
-                entry.abandon_set_ups()  # one that it has paused just now
+                entry.abandon_set_ups()  # the step may have just paused one

@@ -3,7 +3,7 @@
 import asyncio
 import threading
 from collections import deque
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -13,8 +13,8 @@ from ritz_cache.names import Key
 from ritz_cache.summary import MatrixOutline
 from ritz_server.resources.admission import Reservation
 from ritz_solvers.service import LANES
-from ritz_server.execution.executor import Listener, ProgressEvent, ColumnRange, timed_out
-from ritz_server.execution.idle import IdleWorker, TuningKey
+from ritz_server.execution.executor import ColumnRange, Listener, ProgressEvent
+from ritz_server.execution.idle import IdleTuner, TuningKey
 from ritz_server.resources.loader import MatrixLoader
 from ritz_solvers import Column, Options
 from ritz_solvers.service import (
@@ -35,39 +35,45 @@ from ritz_solvers.service import (
 
 
 class LocalExecutor:
+    """An `Executor` that loads each matrix here, and hands its work to the solvers' `Dispatcher`."""
+
     def __init__(self, loader: MatrixLoader, cores: int, *, idle_work: bool) -> None:
         self.cores, self._loader = cores, loader
         self._dispatcher = Dispatcher(cores)
-        self._turns: WeakKeyDictionary[SolveRequest, asyncio.Lock] = WeakKeyDictionary()
-        self._idle = IdleWorker(self._dispatcher, loader.admission) if idle_work else None
+        self._start_locks: WeakKeyDictionary[SolveRequest, asyncio.Lock] = WeakKeyDictionary()
+        self._idle = IdleTuner(self._dispatcher, loader.admission) if idle_work else None
 
     async def solve(self, part: ColumnRange, listener: Listener) -> None:
         request = part.request
-        async with AsyncExitStack() as stack, AsyncExitStack() as turn:
-            await turn.enter_async_context(self._turns.setdefault(request, asyncio.Lock()))
+        async with AsyncExitStack() as stack, AsyncExitStack() as in_order:
+            await in_order.enter_async_context(self._start_locks.setdefault(request, asyncio.Lock()))
             outline = await self._loader.outline(part.key)
-            opened = self._loader.opened(
-                self._reservation_for(part, outline), request.cancellation.seconds_left
-            )
+            reservation = self._reservation_for(part, outline)
             try:
+                opened = self._loader.opened(reservation, request.cancellation.seconds_left)
                 entry = await stack.enter_async_context(opened)
             except TimeoutError:
-                unsolved = part.vectors.right_hand_sides()
-                answers = [timed_out(b, outline.dtype, request.options) for b in unsolved]
-                listener.answered(part.first, answers)
+                listener.answered(part.first, part.timed_out(outline.dtype))
                 return
-            A, memory = await _oriented(entry, request.options)
+            A, cache = await _oriented(entry, request.options)
             if not request.is_sequential(A, cache):
-                await turn.aclose()
-            await self._run(A, cache, _Answers(entry, part, listener))
+                await in_order.aclose()  # the next part need not wait for this one's answers
+            countdown = _Countdown(entry, len(part.vectors), listener)
+            vectors = part.vectors.B, part.vectors.X0
+            self._dispatcher.submit(list(tasks_for(request, A, cache, vectors, part.first, countdown)))
+            if self._idle and request.is_auto:
+                key = TuningKey(request.options.preconditioner, adjoint=cache is not entry)
+                self._idle.add(entry, key)
+            await self._wait(countdown, request, cache)
 
     async def improve(
         self, key: Key, user: str, options: Options | RefineOptions
     ) -> AsyncGenerator[ProgressEvent]:
-        cancellation, event = Cancellation(options.timeout), deque[ProgressEvent](maxlen=1)
+        cancellation, latest = Cancellation(options.timeout), deque[ProgressEvent](maxlen=1)
         outline = await self._loader.outline(key)
         vectors = footprint.FIRST_SOLVE if isinstance(options, Options) else 2 * options.sizes(0)[1]
-        reservation = Reservation(user=user, key=key, work=min(vectors, 2 * outline.n) * outline.vector_bytes)
+        nbytes = min(vectors, 2 * outline.n) * outline.vector_bytes
+        reservation = Reservation(user=user, key=key, work=nbytes)
         async with AsyncExitStack() as stack:
             try:
                 opened = self._loader.opened(reservation, cancellation.seconds_left)
@@ -75,27 +81,25 @@ class LocalExecutor:
             except TimeoutError:
                 return
             if isinstance(options, Options):
-                A, memory = await _oriented(entry, options)
+                A, cache = await _oriented(entry, options)
                 work = partial(prepare, A, cache, options.preconditioner, cancellation)
             else:
-                progress = ProgressReporter(
-                    lambda matvecs, residual, _: event.append((matvecs, residual))
-                )
+                progress = ProgressReporter(lambda *event: latest.append(ProgressEvent(*event)))
                 work = partial(refine, entry.A, entry, options, cancellation, progress)
             done = asyncio.wrap_future(self._dispatcher.run(work, user, cancellation))
             try:
                 while not (await asyncio.wait([done], timeout=PROGRESS_INTERVAL))[0]:
-                    if event:
-                        yield event.pop()
+                    if latest:
+                        yield latest.pop()
                     elif isinstance(options, Options) and (activity := cache.current_activity()):
-                        yield activity
+                        yield ProgressEvent(activity=activity)
                 done.result()
             finally:
                 cancellation.cancelled = True
                 done.cancel()
 
     async def sync(self, key: Key) -> None:
-        """They are one and the same."""
+        """Do nothing: the local executor uses the server's own cache."""
 
     async def close(self) -> None:
         if self._idle:
@@ -103,63 +107,68 @@ class LocalExecutor:
         self._dispatcher.close(wait=False)
 
     def join(self) -> None:
-        """After `close`, wait for the solves to wind up. They keep the spaces built so far."""
+        """After `close`, wait for running solves to end. They keep the subspaces built so far."""
         self._dispatcher.close(wait=True)
 
     def _reservation_for(self, part: ColumnRange, A: MatrixOutline) -> Reservation:
+        """Estimate the memory that the matrix and the solves of these columns will take."""
         request, count = part.request, len(part.vectors)
         reservation = Reservation(user=request.user, key=part.key, matrix=A.nbytes)
         reservation.matrix *= 1 + request.options.adjoint
         reservation.work = request.work_bytes(count, A.n, A.vector_bytes)
         if request.is_auto:
             reservation.batch_cap = request.work_bytes(self.cores * LANES, A.n, A.vector_bytes)
-            if not A.has_plan:  # analysing it takes copies; a set-up reservations its own memory
+            if not A.has_plan:  # planning copies the matrix; a set-up asks for its own memory
                 reservation.matrix += 3 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
         return reservation
 
-    async def _run(self, A: Operator, memory: MatrixCache, answers: "_Answers") -> None:
-        part, request = answers.part, answers.part.request
-        vectors = part.vectors.B, part.vectors.X0
-        self._dispatcher.submit(list(tasks_for(request, A, cache, vectors, part.first, answers)))
-        if self._idle and request.is_auto:
-            key = TuningKey(request.options.preconditioner, adjoint=cache is not answers.entry)
-            self._idle.consider(answers.entry, key)
-        await answers.wait(partial(self._dispatcher.answer_interrupted, request, cache))
+    async def _wait(self, countdown: "_Countdown", request: SolveRequest, cache: MatrixCache) -> None:
+        """Wait for the answers. At a timeout or a cancellation, have queued columns answered.
 
-
-async def _oriented(entry: Entry, options: Options) -> tuple[Operator, MatrixCache]:
-    if not options.adjoint:
-        return entry.A, entry
-    return await asyncio.to_thread(oriented, entry.A, entry, adjoint=True)
-
-
-class _Answers:
-    """Passes a part's answers on from the solving threads, and knows when all are in."""
-
-    def __init__(self, entry: Entry, part: ColumnRange, listener: Listener) -> None:
-        self.entry, self.part, self._listener = entry, part, listener
-        self._loop, self._lock = asyncio.get_running_loop(), threading.Lock()
-        self._over, self._missing = asyncio.Event(), len(part.vectors)
-        self._error: Exception | None = None
-
-    async def wait(self, on_interruption: Callable[[], object]) -> None:
-        request, timer = self.part.request, None
+        Running columns notice either by themselves, but no worker is looking at queued ones.
+        """
+        answer_queued, timer = partial(self._dispatcher.answer_interrupted, request, cache), None
         if request.options.timeout:
-            timer = self._loop.call_later(request.cancellation.seconds_left + 0.01, on_interruption)
+            delay = request.cancellation.seconds_left + 0.01
+            timer = asyncio.get_running_loop().call_later(delay, answer_queued)
         try:
-            await self._over.wait()
-            if self._error:
-                raise self._error
+            await countdown.wait()
         except BaseException:
-            request.cancellation.cancelled, self._error = True, None
-            on_interruption()
+            request.cancellation.cancelled = True
+            answer_queued()
             raise
         finally:
             if timer:
                 timer.cancel()
 
+
+async def _oriented(entry: Entry, options: Options) -> tuple[Operator, MatrixCache]:
+    """Get the operator and the cache to solve with. Forming an adjoint runs on a thread."""
+    if not options.adjoint:
+        return entry.A, entry
+    return await asyncio.to_thread(oriented, entry.A, entry, adjoint=True)
+
+
+class _Countdown:
+    """The solvers' listener. It passes answers on, and wakes the event loop when all are in."""
+
+    def __init__(self, entry: Entry, columns: int, listener: Listener) -> None:
+        self._entry, self._missing, self._listener = entry, columns, listener
+        self._loop, self._lock = asyncio.get_running_loop(), threading.Lock()
+        self._over = asyncio.Event()
+        self._error: Exception | None = None
+
+    async def wait(self) -> None:
+        """Wait until every column is answered, or raise the error of one that has failed."""
+        try:
+            await self._over.wait()
+            if self._error:
+                raise self._error
+        finally:
+            self._error = None  # its traceback would keep the matrix alive in a reference cycle
+
     def answered(self, first: int, columns: list[Column]) -> None:
-        self.entry.count_solves(len(columns))
+        self._entry.count_solves(len(columns))
         self._listener.answered(first, columns)
         with self._lock:
             self._missing -= len(columns)

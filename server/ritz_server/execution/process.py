@@ -1,4 +1,4 @@
-"""What a server and a Ray worker both do as they start."""
+"""The start of a process that solves, which is a server or a Ray worker."""
 
 import gc
 
@@ -10,7 +10,7 @@ from ritz_cache.errors import CacheError
 from ritz_server.resources import heap
 from ritz_solvers.service import LANES
 from ritz_server.execution.warming import warm_up
-from ritz_server.resources.limits import Budget
+from ritz_server.resources.budget import Budget
 from ritz_server.resources.machine import available_cores
 from ritz_server.resources.machine_rates import machine_rates
 from ritz_server.resources.loader import MatrixLoader
@@ -19,7 +19,7 @@ from ritz_solvers.service import rates
 
 
 def open_cache(settings: Settings, redis_url: str) -> Cache:
-    """Its budget of memory is set by `start_solving`."""
+    """Open the store and its index, or raise StartError. `initialise` sets its budget."""
     location, shared = settings.store_location, bool(settings.redis)
     try:
         return Cache(location, redis_url, budget=0, storage=settings.storage, shared=shared)
@@ -35,14 +35,14 @@ def open_cache(settings: Settings, redis_url: str) -> Cache:
         raise StartError(f"{what} cannot be used: {str(error).splitlines()[0]}") from None
 
 
-def start_solving(cache: Cache, memory: int, cores: int) -> tuple[Budget, MatrixLoader]:
-    """Load the kernels, and share out the memory that is left."""
-    threadpool_limits(1)  # solves share out their own cores, so BLAS starts no threads of its own
+def initialise(cache: Cache, memory: int, cores: int) -> tuple[Budget, MatrixLoader]:
+    """Load the kernels, tune the allocator, and divide the memory that is left."""
+    threadpool_limits(1)  # the solvers share out the cores, so BLAS must start no threads
     rates.use(machine_rates())  # first, while the process is small
     warm_up(available_cores())
     gc.collect()
     gc.freeze()  # or each full collection would stop for Numba's many objects
     heap.manage(memory)
     budget = Budget.of_this_process(memory)
-    # Enough for one user's single columns to fill every lane twice.
+    # One user may fill a batch on every core twice over, even with a request for each column.
     return budget, MatrixLoader(cache, budget.matrices, max_per_user=2 * LANES * cores)

@@ -1,4 +1,4 @@
-"""Loads the kernels. The very first start has to compile them, and does so in two processes."""
+"""Loads the compiled kernels. The very first start compiles them, in two processes."""
 
 import fcntl
 import logging
@@ -19,10 +19,13 @@ _HELPER = "from ritz_solvers.service import set_up_kernels; set_up_kernels()"
 
 
 def warm_up(cores: int) -> None:
-    """One process of an installation at a time: two that wrote a kernel's cache could mix it up."""
+    """Load or compile all kernels, after waiting for any other process that is doing so.
+
+    Two processes that wrote one kernel's cache at once could corrupt it.
+    """
     folder = os.open(Path(ritz_solvers.__file__).parent, os.O_RDONLY)
     try:
-        with suppress(OSError):  # NFS locks no folder
+        with suppress(OSError):  # NFS cannot lock a folder
             try:
                 fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -34,7 +37,7 @@ def warm_up(cores: int) -> None:
 
 
 class _Helper(event.Listener):  # type: ignore[misc]
-    """Starts a second process on the other half of the kernels, once any has to be compiled."""
+    """Starts a second process to compile the set-up kernels, once Numba compiles anything."""
 
     process: subprocess.Popen[bytes] | None = None
 

@@ -1,4 +1,5 @@
-"""A server's hold on its data folder."""
+"""The server's data folder: its lock, the cache in it, and the file that has the server's address.
+"""
 
 import os
 import time
@@ -15,7 +16,10 @@ from ritz_server.settings import Settings, StartError
 
 @contextmanager
 def opened_cache(settings: Settings) -> Iterator[Cache]:
-    """With its own index, a server has the folder to itself. Those with a Redis may share it."""
+    """Lock the data folder and open the cache, with an embedded index unless `--redis` is given.
+
+    The lock is exclusive with an embedded index. Servers that share a Redis may share the folder.
+    """
     with ExitStack() as stack:
         try:
             stack.enter_context(_locked(settings, shared=bool(settings.redis)))
@@ -27,7 +31,7 @@ def opened_cache(settings: Settings) -> Iterator[Cache]:
 
 @contextmanager
 def announced(settings: Settings, address: str) -> Iterator[None]:
-    """Tell `ritz.local` where a server that uses the folder is listening."""
+    """Keep the server's address in a file for a block, so that `ritz.local` can find it."""
     path = settings.data / ADDRESS_FILE
     draft = path.with_suffix(f".{os.getpid()}")
     draft.write_text(address)
@@ -42,7 +46,7 @@ def announced(settings: Settings, address: str) -> Iterator[None]:
 
 @contextmanager
 def _locked(settings: Settings, shared: bool) -> Iterator[None]:
-    for _ in range(50):  # long enough for a client's glance at the lock, or a killed server to go
+    for _ in range(50):  # a client may be testing the lock, or a killed server just ending
         with folder_lock(settings.data, shared=shared) as locked:
             if locked:
                 if not shared:

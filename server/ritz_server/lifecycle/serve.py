@@ -1,14 +1,9 @@
-"""A server's life: start, ready, drain, stop."""
+"""Assembles a server from its parts, runs it, and drains it."""
 
 import asyncio
 import logging
-import os
-import signal
-import socket
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
-from pathlib import Path
+from contextlib import ExitStack, closing
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -23,14 +18,17 @@ from ritz_server.resources.admission import Admission
 from ritz_server.lifecycle.data_folder import announced, opened_cache
 from ritz_server.execution.executor import Executor
 from ritz_server.execution.local import LocalExecutor
-from ritz_server.rpc.interceptor import SERVICE, Gate
+from ritz_server.rpc.interceptor import SERVICE, Interceptor
+from ritz_server.rpc.open_calls import OpenCalls
+from ritz_server.lifecycle.address import bind
+from ritz_server.lifecycle.signals import ignore_stop_signals, stop_event
 from ritz_server.resources.limits import Limits
 from ritz_server.resources.machine import available_cores, machine_memory
 from ritz_server.monitoring.metrics import Metrics
 from ritz_server.monitoring.probes import Probes
-from ritz_server.execution.process import start_solving
+from ritz_server.execution.process import initialise
 from ritz_server.resources.loader import MatrixLoader
-from ritz_server.rpc.solve_stream import ServerState
+from ritz_server.rpc.state import ServerState
 from ritz_server.rpc.service import Service
 from ritz_server.settings import Settings, StartError
 
@@ -51,18 +49,21 @@ _UNWIND_SECONDS = 5.0
 
 
 def serve(settings: Settings) -> None:
-    """Serve until told to stop, then save everything."""
+    """Run a server until it is told to stop, and then save its cache."""
     with ExitStack() as stack:
         server = _Server(settings, stack)
         asyncio.run(server.run(stack.enter_context(opened_cache(settings))))
-        for number in (signal.SIGINT, signal.SIGTERM):  # only the last writes remain
-            signal.signal(number, signal.SIG_IGN)
+        ignore_stop_signals()
     log.info("stopped")
 
 
 class _Server:
+    """The parts of a server, in the order in which they start."""
     def __init__(self, settings: Settings, stack: ExitStack) -> None:
-        """What is quick to check comes first. `stack` unwinds after the event loop has ended."""
+        """Load the tokens and certificates, and open the HTTP port, before any slow step.
+
+        What is put on `stack` is closed after the event loop has ended.
+        """
         self._settings, self._stack, self._metrics = settings, stack, Metrics()
         try:
             self._tokens = Tokens(settings.tokens) if settings.tokens else None
@@ -77,49 +78,50 @@ class _Server:
             )
 
     async def run(self, cache: Cache) -> None:
+        """Load the kernels, start the executor, and serve until stopped."""
         settings = self._settings
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_STORAGE_THREADS))
         log.info("loading the kernels (the very first start compiles them)")
         cores = settings.threads or available_cores()
-        budget, loader = start_solving(cache, settings.memory or machine_memory() // 2, cores)
+        budget, loader = initialise(cache, settings.memory or machine_memory() // 2, cores)
         executor, vectors = self._executor(loader, cores), Admission(budget.vectors, max_per_user=4096)
         state = ServerState(executor, loader, vectors, Limits(settings, budget), self._metrics)
-        self._watch(state)
+        self._add_gauges(state)
         try:
             await self._serve(state)
         finally:
             await executor.close()
 
     async def _serve(self, state: ServerState) -> None:
-        settings, stop = self._settings, _stop_event(self._settings)
-        gate, checks = (
-            Gate(self._tokens, state.limits, self._metrics),
-            health.aio.HealthServicer(),
-        )
-        server = grpc.aio.server(interceptors=[gate], options=_GRPC_OPTIONS)
+        """Accept calls until told to stop, and then give running ones `--drain` seconds."""
+        settings, stop = self._settings, stop_event(self._settings)
+        calls, checks = OpenCalls(state.limits, self._metrics), health.aio.HealthServicer()
+        interceptor = Interceptor(self._tokens, calls, self._metrics)
+        server = grpc.aio.server(interceptors=[interceptor], options=_GRPC_OPTIONS)
         ritz_pb2_grpc.add_RitzServicer_to_server(Service(state), server)  # type: ignore[arg-type]
         health_pb2_grpc.add_HealthServicer_to_server(checks, server)
         reflection.enable_server_reflection(
             [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
         )
         await checks.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
-        address = _bind(server, settings.listen, self._credentials)
+        address = bind(server, settings.listen, self._credentials)
         await server.start()
         if self._probes:
             self._probes.why_not_ready = lambda: _why_not_ready(state)
         with announced(settings, address):
-            log.info("listening on %s, with data in %s", address, settings.store or settings.data)
+            data, fields = settings.store or settings.data, {"event": "listening", "address": address}
+            log.info("listening on %s, with data in %s", address, data, extra={"fields": fields})
             await stop.wait()
 
         log.info("stopping")
         state.stopping = True
         await checks.enter_graceful_shutdown()
         draining = asyncio.create_task(server.stop(settings.drain))
-        while gate.busy and not draining.done():
+        while calls.busy and not draining.done():
             await asyncio.sleep(0.02)
-        await server.stop(0.1)  # what is left is idle streams, which clients open again
+        await server.stop(0.1)  # only idle streams are left, which clients will open again
         await draining
-        await gate.wait_for_handlers(_UNWIND_SECONDS)
+        await calls.wait_for_tasks(_UNWIND_SECONDS)
 
     def _executor(self, loader: MatrixLoader, cores: int) -> Executor:
         if not self._settings.ray:
@@ -136,55 +138,26 @@ class _Server:
         cluster = self._stack.enter_context(closing(Cluster(self._settings, loader.cache.id)))
         return RayExecutor(loader, cluster)
 
-    def _watch(self, state: ServerState) -> None:
+    def _add_gauges(self, state: ServerState) -> None:
         metrics, cache = self._metrics, state.loader.cache
-        gates = state.vectors, state.loader.admission
+        admissions = state.vectors, state.loader.admission
         metrics.watch("cores", "Cores that solve.", lambda: state.executor.cores)
         metrics.watch(
-            "waiting", "Requests that wait for memory.", lambda: sum(g.waiting for g in gates)
+            "waiting", "Requests that wait for memory.", lambda: sum(a.waiting for a in admissions)
         )
         metrics.watch("index_up", "Whether Redis answers.", lambda: cache.index_is_up)
         metrics.watch_by_tenant(
-            "memory_bytes", "Matrices and their work.", lambda: cache.resident_bytes
+            "memory_bytes", "Matrices and their work in memory.", lambda: cache.resident_bytes
         )
         metrics.watch_by_tenant(
-            "stored_bytes", "The same, in the store.", lambda: cache.stored_bytes
+            "stored_bytes", "Matrices and their work in the store.", lambda: cache.stored_bytes
         )
 
 
 def _why_not_ready(state: ServerState) -> str | None:
-    """The loss of Redis is none, as solves go on without it."""
+    """Give the reason for /ready to fail, or None. Losing Redis is none: solves go on."""
     if state.stopping:
         return "stopping"
     return None if state.executor.cores else "no Ray worker is ready"
 
 
-def _bind(server: grpc.aio.Server, listen: str, tls: grpc.ServerCredentials | None) -> str:
-    """Returns the address, with the port filled in if it was 0."""
-    if listen.startswith("unix:"):
-        path = Path(listen.removeprefix("unix:").removeprefix("//")).absolute()
-        listen = f"unix:{path}"
-        with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
-            probe.connect(str(path))  # gRPC would take the path over
-            raise StartError(f"cannot listen on {listen}: it is in use")
-    try:
-        port = server.add_secure_port(listen, tls) if tls else server.add_insecure_port(listen)
-    except RuntimeError:
-        raise StartError(f"cannot listen on {listen}: is it in use?") from None
-    return listen if listen.startswith("unix:") else f"{listen.rpartition(':')[0]}:{port}"
-
-
-def _stop_event(settings: Settings) -> asyncio.Event:
-    stop, loop = asyncio.Event(), asyncio.get_running_loop()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, stop.set)
-
-    def watch_stdin() -> None:
-        while os.read(0, 1024):
-            pass
-        with suppress(RuntimeError):  # the loop has ended already
-            loop.call_soon_threadsafe(stop.set)
-
-    if settings.exit_with_stdin:
-        threading.Thread(target=watch_stdin, name="ritz-stdin", daemon=True).start()
-    return stop

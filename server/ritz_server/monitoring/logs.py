@@ -1,4 +1,8 @@
-"""The log: one line for each event, with the fields of its call, and no secret."""
+"""The server's log: one line for each event, with the fields of its call, and secrets removed.
+
+A message is for people, and may be reworded. Programs should read the fields, which a call to the
+logger adds as `extra={"fields": {...}}`.
+"""
 
 import json
 import logging
@@ -11,6 +15,7 @@ from datetime import UTC, datetime
 from urllib.parse import unquote
 
 FIELDS: ContextVar[Mapping[str, str] | None] = ContextVar("fields", default=None)
+"""The fields of the call that is being served, which are added to each of its events."""
 
 _TOKEN = re.compile(r"ritz_[\w-]{43}")
 _PASSWORD = re.compile(r"://[^:]*:(.+)@|[?&](?:ssl_)?password=([^&]+)")
@@ -20,7 +25,7 @@ _secrets: set[str] = set()
 
 
 def set_up(style: str | None, level: str, urls: Iterable[str | None]) -> None:
-    """The passwords in `urls` are secrets from now on."""
+    """Send the log to standard error. The passwords in `urls` are redacted from now on."""
     passwords = [text for url in urls for pair in _PASSWORD.findall(url or "") for text in pair]
     passwords += [os.environ.get(name, "") for name in _SECRET_VARIABLES]
     _secrets.update(filter(None, [*passwords, *map(unquote, passwords)]))
@@ -32,13 +37,14 @@ def set_up(style: str | None, level: str, urls: Iterable[str | None]) -> None:
 
 
 def redacted(text: str) -> str:
+    """Replace tokens and known secrets in a text with asterisks."""
     for secret in sorted(_secrets, key=len, reverse=True):
         text = text.replace(secret, "***")
     return _TOKEN.sub("***", text)
 
 
 class _Formatter(logging.Formatter):
-    """Either way, control characters are escaped: no text can forge a line or steer a terminal."""
+    """Formats an event as JSON or text. It escapes control characters, against forged lines."""
 
     def __init__(self, *, as_json: bool) -> None:
         super().__init__()

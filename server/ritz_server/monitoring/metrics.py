@@ -13,6 +13,7 @@ _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 30
 
 
 class Metrics:
+    """The server's Prometheus registry, and the counters and histograms in it."""
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -33,10 +34,10 @@ class Metrics:
         self._hits = counter("cache_hits", "Columns that used another request's work.")
         self._queue = seconds("queue_seconds", "A column's wait for memory and a core.")
         self._solve = seconds("solve_seconds", "From the start of a column's solve to its end.")
-        self._series = cache(self._labelled)  # finding them costs more than counting
+        self._series = cache(self._labelled)  # looking labels up costs more than counting
 
     def count_column(self, tenant: str, column: Column, seconds: float) -> None:
-        """`seconds` is all the time that it has been in the server."""
+        """Record an answered column, which has been in the server for `seconds` in all."""
         count, matvecs, hits, queue, solve = self._series(tenant, column.status)
         count.inc()
         matvecs.inc(column.matvecs)
@@ -45,11 +46,13 @@ class Metrics:
         solve.observe(column.seconds)
 
     def watch(self, name: str, text: str, value: Callable[[], float]) -> None:
+        """Add a gauge whose value is read at each scrape."""
         Gauge(f"ritz_{name}", text, registry=self.registry).set_function(value)
 
     def watch_by_tenant(
         self, name: str, text: str, values: Callable[[], Mapping[str, int]]
     ) -> None:
+        """Add a gauge with a value for each tenant, read at each scrape."""
         class ByTenant(Collector):
             def collect(self) -> Iterator[GaugeMetricFamily]:
                 family = GaugeMetricFamily(f"ritz_{name}", text, labels=["tenant"])

@@ -17,14 +17,17 @@ log = logging.getLogger(__name__)
 
 
 class Probes(ThreadingTCPServer):
-    """Serves from its creation until `close`. Unlike an HTTPServer, it asks DNS nothing."""
+    """Serves /ready, /live and /metrics on a thread, from its creation until `close`.
+
+    It is not an HTTPServer, because that looks its own name up in DNS as it starts.
+    """
 
     allow_reuse_address = daemon_threads = True
 
     def __init__(self, address: str, registry: CollectorRegistry) -> None:
         self.registry = registry
         self.why_not_ready: Callable[[], str | None] = lambda: "starting"
-        """Why the server is not ready, or None if it is."""
+        """Gives the reason why the server is not ready, or None if it is."""
         host, _, port = address.rpartition(":")
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
@@ -34,7 +37,8 @@ class Probes(ThreadingTCPServer):
         threading.Thread(
             target=self.serve_forever, args=[0.1], name="ritz-http", daemon=True
         ).start()
-        log.info("serving HTTP on %s:%d", host, self.server_address[1])
+        fields = {"event": "serving_http", "port": self.server_address[1]}
+        log.info("serving HTTP on %s:%d", host, fields["port"], extra={"fields": fields})
 
     def handle_error(self, *_: Any) -> None:
         log.debug("an HTTP request failed", exc_info=True)
@@ -64,4 +68,4 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, *_: Any) -> None:
-        """Probes come every few seconds, and would drown the log."""
+        """Log nothing: probes come every few seconds, and would drown the log."""

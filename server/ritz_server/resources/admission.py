@@ -1,4 +1,4 @@
-"""Shares a budget of memory between users. Whoever does not fit waits, which is back-pressure."""
+"""Admission control: shares a memory budget among users, and makes requests wait their turn."""
 
 import asyncio
 import itertools
@@ -8,60 +8,67 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from ritz_cache.names import Key
 
-# A user takes at most this much of what the others leave, so the next one always finds room.
+# A user takes at most this fraction of what the others leave, so the next one always finds room.
 _SHARE = 0.75
 
-# Small reservations may take this much beyond the budget.
-_RESERVE = 1 / 16
+# The fraction of the budget that small reservations may take on top of it.
+_HEADROOM = 1 / 16
 
-_NUDGE_SECONDS = 1.0
+_CONTENTION_SECONDS = 1.0
 
 
 @dataclass(eq=False, kw_only=True)
 class Reservation:
-    """Bytes that something will take. Claims on one matrix share it, and share its lanes."""
+    """The memory that a request needs for its work on one matrix."""
 
     user: str
     key: Key
     matrix: int = 0
+    """The bytes of the matrix and its cached work. They count once, however many reserve them."""
     work: int = 0
-    lanes: int = 0
-    """If it is not 0, the `work` of all such reservations on the matrix is at most this."""
-    nudge: Callable[[], object] | None = None
-    """Called now and then while it is held and others wait."""
+    """The bytes that this request needs for itself."""
+    batch_cap: int = 0
+    """For batched solves, which share work space: the most that their `work` adds up to."""
+    on_contention: Callable[[], object] | None = None
+    """Called about once a second while this is held and other reservations wait."""
     _since: int = field(default=0, init=False)
 
 
+class Evictor(Protocol):
+    """A cache that keeps idle matrices in the same budget, and so has to make room."""
+
+    def make_room_for(self, reserved: Mapping[Key, int]) -> None:
+        """Take note of the bytes that are now reserved for each matrix, and evict to fit."""
+
+    def unreserved_bytes(self) -> int:
+        """The bytes that cannot be evicted and that no reservation covers, as of a set-up."""
+
+
 class Admission:
-    """Used from the event loop. A reservation larger than the budget runs alone, but for small ones."""
+    """Grants reservations within a budget of bytes, fairly among users. Use it on the event loop.
 
-    def __init__(
-        self,
-        budget: int,
-        each: int,
-        on_change: Callable[[Mapping[Key, int]], object] | None = None,
-        withheld: Callable[[], int] = lambda: 0,
-    ) -> None:
-        """A user holds up to `each` reservations. `on_change` hears the bytes held for each matrix.
+    A reservation that does not fit waits, which is the server's back-pressure. One that is larger
+    than the whole budget is granted once only small ones are held.
+    """
 
-        `withheld` gives the bytes that are in use beyond the reservations, as by a factorisation.
-        """
-        self._withheld = withheld
-        self.budget, self._each, self._on_change = budget, each, on_change
+    def __init__(self, budget: int, max_per_user: int, cache: Evictor | None = None) -> None:
+        self.budget, self._max_per_user, self._cache = budget, max_per_user, cache
         self._held: set[Reservation] = set()
         self._waiting: dict[Reservation, asyncio.Future[None]] = {}
-        self._clock, self._nudged = itertools.count(), 0.0
+        self._sequence, self._last_contention = itertools.count(), 0.0
 
     @property
     def waiting(self) -> int:
+        """The number of reservations that are waiting."""
         return len(self._waiting)
 
     @asynccontextmanager
     async def admitted(self, reservation: Reservation, seconds: float = math.inf) -> AsyncIterator[None]:
-        """Raises TimeoutError if the reservation has to wait for longer than `seconds`."""
+        """Hold a reservation for a block. Raises TimeoutError after waiting `seconds`."""
         await self.acquire(reservation, seconds)
         try:
             yield
@@ -69,21 +76,22 @@ class Admission:
             self.release(reservation)
 
     async def acquire(self, reservation: Reservation, seconds: float = math.inf) -> None:
-        deadline, reservation._since = time.monotonic() + seconds, next(self._clock)
+        """Wait until a reservation is granted. Raises TimeoutError after `seconds`."""
+        deadline, reservation._since = time.monotonic() + seconds, next(self._sequence)
         granted = self._waiting[reservation] = asyncio.get_running_loop().create_future()
         try:
             self._grant()
             while not granted.done():
                 if (left := deadline - time.monotonic()) <= 0:
                     raise TimeoutError
-                self._nudge_holders()
-                await asyncio.wait([granted], timeout=min(left, _NUDGE_SECONDS))
+                self._report_contention()
+                await asyncio.wait([granted], timeout=min(left, _CONTENTION_SECONDS))
         except BaseException:
             self.release(reservation)
             raise
 
     def release(self, reservation: Reservation) -> None:
-        """It does no harm to release a reservation twice."""
+        """Give a reservation back, and grant those that now fit. It may be repeated."""
         self._held.discard(reservation)
         self._waiting.pop(reservation, None)
         self._grant()
@@ -92,12 +100,12 @@ class Admission:
         while reservation := self._next():
             self._waiting.pop(reservation).set_result(None)
             self._held.add(reservation)
-            reservation._since = next(self._clock)
-        if self._on_change:
-            self._on_change(_bytes_by_matrix(self._held))
+            reservation._since = next(self._sequence)
+        if self._cache:
+            self._cache.make_room_for(_bytes_by_matrix(self._held))
 
     def _next(self) -> Reservation | None:
-        """The oldest reservation of the user who holds the fewest, of those that fit."""
+        """Choose what to grant: of those that fit, the oldest of the user who holds the fewest."""
         if not (self._waiting and self._held):
             return next(iter(self._waiting), None)
         by_user, heads = defaultdict[str, list[Reservation]](list), dict[str, Reservation]()
@@ -105,43 +113,46 @@ class Admission:
             by_user[reservation.user].append(reservation)
         for reservation in self._waiting:
             heads.setdefault(reservation.user, reservation)
-        used, barred, withheld = _bytes(self._held), False, self._withheld()
-        for reservation in sorted(heads.values(), key=lambda reservation: len(by_user[reservation.user])):
+        used, blocked = _bytes(self._held), False
+        unreserved = self._cache.unreserved_bytes() if self._cache else 0
+        for reservation in sorted(heads.values(), key=lambda r: len(by_user[r.user])):
             own, total = by_user[reservation.user], _bytes([*self._held, reservation])
-            if not own and self._fits_reserve(reservation):
+            if not own and self._fits_headroom(reservation):
                 return reservation
-            if barred or (own and not self._is_fair(reservation, own, total)):
+            if blocked or (own and not self._is_fair(reservation, own, total)):
                 continue
-            bulk = [held for held in self._held if not self._is_small(held)]
-            nearly_alone = not bulk and used <= _RESERVE * self.budget and not self._is_small(reservation)
-            # More of a matrix's own columns fit in what its set-up has claimed for them.
-            same = all(held.key == reservation.key for held in bulk)
-            if total <= max(self.budget - (0 if same else withheld), used) or nearly_alone:
+            large = [held for held in self._held if not self._is_small(held)]
+            nearly_alone = not (large or self._is_small(reservation)) and used <= _HEADROOM * self.budget
+            # A set-up's memory includes room for its own matrix's columns, so they need not wait.
+            same = all(held.key == reservation.key for held in large)
+            if total <= max(self.budget - (0 if same else unreserved), used) or nearly_alone:
                 return reservation
-            # Others may pass a reservation only while those that were there before it are in its way.
-            earlier = [held for held in bulk if held._since < reservation._since]
-            barred = not earlier or _bytes([*earlier, reservation]) <= self.budget
+            # Against starvation: others may overtake this one only while older ones keep it out.
+            earlier = [held for held in large if held._since < reservation._since]
+            blocked = not earlier or _bytes([*earlier, reservation]) <= self.budget
         return None
 
     def _is_small(self, reservation: Reservation) -> bool:
-        return _bytes([reservation]) <= _RESERVE * self.budget
+        return _bytes([reservation]) <= _HEADROOM * self.budget
 
-    def _fits_reserve(self, reservation: Reservation) -> bool:
-        """Whatever large reservations hold or wait for, there is a little room for small ones."""
+    def _fits_headroom(self, reservation: Reservation) -> bool:
+        """Whether it fits in the room for small reservations, which large ones cannot take."""
         small = [held for held in self._held if self._is_small(held)]
-        return _bytes([*small, reservation]) <= _RESERVE * self.budget
+        return _bytes([*small, reservation]) <= _HEADROOM * self.budget
 
     def _is_fair(self, reservation: Reservation, own: list[Reservation], total: int) -> bool:
+        """Whether a user who holds `own` may have this too, which makes `total` bytes in all."""
         others = _bytes(self._held.difference(own))
         costs_nothing = total == _bytes(self._held)
         within = costs_nothing or total - others <= _SHARE * (self.budget - others)
-        return within and len(own) < self._each
+        return within and len(own) < self._max_per_user
 
-    def _nudge_holders(self) -> None:
-        if (now := time.monotonic()) > self._nudged + _NUDGE_SECONDS:
-            self._nudged = now
-            for nudge in [reservation.nudge for reservation in self._held if reservation.nudge]:
-                nudge()
+    def _report_contention(self) -> None:
+        if (now := time.monotonic()) > self._last_contention + _CONTENTION_SECONDS:
+            self._last_contention = now
+            for reservation in list(self._held):
+                if reservation.on_contention:
+                    reservation.on_contention()
 
 
 def _bytes(reservations: Iterable[Reservation]) -> int:
@@ -149,11 +160,12 @@ def _bytes(reservations: Iterable[Reservation]) -> int:
 
 
 def _bytes_by_matrix(reservations: Iterable[Reservation]) -> dict[Key, int]:
+    """Add up reservations for each matrix, counting once what they share."""
     totals, by_key = {}, defaultdict[Key, list[Reservation]](list)
     for reservation in reservations:
         by_key[reservation.key].append(reservation)
     for key, same in by_key.items():
-        in_lanes = min(sum(c.work for c in same if c.batch_cap), max(c.batch_cap for c in same))
-        apart = sum(c.work for c in same if not c.batch_cap)
-        totals[key] = max(c.matrix for c in same) + in_lanes + apart
+        batched = min(sum(r.work for r in same if r.batch_cap), max(r.batch_cap for r in same))
+        apart = sum(r.work for r in same if not r.batch_cap)
+        totals[key] = max(r.matrix for r in same) + batched + apart
     return totals

@@ -1,7 +1,7 @@
 """Tells glibc when to keep freed memory for reuse, and when to hand it back to the system.
 
 By default it unmaps each large array as that is freed, so every batch would fault its work space in
-anew. Yet it keeps smaller pieces without limit, which could grow to more than the budget.
+anew. Yet it keeps smaller blocks without limit, which could grow to more than the budget.
 """
 
 import ctypes
@@ -13,7 +13,7 @@ from ritz_server.resources.machine import resident_memory
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 
 _KEEPING = {_M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1}
-# What glibc settles on by itself, once it has seen a large array freed.
+# The values that glibc's own tuning reaches once a large array has been freed.
 _RETURNING = {_M_MMAP_MAX: 65536, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 64 << 20}
 
 _POLL_SECONDS = 0.05
@@ -40,20 +40,20 @@ def manage(budget: int) -> None:
             time.sleep(max(_POLL_SECONDS, 20 * (time.monotonic() - start)))
 
     if hasattr(_libc, "malloc_trim"):
-        _libc.malloc_trim(0)  # what compiling has left is not to count against the budget
+        _libc.malloc_trim(0)  # so that the compiler's freed memory does not count as used
         policy = Policy(budget)
         threading.Thread(target=watch, name="ritz-heap", daemon=True).start()
 
 
 class Policy:
-    """Keeps freed memory while the process is at work and within half its budget."""
+    """Has glibc keep freed memory only while the process is busy and within half its budget."""
 
     def __init__(self, budget: int) -> None:
         self._budget, self._keeping = budget, False
-        self._since = self._used = 0.0  # the clock and the processor time, when last looked at
+        self._since = self._used = 0.0  # the clock and the processor time at the last check
 
     def apply(self, resident: int, now: float, used: float) -> None:
-        """Act on the process's resident bytes, the clock, and the processor time used so far."""
+        """Adjust the allocator, given the resident bytes, the clock and the processor time used."""
         keeping = resident < self._budget // 2
         trim = resident > self._budget * 4 // 5 or (self._keeping and not keeping)
         if keeping != self._keeping:

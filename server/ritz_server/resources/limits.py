@@ -1,43 +1,18 @@
-"""What a request may ask for. Each limit is checked from a header, before any allocation."""
-
-import logging
-from dataclasses import dataclass
-from typing import Self
+"""The limits on a request's size. Each is checked from a header, before anything is allocated."""
 
 from ritz_cache.summary import MatrixOutline
 from ritz_proto.arrays import MAX_MESSAGE_BYTES
 from ritz_proto.csr import MAX_ORDER
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.resources.machine import resident_memory
+from ritz_server.resources.budget import Budget
 from ritz_server.settings import Settings
-
-log = logging.getLogger(__name__)
 
 _MAX_SUBSPACE, _MAX_BLOCK_SIZE, _MAX_SHIFTS = 2048, 256, 256
 
 
-@dataclass(frozen=True)
-class Budget:
-    """How a process's memory is shared out, in bytes. What is left covers errors of estimate."""
-
-    total: int
-    matrices: int
-    """For matrices, their stored work, and the solves on them."""
-    vectors: int
-    """For right-hand sides and answers on their way."""
-
-    @classmethod
-    def of_this_process(cls, total: int) -> Self:
-        """Once the kernels are loaded, as the process itself counts too."""
-        free = total - (own := resident_memory())
-        if free < total // 10:
-            log.warning("--memory will be overrun, as the process itself takes %d MiB", own >> 20)
-            free = total // 10
-        return cls(total, matrices=free * 2 // 3, vectors=free // 8)
-
-
 class Limits:
+    """Publishes the server's limits, and refuses what is over one with LIMIT_EXCEEDED."""
     def __init__(self, settings: Settings, budget: Budget) -> None:
         self.published = pb.Limits(
             max_message_bytes=MAX_MESSAGE_BYTES,
@@ -58,7 +33,7 @@ class Limits:
         _check(what, nbytes, self.published.max_storage_bytes, "--storage")
 
     def check_subspace(self, A: MatrixOutline, m: int | None, k: int | None, vectors: int) -> None:
-        """`vectors` is how many the method will hold."""
+        """Check the dimensions m and k, and the size of a Krylov basis of `vectors` vectors."""
         _check("m", min(m or 0, A.n), _MAX_SUBSPACE)
         _check("k", min(k or 0, A.n), _MAX_SUBSPACE)
         _check("the number of basis vectors", min(vectors, A.n), 2 * _MAX_SUBSPACE)

@@ -1,4 +1,4 @@
-"""Brings matrices into memory as the budget allows, and holds them there while they are used."""
+"""Loads matrices into memory as the budget allows, and keeps them there while they are used."""
 
 import asyncio
 import math
@@ -13,21 +13,25 @@ from ritz_server.resources.admission import Admission, Reservation
 
 
 class MatrixLoader:
-    """Used from the event loop."""
+    """Opens a `Cache`'s matrices under admission control. Use it on the event loop."""
 
     def __init__(self, cache: Cache, budget: int, max_per_user: int) -> None:
         cache.resize(budget)
         self.cache = cache
-        self.admission = Admission(budget, max_per_user, cache.make_room_for, cache.unreserved_bytes)
+        self.admission = Admission(budget, max_per_user, cache)
 
     async def outline(self, key: Key) -> MatrixOutline:
+        """Get a matrix's size and type, without loading it or waiting for memory."""
         if entry := self.cache.resident(key):
             return MatrixOutline.of_entry(entry)
         return await asyncio.to_thread(self.cache.outline, key)
 
     @asynccontextmanager
     async def opened(self, reservation: Reservation, seconds: float = math.inf) -> AsyncIterator[Entry]:
-        """Raises TimeoutError if there is no room within `seconds`."""
+        """Wait for the reservation, load its matrix, and hold both for a block.
+
+        Raises TimeoutError if there is no room within `seconds`.
+        """
         reservation.matrix = reservation.matrix or (await self.outline(reservation.key)).nbytes
         async with self.admission.admitted(reservation, seconds):
             yield self.cache.resident(reservation.key) or await asyncio.to_thread(self.cache.open, reservation.key)

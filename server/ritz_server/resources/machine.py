@@ -1,4 +1,4 @@
-"""The cores and memory that this process has, in a container too."""
+"""The cores and memory available to this process, within any container's limits."""
 
 import math
 import os
@@ -30,7 +30,7 @@ _process = cache(psutil.Process)
 
 
 def _cgroup_limits(name: str) -> Iterator[list[int]]:
-    """Those of this process's cgroup (version 2) and of its parents."""
+    """Yield the numbers in a limit's file, for this process's cgroup (v2) and its parents."""
     with suppress(OSError):
         own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
         for folder in (own, *own.parents):

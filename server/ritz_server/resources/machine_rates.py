@@ -1,4 +1,4 @@
-"""The machine's rates, which are measured at its first start and kept in the user's cache.
+"""The machine's speeds for the cost model, measured at the first start and kept in a file.
 
 Measuring them again at each start would let the noise of a timing change a plan.
 """
@@ -20,12 +20,13 @@ _FIELDS = ("flops", "bytes", "steps")
 
 
 def rates_file() -> Path:
-    """One for each kind of processor, as the nodes of a cluster may share a home folder."""
+    """The file for this kind of processor. The nodes of a cluster may share a home folder."""
     processor = llvmlite.binding.get_host_cpu_name()
     return platformdirs.user_cache_path("ritz-machine") / f"rates-{processor}.json"
 
 
 def machine_rates() -> rates.Rates:
+    """Read the saved rates, or measure and save them if there are none."""
     path = rates_file()
     with suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads(path.read_text())

@@ -1,4 +1,4 @@
-"""One RPC: who is calling, and the messages to and fro."""
+"""One RPC as its handler sees it: the caller, and the messages in each direction."""
 
 import asyncio
 import re
@@ -19,12 +19,16 @@ from ritz_server.resources.admission import Reservation
 
 REQUEST_ID = "x-request-id"
 
-# How long a client may leave memory that others wait for, by not sending or not reading.
+# A call is ended if its client neither sends nor reads for so long, while others wait for memory.
 STALL_SECONDS = 20.0
 
 
 class Call:
-    """What a handler has in place of gRPC's context. With no tokens, all are one tenant."""
+    """The caller's identity and the stream of one RPC. A handler gets it in place of gRPC's
+    context.
+
+    On a server without tokens, all callers are in one tenant.
+    """
 
     def __init__(self, context: grpc.aio.ServicerContext[Any, Any], tokens: Tokens | None) -> None:
         self._context, self._tokens = context, tokens
@@ -34,16 +38,17 @@ class Call:
         self.user, self.tenant = ("", "") if tokens else ("anonymous", "default")
         self.is_idle = False
         """Whether it is a stream with nothing to do, which a stopping server need not wait for."""
-        self.patience = asyncio.timeout(None)
+        self.stall_timeout = asyncio.timeout(None)
+        """Surrounds the handler, and is made to expire if a stalled client holds up others."""
         self._waits: dict[object, float] = {}
 
     @property
     def principal(self) -> str:
-        """Whom fairness and limits count as one: the user, or with no tokens the connection."""
+        """Who counts as one user for fairness and limits: with no tokens, each connection."""
         return f"{self.tenant}/{self.user}" if self._tokens else self._context.peer()
 
     def authenticate(self) -> None:
-        """A stream does this again and again, since its token may have been revoked."""
+        """Check the token, and set `user` and `tenant`. Streams repeat it, to catch revocation."""
         if self._tokens is None:
             return
         scheme, _, token = self._metadata.get("authorization", "").partition(" ")
@@ -56,6 +61,7 @@ class Call:
         self.user, self.tenant = grant.user, grant.tenant
 
     def key(self, fingerprint: str) -> Key:
+        """Check a fingerprint, and return the key of that matrix in the caller's tenant."""
         if not FINGERPRINT.fullmatch(fingerprint):
             problem = (
                 f"a fingerprint is 64 lower-case hexadecimal digits, not {fingerprint!r:.80}"
@@ -63,11 +69,12 @@ class Call:
             raise Refusal(pb.INVALID_FINGERPRINT, problem)
         return Key(self.tenant, fingerprint)
 
-    def reservation(self, key: Key, *, matrix: int = 0, work: int = 0) -> Reservation:
-        return Reservation(user=self.principal, key=key, matrix=matrix, work=work, nudge=self._end_if_stalled)
+    def new_reservation(self, key: Key, *, matrix: int = 0, work: int = 0) -> Reservation:
+        """Make a reservation that ends this call if its client stalls while others wait."""
+        return Reservation(user=self.principal, key=key, matrix=matrix, work=work, on_contention=self._end_if_stalled)
 
     async def read(self) -> Frame | None:
-        """The next message, or None at the end of the stream."""
+        """Read the next message, or None at the end of the stream."""
         message: Any = await self._context.read()
         return None if message is grpc.aio.EOF else message
 
@@ -78,6 +85,7 @@ class Call:
 
     @contextmanager
     def waiting_for_client(self) -> Iterator[None]:
+        """Mark a block as time spent waiting for the client, which may count as a stall."""
         self._waits[wait := object()] = time.monotonic()
         try:
             yield
@@ -86,5 +94,5 @@ class Call:
 
     def _end_if_stalled(self) -> None:
         stalled = any(time.monotonic() > since + STALL_SECONDS for since in self._waits.values())
-        if stalled and not self.patience.expired():
-            self.patience.reschedule(0)
+        if stalled and not self.stall_timeout.expired():
+            self.stall_timeout.reschedule(0)

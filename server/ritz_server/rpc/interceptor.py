@@ -1,12 +1,11 @@
-"""What happens around every RPC but health: the token, limits, errors, the log and the metrics."""
+"""The gRPC interceptor, which adds authentication, error handling, logs and metrics to each RPC."""
 
 import asyncio
 import inspect
 import logging
 import time
-from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from typing import Any
 
 import grpc
@@ -18,7 +17,7 @@ from ritz_proto.framing import parsed
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.access.tokens import Tokens
 from ritz_server.rpc.calls import REQUEST_ID, Call
-from ritz_server.resources.limits import Limits
+from ritz_server.rpc.open_calls import OpenCalls
 from ritz_server.monitoring import logs
 from ritz_server.monitoring.metrics import Metrics
 from ritz_server.rpc.refusals import refusal_for
@@ -28,133 +27,110 @@ log = logging.getLogger(__name__)
 SERVICE = pb.DESCRIPTOR.services_by_name["Ritz"].full_name
 
 
-class Gate(grpc.aio.ServerInterceptor):
-    """A handler of the Ritz service gets a `Call` for its context, and may raise anything."""
+class Interceptor(grpc.aio.ServerInterceptor):
+    """Wraps the handler of every RPC but the health check in a `_WrappedHandler`."""
 
-    def __init__(self, tokens: Tokens | None, limits: Limits, metrics: Metrics) -> None:
-        self._tokens, self._limits, self._metrics = tokens, limits, metrics
-        self._calls: set[Call] = set()
-        self._counts = Counter[str]()
-        self._handlers: set[asyncio.Task[Any]] = set()
-
-    @property
-    def busy(self) -> bool:
-        return not all(call.is_idle for call in self._calls)
-
-    async def wait_for_handlers(self, seconds: float) -> None:
-        """Wait until the tasks of all calls have ended, which gRPC's `stop` does not.
-
-        If the event loop ends in the same turn as one of them, gRPC logs a traceback.
-        """
-        if self._handlers:
-            await asyncio.wait(self._handlers, timeout=seconds)
+    def __init__(self, tokens: Tokens | None, calls: OpenCalls, metrics: Metrics) -> None:
+        self._tokens, self._calls, self._metrics = tokens, calls, metrics
 
     async def intercept_service(
         self, continuation: Callable[[Any], Awaitable[Any]], details: grpc.HandlerCallDetails
     ) -> Any:
-        if task := asyncio.current_task():  # it goes on to run the handler
-            self._handlers.add(task)
-            task.add_done_callback(self._handlers.discard)
+        if task := asyncio.current_task():  # the same task goes on to run the handler
+            self._calls.add_task(task)
         handler, (service, _, rpc) = await continuation(details), details.method[1:].partition("/")
         if handler is None or service == health.SERVICE_NAME:
             return handler
-        return _Passage(self, handler, rpc, ours=service == SERVICE).handler()
+        is_ritz = service == SERVICE
+        return _WrappedHandler(handler, rpc, is_ritz, self._tokens, self._calls, self._metrics).for_grpc()
 
-    async def serve(
-        self,
-        rpc: str,
-        context: grpc.aio.ServicerContext[Any, Any],
-        action: Callable[[Call], Awaitable[Any]],
-    ) -> Any:
-        call, start, outcome = Call(context, self._tokens), time.monotonic(), "CANCELLED"
-        logs.FIELDS.set(fields := {"request": call.id, "rpc": rpc, "peer": context.peer()})
+
+@dataclass(eq=False)
+class _WrappedHandler:
+    """Runs one call: authenticates it, runs its handler, and turns any error into a status.
+
+    A handler of the Ritz service gets a `Call` in place of gRPC's context, and may raise anything.
+    """
+
+    inner: Any
+    rpc: str
+    is_ritz: bool
+    """False for the reflection service, whose streams do not delay a stop."""
+    tokens: Tokens | None
+    calls: OpenCalls
+    metrics: Metrics
+    call: Call | None = None
+    """The call, once it has been authenticated and counted."""
+
+    def for_grpc(self) -> Any:
+        """Make gRPC's handler. A unary request is left as bytes until the token is checked."""
+        make = getattr(grpc, f"{self._kind}_rpc_method_handler")
+        return make(self._serve, self._decode if self.inner.request_streaming else None, self._encode)
+
+    @property
+    def _kind(self) -> str:
+        sides = self.inner.request_streaming, self.inner.response_streaming
+        return "_".join("stream" if streaming else "unary" for streaming in sides)
+
+    async def _serve(self, request: Any, context: grpc.aio.ServicerContext[Any, Any]) -> Any:
+        call, start, outcome = Call(context, self.tokens), time.monotonic(), "CANCELLED"
+        logs.FIELDS.set(fields := {"request": call.id, "rpc": self.rpc, "peer": context.peer()})
         context.set_trailing_metadata([(REQUEST_ID, call.id)])
         try:
             call.authenticate()
             fields |= {"user": call.user, "tenant": call.tenant}
-            with self._counted(call):
+            with self.calls.counted(call):
                 async with call.stall_timeout:
-                    reply = await action(call)
+                    reply = await self._run_inner(request, call, context)
             outcome = "OK"
             return reply
         except Exception as error:
-            if context.done() or context.cancelled():  # the client's leaving is what went wrong
+            if context.done() or context.cancelled():  # the error came from the client's leaving
                 raise asyncio.CancelledError from error
             refusal = refusal_for(error, call)
             outcome, status = pb.Reason.Name(refusal.reason), refusal.to_status()
         finally:
-            if outcome == "CANCELLED" and call.is_idle:  # as a client ends the streams that it kept
+            if outcome == "CANCELLED" and call.is_idle:  # that is how clients close idle streams
                 outcome = "OK"
-            self._metrics.calls.labels(call.tenant, rpc, outcome).inc()
+            self.metrics.calls.labels(call.tenant, self.rpc, outcome).inc()
             seconds = round(time.monotonic() - start, 4)
             log.info("call ended", extra={"fields": {"outcome": outcome, "seconds": seconds}})
-        # Out here the error's frames are gone, and a client that does not read holds none of them.
+        # Aborting waits for the client. Outside `except`, that keeps no traceback's arrays alive.
         trailers = (*status.trailing_metadata, (REQUEST_ID, call.id))
         try:
             return await context.abort(status.code, status.details, trailers)
-        except grpc.aio.InternalError as error:  # the client has left without hearing it
+        except grpc.aio.InternalError as error:  # the client has left already
             raise asyncio.CancelledError from error
 
-    def count_bytes(self, direction: str, call: Call | None, count: int) -> None:
-        if call:
-            self._metrics.transferred.labels(call.tenant, direction).inc(count)
-
-    @contextmanager
-    def _counted(self, call: Call) -> Iterator[None]:
-        self._limits.check_streams(self._counts[principal := call.principal] + 1)
-        self._counts[principal] += 1
-        self._calls.add(call)
-        try:
-            with self._metrics.open_calls.labels(call.tenant).track_inprogress():
-                yield
-        finally:
-            self._calls.remove(call)
-            self._counts[principal] -= 1
-            if not self._counts[principal]:
-                del self._counts[principal]
-
-
-class _Passage:
-    """One call's handler, wrapped. A lone request is decoded only once the token is checked."""
-
-    def __init__(self, gate: Gate, inner: Any, rpc: str, *, ours: bool) -> None:
-        self._gate, self._inner, self._rpc, self._ours = gate, inner, rpc, ours
-        sides = inner.request_streaming, inner.response_streaming
-        self._kind = "_".join("stream" if streaming else "unary" for streaming in sides)
-        self._call: Call | None = None
-
-    def handler(self) -> Any:
-        wrap = getattr(grpc, f"{self._kind}_rpc_method_handler")
-        return wrap(
-            self._behave, self._decode if self._inner.request_streaming else None, self._encode
-        )
-
-    async def _behave(self, request: Any, context: grpc.aio.ServicerContext[Any, Any]) -> Any:
-        async def action(call: Call) -> Any:
-            self._call, call.is_idle = call, not self._ours
-            if self._kind == "stream_stream":
-                # Or the first write would, and gRPC cannot end a call if that has been cancelled.
-                await context.send_initial_metadata([(REQUEST_ID, call.id)])
-            given = request if self._inner.request_streaming else self._decode(request)
-            result = getattr(self._inner, self._kind)(given, call if self._ours else context)
-            if not inspect.isasyncgen(result):
-                return await result
-            async for message in result:
-                await context.write(message)
-            return None
-
-        return await self._gate.serve(self._rpc, context, action)
+    async def _run_inner(
+        self, request: Any, call: Call, context: grpc.aio.ServicerContext[Any, Any]
+    ) -> Any:
+        self.call, call.is_idle = call, not self.is_ritz
+        if self._kind == "stream_stream":
+            # The first write would send this, but gRPC cannot end a call if that is cancelled.
+            await context.send_initial_metadata([(REQUEST_ID, call.id)])
+        given = request if self.inner.request_streaming else self._decode(request)
+        result = getattr(self.inner, self._kind)(given, call if self.is_ritz else context)
+        if not inspect.isasyncgen(result):
+            return await result
+        async for message in result:
+            await context.write(message)
+        return None
 
     def _decode(self, data: bytes) -> Any:
-        self._gate.count_bytes("in", self._call, len(data))
+        self._count_bytes("in", data)
         try:
-            if self._ours and self._inner.request_streaming:
-                return parsed(self._inner.request_deserializer, data)
-            return self._inner.request_deserializer(data)
+            if self.is_ritz and self.inner.request_streaming:
+                return parsed(self.inner.request_deserializer, data)
+            return self.inner.request_deserializer(data)
         except DecodeError as error:
             raise Refusal(pb.MALFORMED_STREAM, f"a message cannot be decoded: {error}") from None
 
     def _encode(self, message: Any) -> bytes:
-        data = message if isinstance(message, bytes) else self._inner.response_serializer(message)
-        self._gate.count_bytes("out", self._call, len(data))
+        data = message if isinstance(message, bytes) else self.inner.response_serializer(message)
+        self._count_bytes("out", data)
         return data
+
+    def _count_bytes(self, direction: str, data: bytes) -> None:
+        if self.call:
+            self.metrics.transferred.labels(self.call.tenant, direction).inc(len(data))

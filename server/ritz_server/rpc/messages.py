@@ -1,4 +1,4 @@
-"""Between the protocol's messages and the types of the solvers and the cache."""
+"""Conversions between the protocol's messages and the types of the solvers and the cache."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from ritz_solvers.service import Eigenpairs, describe_plans, eigenpairs
 
 
 def fields_of(options: pb.Options | pb.RefineOptions) -> dict[str, Any]:
-    """Those that are set."""
+    """Return the options that a message sets, as keyword arguments."""
     fields = {field.name: value for field, value in options.ListFields()}
     if "shifts" in fields:
         fields["shifts"] = tuple(complex(shift.real, shift.imag) for shift in fields["shifts"])
@@ -21,6 +21,7 @@ def fields_of(options: pb.Options | pb.RefineOptions) -> dict[str, Any]:
 
 
 def answer(batch: int, number: int, shift: int, column: Column) -> pb.Answer:
+    """Make the header of the answer to column `number` of a batch, for one shift."""
     return pb.Answer(
         batch=batch,
         column=number,
@@ -37,7 +38,7 @@ def answer(batch: int, number: int, shift: int, column: Column) -> pb.Answer:
 
 
 def matrix_info(summary: Summary, entry: Entry | None = None) -> pb.MatrixInfo:
-    """With Ritz values, if the entry in memory is given."""
+    """Describe a matrix. With its `entry`, the description has Ritz values and plans too."""
     info = pb.MatrixInfo(
         fingerprint=summary.key.fingerprint,
         kind=summary.kind,

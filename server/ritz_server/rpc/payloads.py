@@ -16,25 +16,26 @@ _NOTHING = memoryview(b"")
 
 
 def dtype_in(batch: pb.Batch) -> np.dtype[Any]:
-    """The type of a batch's values, in either encoding."""
+    """Return the type of a batch's values, whether it is dense or sparse."""
     if batch.scalar and batch.sparse_scalar:
         raise Refusal(pb.MALFORMED_STREAM, "a batch sets scalar or sparse_scalar, not both")
     return dtype_of(batch.sparse_scalar or batch.scalar)
 
 
 class PayloadReader:
+    """Reads a stream of headers, each followed by a payload that may span many messages."""
     def __init__(self, call: Call) -> None:
         self._call, self._unread = call, _NOTHING
 
     async def header(self) -> Any:
-        """The next header, or None at the end of the stream."""
+        """Read the next header, or None at the end of the stream."""
         while not self._unread:
             self._unread = _NOTHING  # an empty view would keep its message alive
             if (frame := await self._call.read()) is None:
                 return None
             message, self._unread = frame
             if message.HasField("header"):
-                header = type(message.header)()  # as would a part of it
+                header = type(message.header)()  # a copy, so that the message can be freed
                 header.CopyFrom(message.header)
                 return header
         raise Refusal(pb.MALFORMED_STREAM, "the stream holds data that no header has declared")
@@ -64,12 +65,13 @@ class PayloadReader:
         return Columns(*blocks)
 
     async def end(self) -> None:
+        """Wait for the end of the stream, and refuse anything more that it holds."""
         with self._call.waiting_for_client():
             if await self.header() is not None:
                 raise Refusal(pb.MALFORMED_STREAM, "this call takes one header only")
 
     async def _sparse(self, n: int, dtype: np.dtype[Any], name: str) -> sparse.SparseVector | Array:
-        """The solvers check that the values are finite, as they do for a dense batch."""
+        """Read one vector of a sparse batch. The solvers check that its values are finite."""
         sparse.check_count(count := int((await self._array(1, sparse.COUNT))[0]), n, name)
         if count == n:
             return await self._array(n, dtype)

@@ -13,7 +13,7 @@ from ritz_solvers.service import MatrixError, MemoryLimitError, OptionError, Vec
 
 log = logging.getLogger(__name__)
 
-_USERS_MISTAKES: dict[type, pb.Reason.ValueType] = {
+_CLIENT_ERRORS: dict[type, pb.Reason.ValueType] = {
     MatrixError: pb.INVALID_MATRIX,
     VectorError: pb.INVALID_VECTOR,
     OptionError: pb.INVALID_OPTION,
@@ -25,14 +25,17 @@ _CAUSES: dict[type, str] = {FormatError: "a record is from a newer release of Ri
 
 
 def refusal_for(error: BaseException, call: Call) -> Refusal:
-    """A new one, which keeps none of the error's frames alive."""
+    """Make the refusal to send for an error, and log the error if it is the server's fault.
+
+    The refusal is a new exception, so it keeps none of the error's frames alive.
+    """
     if isinstance(error, BaseExceptionGroup):
         return refusal_for(error.exceptions[0], call)
     if call.stall_timeout.expired():
-        return Refusal(pb.TRY_AGAIN, "the call stood still while others waited for its memory")
+        return Refusal(pb.TRY_AGAIN, "the call stalled while others waited for its memory")
     if isinstance(error, Refusal):
         return Refusal(error.reason, str(error))
-    for kind, reason in _USERS_MISTAKES.items():
+    for kind, reason in _CLIENT_ERRORS.items():
         if isinstance(error, kind):
             return Refusal(reason, str(error))
     if isinstance(error, MemoryError):
@@ -43,7 +46,7 @@ def refusal_for(error: BaseException, call: Call) -> Refusal:
         log.error("the storage failed: %r", error)
         # The error's own text may name another tenant's files.
         cause = getattr(error, "strerror", None) or _CAUSES.get(type(error), "it gave an error")
-        cause = "Redis is away" if isinstance(error, RedisError) else cause
+        cause = "Redis is down" if isinstance(error, RedisError) else cause
         problem = f"the server's storage failed ({cause}): its log has more, under {call.id}"
         return Refusal(pb.STORAGE_FAILURE, problem)
     log.error("a request failed", exc_info=error)

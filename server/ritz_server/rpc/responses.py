@@ -1,4 +1,4 @@
-"""Answers and progress on their way from the solving threads to a client."""
+"""The queue of answers and progress events between the solving threads and a client."""
 
 import asyncio
 import threading
@@ -11,87 +11,102 @@ from ritz_solvers.service import LANES
 from ritz_server.rpc.messages import answer
 from ritz_solvers import Column
 
-_ANSWERS_A_HEADER = 1024
+_ANSWERS_PER_HEADER = 1024
 
-# How long an answer waits for the others of its batch, which saves each a message of its own.
+# How long an answer waits for the others of its batch, so that they can share a message.
 _GATHER_SECONDS = 0.005
 
 
 class ResponseQueue:
-    """Answers that are ready together share messages. Only a column's latest progress waits."""
+    """Takes answers and progress from any thread, and writes them from the event loop.
+
+    Answers that are ready together share messages. Of a column's progress, only the latest event is
+    kept.
+    """
 
     def __init__(self, call: Call) -> None:
         self._call, self._loop = call, asyncio.get_running_loop()
         self._answers: list[tuple[int, int, Column]] = []
         self._progress: dict[tuple[int, int], pb.Progress] = {}
         self._lock = threading.Lock()
-        self._rung = self._timed = self._closed = False
-        self._bell, self._written = asyncio.Event(), asyncio.Event()
-        self._put = self.answered = self.expected = 0
+        self._woken = self._timer_set = self._closed = False
+        self._wake, self._written = asyncio.Event(), asyncio.Event()
+        self._put_count = self._written_count = self._expected = 0
 
     def put(self, batch: int, first: int, columns: list[Column]) -> None:
-        """From any thread, as is `put_progress`."""
+        """Queue the answers to consecutive columns, from number `first` on. It never blocks."""
         with self._lock:
             if not self._closed:
                 self._answers += [(batch, i, column) for i, column in enumerate(columns, first)]
-                self._put += len(columns)
+                self._put_count += len(columns)
                 self._progress.pop((batch, first), None)
-                self._ring(wait=len(self._answers) < LANES and self._put < self.expected)
+                self._wake_writer(gather=len(self._answers) < LANES and self._put_count < self._expected)
 
     def put_progress(
         self, batch: int, column: int, matvecs: int, residual: float, activity: str
     ) -> None:
+        """Queue a progress event, in place of any unwritten one for the same column."""
         event = pb.Progress(
             batch=batch, column=column, matvecs=matvecs, residual=residual, activity=activity
         )
         with self._lock:
             self._progress[batch, column] = event
-            self._ring()
+            self._wake_writer()
 
-    async def wait_for(self, answered: int) -> None:
-        while self.answered < answered:
-            self._written.clear()
-            await self._written.wait()
+    def expect(self, columns: int) -> None:
+        """Count more columns as in flight, until their answers have been written."""
+        self._expected += columns
 
-    async def flushed(self) -> None:
-        """Wait until the answers so far have been written."""
-        await self.wait_for(self._put)
+    async def wait_for_in_flight(self, most: int) -> None:
+        """Wait until no more than `most` of the expected columns are unanswered."""
+        await self._wait_for_written(self._expected - most)
+
+    async def wait_until_written(self) -> None:
+        """Wait until the answers that have been put so far are written."""
+        await self._wait_for_written(self._put_count)
 
     def close(self) -> None:
+        """Drop the unwritten answers, and any that are put later."""
         with self._lock:
             self._answers, self._closed = [], True
 
     async def run(self) -> None:
-        """Write until cancelled."""
-        while await self._bell.wait():
-            self._bell.clear()
+        """Write what is queued to the client, until cancelled."""
+        while await self._wake.wait():
+            self._wake.clear()
             await self._write()
+
+    async def _wait_for_written(self, count: int) -> None:
+        while self._written_count < count:
+            self._written.clear()
+            await self._written.wait()
 
     async def _write(self) -> None:
         with self._lock:
             answers, progress = self._answers, self._progress
             self._answers, self._progress = [], {}
-            self._rung = self._timed = False
+            self._woken = self._timer_set = False
         for event in progress.values():
             await self._call.write(pb.SolveResponse(progress=event))
         if answers:
             each = [(batch, i, *one) for batch, i, c in answers for one in enumerate(c.each)]
-            for start in range(0, len(each), _ANSWERS_A_HEADER):
-                some = each[start : start + _ANSWERS_A_HEADER]
+            for start in range(0, len(each), _ANSWERS_PER_HEADER):
+                some = each[start : start + _ANSWERS_PER_HEADER]
                 payload = (array for *_, column in some for array in (column.x, column.history))
                 first = pb.SolveResponse(header=[answer(*a) for a in some])
                 for message in serialised(first, payload):
                     await self._call.write(message)
-            self.answered += len(answers)
+            self._written_count += len(answers)
             self._written.set()
 
-    def _ring(self, *, wait: bool = False) -> None:
+    def _wake_writer(self, *, gather: bool = False) -> None:
+        """Wake `run`: at once, or with `gather` after a short wait for more answers."""
         with suppress(RuntimeError):  # the server has stopped
-            if not (self._rung or wait):
-                self._rung = True
-                self._loop.call_soon_threadsafe(self._bell.set)
-            elif not (self._rung or self._timed):
-                self._timed = True
+            if not (self._woken or gather):
+                self._woken = True
+                self._loop.call_soon_threadsafe(self._wake.set)
+            elif not (self._woken or self._timer_set):
+                self._timer_set = True
                 self._loop.call_soon_threadsafe(
-                    self._loop.call_later, _GATHER_SECONDS, self._bell.set
+                    self._loop.call_later, _GATHER_SECONDS, self._wake.set
                 )

@@ -1,7 +1,8 @@
-"""The gRPC handlers. The gate has checked the token, and turns what they raise into a status."""
+"""The handlers of the Ritz service. proto/ritz/v1/ritz.proto says what each RPC does."""
 
 import asyncio
-from contextlib import AbstractAsyncContextManager, aclosing
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager
 from importlib.metadata import version
 
 import numpy as np
@@ -15,7 +16,8 @@ from ritz_server.rpc import uploads
 from ritz_server.rpc.calls import Call
 from ritz_server.rpc.messages import fields_of, matrix_info, subspace_info
 from ritz_server.rpc.payloads import PayloadReader
-from ritz_server.rpc.solve_stream import ServerState, SolveStream
+from ritz_server.rpc.solve_stream import SolveStream
+from ritz_server.rpc.state import ServerState
 from ritz_solvers import Options
 from ritz_solvers.service import (
     SIDES,
@@ -32,7 +34,10 @@ from ritz_solvers.service import (
 
 
 class Service:
-    """Runs on the event loop, so whatever may block or compute is handed to a thread."""
+    """One method for each RPC. The interceptor has checked the token, and reports any error.
+
+    The methods run on the event loop, so they hand whatever blocks or computes to a thread.
+    """
 
     def __init__(self, state: ServerState) -> None:
         self._state, self._executor = state, state.executor
@@ -58,13 +63,13 @@ class Service:
         key = call.key(header.fingerprint)
         self._limits.check_matrix_size(nbytes)
         await asyncio.to_thread(self._cache.check_room, key, nbytes)
-        # Each upload has a copy of its own, and checking it takes half as much again.
-        async with self._loader.admission.admitted(call.reservation(key, work=nbytes * 3 // 2)):
+        # Uploads of one matrix do not share its memory, and the checks take half as much again.
+        async with self._loader.admission.admitted(call.new_reservation(key, work=nbytes * 3 // 2)):
             A = await uploads.receive_matrix(reader, header)
             return await asyncio.to_thread(lambda: self._info(self._cache.add(key, A)))
 
     async def GetMatrix(self, request: pb.GetMatrixRequest, call: Call) -> pb.MatrixInfo:
-        async with await self._opened(call, call.key(request.fingerprint)) as entry:
+        async with self._synced_entry(call, call.key(request.fingerprint)) as entry:
             return await asyncio.to_thread(self._info, entry)
 
     async def ListMatrices(self, _: pb.ListMatricesRequest, call: Call) -> None:
@@ -92,7 +97,7 @@ class Service:
             raise Refusal(pb.INVALID_MATRIX, problem)
         if key != like:
             await self._executor.sync(like)
-            await asyncio.to_thread(self._cache.save, like)  # for other servers
+            await asyncio.to_thread(self._cache.save, like)  # so that other servers find its work
             await asyncio.to_thread(self._cache.relate, key, like)
         return pb.RelateMatrixResponse()
 
@@ -105,33 +110,30 @@ class Service:
         self._limits.check_subspace(outline, options.m, options.k, options.sizes(0)[1])
         async with aclosing(self._executor.improve(key, call.principal, options)) as events:
             async for event in events:
-                assert isinstance(event, tuple)
                 call.authenticate()
-                progress = pb.Progress(matvecs=event[0], residual=event[1])
+                progress = pb.Progress(matvecs=event.matvecs, residual=event.residual)
                 await call.write(pb.RefineSpaceResponse(progress=progress))
-        async with await self._opened(call, key) as entry:
+        async with self._synced_entry(call, key) as entry:
             pairs = await asyncio.to_thread(_pairs, entry, options.preconditioner, options.side)
             await call.write(pb.RefineSpaceResponse(space=subspace_info(pairs)))
 
     async def PrepareMatrix(self, request: pb.PrepareMatrixRequest, call: Call) -> None:
-        options, key, told = (
-            Options(**fields_of(request.options)),
-            call.key(request.fingerprint),
-            "",
-        )
+        options, key = Options(**fields_of(request.options)), call.key(request.fingerprint)
+        activity = ""
         async with aclosing(self._executor.improve(key, call.principal, options)) as events:
             async for event in events:
                 call.authenticate()
-                if event != told:
-                    await call.write(pb.PrepareMatrixResponse(activity=(told := str(event))))
-        async with await self._opened(call, key) as entry:
+                if event.activity != activity:
+                    activity = event.activity
+                    await call.write(pb.PrepareMatrixResponse(activity=activity))
+        async with self._synced_entry(call, key) as entry:
             info = await asyncio.to_thread(self._info, entry)
         await call.write(pb.PrepareMatrixResponse(info=info))
 
     async def DownloadSpace(self, request: pb.DownloadSpaceRequest, call: Call) -> None:
         preconditioner = request.preconditioner or "none"
         check_choice("preconditioner", preconditioner, preconditioner_names())
-        async with await self._opened(call, call.key(request.fingerprint)) as entry:
+        async with self._synced_entry(call, call.key(request.fingerprint)) as entry:
             pairs = await asyncio.to_thread(_pairs, entry, preconditioner, request.side)
             replies = messages(pb.DownloadSpaceResponse, subspace_info(pairs), pairs.vectors())
             while reply := await asyncio.to_thread(lambda: next(replies, None)):
@@ -141,7 +143,7 @@ class Service:
         reader = PayloadReader(call)
         if (header := await reader.header()) is None:
             raise Refusal(pb.MALFORMED_STREAM, "the call must begin with a header")
-        async with await self._opened(call, key := call.key(header.fingerprint)) as entry:
+        async with self._synced_entry(call, key := call.key(header.fingerprint)) as entry:
             if header.rows != entry.A.n or isinstance(entry.A, WilsonOperator):
                 problem = f"a symmetry has a sign for each of a sparse matrix's {entry.A.n} rows"
                 raise Refusal(pb.INVALID_MATRIX, problem)
@@ -154,16 +156,20 @@ class Service:
                 await self._executor.sync(key)
         return pb.DeclareSymmetryResponse()
 
-    async def _opened(self, call: Call, key: Key) -> AbstractAsyncContextManager[Entry]:
-        """With all that the solves have made of it so far."""
+    @asynccontextmanager
+    async def _synced_entry(self, call: Call, key: Key) -> AsyncIterator[Entry]:
+        """Fetch the executor's latest work on a matrix, wait for memory, and hold it for a block."""
         await self._executor.sync(key)
-        return self._loader.opened(call.reservation(key))
+        async with self._loader.opened(call.new_reservation(key)) as entry:
+            yield entry
 
     def _info(self, entry: Entry) -> pb.MatrixInfo:
         return matrix_info(self._cache.summary(entry), entry)
 
 
 def _pairs(entry: Entry, preconditioner: str, side: str) -> Eigenpairs:
+    """Compute the harmonic Ritz pairs of a stored deflation subspace, or refuse if there is none.
+    """
     check_choice("side", side, SIDES)
     if pairs := eigenpairs(entry.A, entry, SubspaceKey(preconditioner, side)):
         return pairs

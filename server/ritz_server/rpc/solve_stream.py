@@ -1,164 +1,125 @@
-"""Decides when the columns of a solve stream are read and started."""
+"""The Solve RPC: reads batches of columns, and starts each column once it has memory."""
 
 import asyncio
-import logging
 import time
-from dataclasses import dataclass
 
+from ritz_cache.names import Key
 from ritz_cache.summary import MatrixOutline
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.resources.admission import Admission, Reservation
-from ritz_server.rpc.calls import Call
-from ritz_solvers.service import LANES
-from ritz_server.execution.executor import Executor, ColumnRange, timed_out
+from ritz_server.execution.executor import ColumnRange
+from ritz_server.resources.admission import Reservation
 from ritz_server.resources.limits import Limits
+from ritz_server.rpc.calls import Call
+from ritz_server.rpc.listener import BatchListener
 from ritz_server.rpc.messages import fields_of
-from ritz_server.monitoring.metrics import Metrics
-from ritz_server.rpc.responses import ResponseQueue
 from ritz_server.rpc.payloads import PayloadReader, dtype_in
-from ritz_server.resources.loader import MatrixLoader
-from ritz_solvers import Column, Options, Status
-from ritz_solvers.service import SolveRequest
-
-log = logging.getLogger(__name__)
-
-
-@dataclass
-class ServerState:
-    """What all solve streams share."""
-
-    executor: Executor
-    loader: MatrixLoader
-    vectors: Admission
-    limits: Limits
-    metrics: Metrics
-    stopping: bool = False
+from ritz_server.rpc.responses import ResponseQueue
+from ritz_server.rpc.state import ServerState
+from ritz_solvers import Options
+from ritz_solvers.service import LANES, SolveRequest
 
 
 class SolveStream:
-    """Only so many columns are in hand at once, from reading to answering.
+    """Serves one Solve call, with a limited number of columns in flight from reading to answering.
 
-    That bounds the stream's memory, slows a client that sends faster than it reads, and lets the
-    columns of other streams take their turns in between.
+    The limit bounds the stream's memory, slows a client that sends faster than it reads, and lets
+    the columns of other streams take their turns in between.
     """
 
     def __init__(self, call: Call, state: ServerState) -> None:
-        self._call, self._shared = call, state
+        self._call, self._state = call, state
         self._reader, self._responses = PayloadReader(call), ResponseQueue(call)
         self._reservations: set[Reservation] = set()
         self._reading = False
 
     async def run(self) -> None:
+        """Serve batches until the client ends its stream and every column is answered."""
         self._call.is_idle = True
         try:
             async with asyncio.TaskGroup() as tasks:
                 writer = tasks.create_task(self._responses.run())
                 while (batch := await self._reader.header()) is not None:
                     self._call.is_idle, self._reading = False, True
-                    await self._take(batch, tasks)
+                    await self._read_batch(batch, tasks)
                     self._reading = False
-                    self._note_if_idle()
-                await self._responses.wait_for(self._responses.expected)
+                    self._update_idle()
+                await self._responses.wait_for_in_flight(0)
                 writer.cancel()
         finally:
             self._responses.close()
             for reservation in self._reservations:
-                self._shared.vectors.release(reservation)
+                self._state.vectors.release(reservation)
 
-    async def _take(self, batch: pb.Batch, tasks: asyncio.TaskGroup) -> None:
-        shared, call = self._shared, self._call
-        if shared.stopping:
-            await self._responses.wait_for(self._responses.expected)
+    async def _read_batch(self, batch: pb.Batch, tasks: asyncio.TaskGroup) -> None:
+        """Check a batch, then read its columns a few at a time, and start a task to solve each few."""
+        state, call = self._state, self._call
+        if state.stopping:
+            await self._responses.wait_for_in_flight(0)
             raise Refusal(pb.TRY_AGAIN, "the server is stopping")
         call.authenticate()
         options, dtype = Options(**fields_of(batch.options)), dtype_in(batch)
-        A = await shared.loader.outline(key := call.key(batch.fingerprint))
-        _check(batch, A, options, shared.limits)
+        A = await state.loader.outline(key := call.key(batch.fingerprint))
+        _check(batch, A, options, state.limits)
         request = SolveRequest(options, batch.columns, call.principal)
-        answers = max(2 * len(options.shifts), 1)  # a shift may make them complex
-        each = (1 + batch.has_x0 + answers) * batch.rows * max(dtype.itemsize, A.dtype.itemsize)
+        answers = max(2 * len(options.shifts), 1)  # a shift may make a real problem's x complex
+        vector_bytes = batch.rows * max(dtype.itemsize, A.dtype.itemsize)
+        column_bytes = (1 + batch.has_x0 + answers) * vector_bytes
         at_once = options.width
-        if (
-            request.is_auto and not options.related
-        ):  # together, so that they fill the lanes from the start
-            at_once = min(LANES, max(1, shared.vectors.budget * 3 // 4 // each))
+        if request.is_auto and not options.related:  # so that a batched solve starts full
+            at_once = min(LANES, max(1, state.vectors.budget * 3 // 4 // column_bytes))
 
         for first in range(0, batch.columns, at_once):
             count = min(at_once, batch.columns - first)
-            await self._responses.wait_for(
-                self._responses.expected + count - 2 * max(shared.executor.cores, 1) * at_once
-            )
-            reservation, wanted = call.reservation(key, work=count * each), time.monotonic()
+            most_in_flight = 2 * max(state.executor.cores, 1) * at_once
+            await self._responses.wait_for_in_flight(most_in_flight - count)
+            reservation = call.new_reservation(key, work=count * column_bytes)
+            asked = time.monotonic()
             if first:
                 call.authenticate()
             try:
-                await shared.vectors.acquire(reservation, request.cancellation.seconds_left)
+                await state.vectors.acquire(reservation, request.cancellation.seconds_left)
             except TimeoutError:
-                await self._pass_over(batch, range(first, first + count), A, options, wanted)
+                await self._time_out(batch, range(first, first + count), key, request, A, asked)
                 continue
             self._reservations.add(reservation)
-            waited = time.monotonic() - wanted
-            vectors = await self._reader.columns(batch, first, count)
-            self._responses.expected += count
+            waited = time.monotonic() - asked
+            part = ColumnRange(key, request, first, await self._reader.columns(batch, first, count))
+            self._responses.expect(count)
             listener = self._listener(batch, time.monotonic() - waited)
-            tasks.create_task(self._solve(ColumnRange(key, request, first, vectors), listener, reservation))
-            del vectors
+            tasks.create_task(self._solve(part, listener, reservation))
+            del part  # the vectors must be freed when their reservation is
 
-    async def _solve(self, part: ColumnRange, listener: "_Listener", reservation: Reservation) -> None:
-        await self._shared.executor.solve(part, listener)
-        del part
-        await self._responses.flushed()
-        self._reservations.remove(reservation)
-        self._shared.vectors.release(reservation)
-        self._note_if_idle()
-
-    async def _pass_over(
-        self, batch: pb.Batch, columns: range, A: MatrixOutline, options: Options, since: float
+    async def _solve(
+        self, part: ColumnRange, listener: BatchListener, reservation: Reservation
     ) -> None:
-        """Answer columns whose time has run out, one at a time as there is no room for more."""
+        """Solve some columns, and release their memory once the answers have been written."""
+        await self._state.executor.solve(part, listener)
+        del part
+        await self._responses.wait_until_written()
+        self._reservations.remove(reservation)
+        self._state.vectors.release(reservation)
+        self._update_idle()
+
+    async def _time_out(
+        self, batch: pb.Batch, columns: range, key: Key, request: SolveRequest, A: MatrixOutline, since: float
+    ) -> None:
+        """Answer columns that got no memory in time. They are read singly, as there is no room."""
         for column in columns:
-            (b,) = (await self._reader.columns(batch, column, 1)).right_hand_sides()
-            self._responses.expected += 1
-            self._listener(batch, since).answered(column, [timed_out(b, A.dtype, options)])
-            await self._responses.flushed()
+            part = ColumnRange(key, request, column, await self._reader.columns(batch, column, 1))
+            self._responses.expect(1)
+            self._listener(batch, since).answered(column, part.timed_out(A.dtype))
+            await self._responses.wait_until_written()
 
-    def _listener(self, batch: pb.Batch, since: float) -> "_Listener":
-        fields = {"request": self._call.id, "user": self._call.user, "tenant": self._call.tenant}
-        fields["matrix"] = batch.fingerprint
-        return _Listener(self._responses, self._shared.metrics, batch.id, since, fields)
+    def _listener(self, batch: pb.Batch, since: float) -> BatchListener:
+        return BatchListener(self._call, batch, since, self._responses, self._state.metrics)
 
-    def _note_if_idle(self) -> None:
+    def _update_idle(self) -> None:
         self._call.is_idle = not (self._reading or self._reservations)
 
 
-@dataclass(frozen=True)
-class _Listener:
-    responses: ResponseQueue
-    metrics: Metrics
-    batch: int
-    since: float
-    fields: dict[str, str]
-
-    def answered(self, first: int, columns: list[Column]) -> None:
-        if columns[0].status is not Status.CANCELLED:
-            self.responses.put(self.batch, first, columns)
-        for column in columns:
-            self.metrics.count_column(self.fields["tenant"], column, time.monotonic() - self.since)
-            failed = column.status not in (Status.CONVERGED, Status.CANCELLED)
-            if log.isEnabledFor(level := logging.INFO if failed else logging.DEBUG):
-                facts: dict[str, object] = {
-                    "status": column.status.value,
-                    "products": column.matvecs,
-                }
-                facts |= {"residual": column.residual, "seconds": round(column.seconds, 4)}
-                log.log(level, "column answered", extra={"fields": {**self.fields, **facts}})
-
-    def progressed(self, column: int, matvecs: int, residual: float, activity: str) -> None:
-        self.responses.put_progress(self.batch, column, matvecs, residual, activity)
-
-
 def _check(batch: pb.Batch, A: MatrixOutline, options: Options, limits: Limits) -> None:
+    """Refuse a batch that does not fit its matrix, or that is over a limit."""
     if batch.columns < 1:
         raise Refusal(pb.INVALID_VECTOR, "a batch must have at least one column")
     if batch.rows != A.n:

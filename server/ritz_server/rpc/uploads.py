@@ -1,4 +1,4 @@
-"""A matrix from a client's stream, checked before any kernel sees it."""
+"""Reads an uploaded matrix, and checks it before any kernel sees it."""
 
 import asyncio
 
@@ -11,7 +11,7 @@ from ritz_solvers.service import CsrOperator, Operator, WilsonOperator
 
 
 async def receive_header(reader: PayloadReader) -> tuple[pb.MatrixHeader, int]:
-    """A header that makes sense, and the bytes that its matrix will take."""
+    """Read and check an upload's header. Returns it, and the bytes that its matrix will take."""
     header = await reader.header()
     if header is None or not header.WhichOneof("kind"):
         raise Refusal(pb.MALFORMED_STREAM, "an upload must begin with a matrix header")
@@ -21,6 +21,7 @@ async def receive_header(reader: PayloadReader) -> tuple[pb.MatrixHeader, int]:
 
 
 async def receive_matrix(reader: PayloadReader, header: pb.MatrixHeader) -> Operator:
+    """Read the matrix that a header declares, and verify its form and its fingerprint."""
     matrix = Csr.to_fill(header.csr) if header.HasField("csr") else Wilson.to_fill(header.wilson)
     await reader.fill(matrix.payload)
     await reader.end()

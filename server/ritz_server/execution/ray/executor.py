@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import uuid
 from collections.abc import AsyncGenerator, Iterator
-from contextlib import AsyncExitStack, aclosing, suppress
+from contextlib import aclosing, suppress
 from dataclasses import dataclass, field, replace
 from weakref import WeakKeyDictionary
 
@@ -12,18 +12,19 @@ from ritz_cache.names import Key
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_solvers.service import LANES
-from ritz_server.execution.executor import Listener, ProgressEvent, ColumnRange, timed_out
-from ritz_server.execution.ray.cluster import Cluster, WorkerHandle, WorkerLost
+from ritz_server.execution.executor import Listener, ProgressEvent, ColumnRange
+from ritz_server.execution.ray.cluster import Cluster
+from ritz_server.execution.ray.handle import WorkerHandle, WorkerLost
 from ritz_server.execution.ray.worker import RemoteTask
 from ritz_server.resources.loader import MatrixLoader
 from ritz_solvers import Options
 from ritz_solvers.service import Cancellation, RefineOptions, SolveRequest
 
-# Workers that one part may lose in a row. More suggest that it is the cause.
+# A request fails after losing this many workers in a row, as it is probably what kills them.
 _MOST_LOSSES = 4
 
-# Fewer columns than this take about as long in lock step as this many, and are not split.
-_FEWEST_LANES = 4
+# A batch of fewer columns takes about as long as this many, so parts are no smaller.
+_SMALLEST_BATCH = 4
 
 _WAIT_SECONDS = 30.0
 _FLUSH_SECONDS = 20.0
@@ -31,12 +32,14 @@ _FLUSH_SECONDS = 20.0
 
 @dataclass
 class _RequestState:
+    """What the parts of one request share. `id` lets a worker recognise them as one request."""
     columns: int
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    start_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 class RayExecutor:
+    """An `Executor` that sends columns to the least loaded workers, and again if one is lost."""
     def __init__(self, loader: MatrixLoader, cluster: Cluster) -> None:
         self._loader, self._cluster = loader, cluster
         self._requests: WeakKeyDictionary[SolveRequest, _RequestState] = WeakKeyDictionary()
@@ -49,11 +52,10 @@ class RayExecutor:
     async def solve(self, part: ColumnRange, listener: Listener) -> None:
         request = part.request
         state = self._requests.setdefault(request, _RequestState(request.unfinished))
-        async with asyncio.TaskGroup() as tasks, AsyncExitStack() as turn:
-            await turn.enter_async_context(state.turn)
-            for part in self._parts(part, state):
-                sent = tasks.create_task(self._see_through(part, state, listener))
-                # What a first part builds, the rest can use. Without that, one would wait anyway.
+        async with asyncio.TaskGroup() as tasks, state.start_lock:
+            for share in self._split(part, state):
+                sent = tasks.create_task(self._solve_with_retries(share, state, listener))
+                # Send one share at a time while later ones need what the earlier ones leave behind.
                 if request.options.related or not any(part.key in r.resident for r in self._cluster.up):
                     await asyncio.wait([sent])
 
@@ -79,7 +81,7 @@ class RayExecutor:
         await asyncio.to_thread(self._loader.cache.catch_up, key)
 
     async def close(self) -> None:
-        """The workers that this server has started end with it, so they save their work first."""
+        """Have the workers save their work, since those that this server started end with it."""
         await self._sync_workers(None)
         self._watcher.cancel()
         await asyncio.wait([self._watcher])
@@ -90,34 +92,30 @@ class RayExecutor:
             async with asyncio.timeout(_FLUSH_SECONDS):
                 await asyncio.gather(*calls, return_exceptions=True)
 
-    def _parts(self, part: ColumnRange, state: _RequestState) -> Iterator[ColumnRange]:
-        """Small enough that a short request reaches every worker."""
+    def _split(self, part: ColumnRange, state: _RequestState) -> Iterator[ColumnRange]:
+        """Cut the columns into shares that are small enough to give every worker some."""
         size = len(part.vectors)
         if part.request.is_auto:
-            size = max(_FEWEST_LANES, -(-state.columns // max(len(self._cluster.up), 1)))
-        for start in range(0, len(part.vectors), size):
-            yield replace(
-                part, first=part.first + start, vectors=part.vectors[start : start + size]
-            )
+            size = max(_SMALLEST_BATCH, -(-state.columns // max(len(self._cluster.up), 1)))
+        for start in range(part.first, part.first + len(part.vectors), size):
+            yield part.between(start, start + size)
 
-    async def _see_through(self, part: ColumnRange, state: _RequestState, listener: Listener) -> None:
-        """Each column is answered once. Those that a lost worker leaves go to another."""
+    async def _solve_with_retries(self, part: ColumnRange, state: _RequestState, listener: Listener) -> None:
+        """Get each column answered once. Those that a lost worker leaves go to another."""
         request, losses = part.request, 0
         missing = set(range(part.first, part.first + len(part.vectors)))
         while missing:
             first = stop = min(missing)
             while stop in missing:
                 stop += 1
-            vectors, before = part.vectors[first - part.first : stop - part.first], len(missing)
-            penalty = _FEWEST_LANES - 0.5 if request.is_auto else 0.5
+            unanswered, before = part.between(first, stop), len(missing)
+            penalty = _SMALLEST_BATCH - 0.5 if request.is_auto else 0.5
             if worker := await self._choose(part.key, request.cancellation, penalty):
                 with suppress(WorkerLost):
-                    run = replace(part, first=first, vectors=vectors)
-                    await self._send(worker, run, state, listener, missing)
+                    await self._send(worker, unanswered, state, listener, missing)
             else:
                 dtype = (await self._loader.outline(part.key)).dtype
-                unsolved = vectors.right_hand_sides()
-                listener.answered(first, [timed_out(b, dtype, request.options) for b in unsolved])
+                listener.answered(first, unanswered.timed_out(dtype))
                 missing -= set(range(first, stop))
             losses = losses + 1 if len(missing) == before else 0
             if losses == _MOST_LOSSES:
@@ -126,6 +124,7 @@ class RayExecutor:
     async def _send(
         self, worker: WorkerHandle, part: ColumnRange, state: _RequestState, listener: Listener, missing: set[int]
     ) -> None:
+        """Solve the columns on one worker, and take each that it answers out of `missing`."""
         request, waiting = part.request, len(part.vectors)
         timeout = request.options.timeout and max(request.cancellation.seconds_left, 1e-6)
         task = RemoteTask(
@@ -156,15 +155,16 @@ class RayExecutor:
             worker.load -= waiting
 
     async def _choose(self, key: Key, cancellation: Cancellation, penalty: float) -> WorkerHandle | None:
-        """The least loaded worker, counting `penalty` columns more for one that lacks the matrix.
+        """Choose the least loaded worker, waiting for one to be up. Returns None at a timeout.
 
-        Ties go by a hash, so that all servers agree. None if the time is up before there is any.
+        A worker without the matrix in memory counts as having `penalty` more columns. Ties go by a
+        hash, so that all servers choose alike.
         """
-        patience = Cancellation(_WAIT_SECONDS)
+        give_up = Cancellation(_WAIT_SECONDS)
         while not (workers := self._cluster.up):
             if cancellation.reason():
                 return None
-            if patience.reason():
+            if give_up.reason():
                 raise Refusal(pb.TRY_AGAIN, "no Ray worker is ready: the server's log says why")
             await asyncio.sleep(0.05)
 

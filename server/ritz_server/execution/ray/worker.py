@@ -1,4 +1,4 @@
-"""A Ray actor: the local executor, with a cache of its own over the shared store and Redis."""
+"""The Ray actor that solves, and the messages between it and a server."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -23,14 +23,14 @@ from ritz_solvers.service import RefineOptions, SolveRequest
 
 @dataclass(frozen=True, kw_only=True)
 class RemoteTask:
-    """A part as it travels. Its `options` have the time that is left."""
+    """A `ColumnRange` in a form that can be sent. Its timeout is the time that is left."""
 
     key: Key
     request_id: str
     user: str
     options: Options
     backlog: int
-    """The request's columns that this worker may expect."""
+    """How many of the request's columns this worker may expect in all."""
     cache_hit_possible: bool
     first: int
     vectors: Columns
@@ -38,7 +38,7 @@ class RemoteTask:
 
 @dataclass(frozen=True)
 class Report:
-    """What has happened to an task since the last report."""
+    """The answers and the progress of a task since its last report."""
 
     answers: list[tuple[int, list[Column]]]
     progress: list[tuple[int, int, float, str]]
@@ -46,6 +46,7 @@ class Report:
 
 
 class Worker:
+    """A `LocalExecutor` as a Ray actor, with its own cache over the shared store and Redis."""
     def __init__(self, settings: Settings, cores: int, store_id: str) -> None:
         logs.set_up("json", "info", urls=[settings.redis])
         heap.share_between_threads()
@@ -56,13 +57,14 @@ class Worker:
         if self._cache.id != store_id:
             raise CacheError(f"on this Ray node, {location} is another store than the server's")
         share = min(cores / available_cores(), 1)
-        _, loader = process.start_solving(
+        _, loader = process.initialise(
             self._cache, settings.memory or int(machine_memory() * share / 2), cores
         )
         self._executor = LocalExecutor(loader, cores, idle_work=settings.idle_work)
         self._requests: WeakValueDictionary[str, SolveRequest] = WeakValueDictionary()
 
     async def resident_keys(self) -> set[Key]:
+        """List the matrices in memory. The server polls this, also to see that it is up."""
         return self._cache.resident_keys
 
     async def solve(self, task: RemoteTask) -> AsyncIterator[Report]:
@@ -71,14 +73,14 @@ class Worker:
             request = self._requests[task.request_id] = SolveRequest(task.options, user=task.user)
         request.unfinished = task.backlog
         request.cache_hit_possible &= task.cache_hit_possible
-        inbox, part = _Inbox(), ColumnRange(task.key, request, task.first, task.vectors)
-        solving = asyncio.create_task(self._executor.solve(part, inbox))
-        solving.add_done_callback(lambda _: inbox.bell.set())
+        buffer, part = _ReportBuffer(), ColumnRange(task.key, request, task.first, task.vectors)
+        solving = asyncio.create_task(self._executor.solve(part, buffer))
+        solving.add_done_callback(lambda _: buffer.changed.set())
         try:
-            while await inbox.bell.wait():
-                inbox.bell.clear()
+            while await buffer.changed.wait():
+                buffer.changed.clear()
                 over = solving.done()
-                yield Report(*inbox.emptied(), request.cache_hit_possible)
+                yield Report(*buffer.take_all(), request.cache_hit_possible)
                 if over:
                     solving.result()
                     return
@@ -93,26 +95,28 @@ class Worker:
                 yield event
 
     async def sync(self, key: Key | None) -> None:
-        """Write what only this worker has, and see what has become of the matrix."""
+        """Save this worker's unsaved work for one matrix or all, and load what others have saved.
+        """
         await asyncio.to_thread(self._cache.save, key)
 
 
-class _Inbox:
-    """A listener that collects, so that what is ready together travels together."""
+class _ReportBuffer:
+    """A `Listener` that collects answers and progress, so that they travel in few reports."""
 
     def __init__(self) -> None:
-        self._loop, self.bell = asyncio.get_running_loop(), asyncio.Event()
+        self._loop, self.changed = asyncio.get_running_loop(), asyncio.Event()
         self._answers: list[tuple[int, list[Column]]] = []
         self._progress: dict[int, tuple[int, int, float, str]] = {}
 
     def answered(self, first: int, columns: list[Column]) -> None:
-        if all(column.status is not Status.CANCELLED for column in columns):  # or it is sent again
+        # Cancelled columns are left unanswered, so that the server sends them again.
+        if all(column.status is not Status.CANCELLED for column in columns):
             self._loop.call_soon_threadsafe(self._add, (first, columns), None)
 
     def progressed(self, column: int, matvecs: int, residual: float, activity: str) -> None:
         self._loop.call_soon_threadsafe(self._add, None, (column, matvecs, residual, activity))
 
-    def emptied(self) -> tuple[list[tuple[int, list[Column]]], list[tuple[int, int, float, str]]]:
+    def take_all(self) -> tuple[list[tuple[int, list[Column]]], list[tuple[int, int, float, str]]]:
         contents = self._answers, list(self._progress.values())
         self._answers, self._progress = [], {}
         return contents
@@ -124,4 +128,4 @@ class _Inbox:
             self._answers.append(answer)
         if progress:
             self._progress[progress[0]] = progress
-        self.bell.set()
+        self.changed.set()

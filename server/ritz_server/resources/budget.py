@@ -1,0 +1,29 @@
+"""The division of `--memory` between matrices and vectors."""
+
+import logging
+from dataclasses import dataclass
+from typing import Self
+
+from ritz_server.resources.machine import resident_memory
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The bytes that each use of memory may take. What is left over covers errors of estimate."""
+
+    total: int
+    matrices: int
+    """For matrices, their cached work, and the solves on them."""
+    vectors: int
+    """For right-hand sides and answers, from when they are read until they are sent."""
+
+    @classmethod
+    def of_this_process(cls, total: int) -> Self:
+        """Divide what the process itself leaves of `total`. Load the kernels first."""
+        free = total - (own := resident_memory())
+        if free < total // 10:
+            log.warning("--memory will be overrun, as the process itself takes %d MiB", own >> 20)
+            free = total // 10
+        return cls(total, matrices=free * 2 // 3, vectors=free // 8)
