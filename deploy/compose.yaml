@@ -39,11 +39,11 @@ services:
   haproxy:
     image: haproxy:2.8
     restart: unless-stopped
-    user: "1000"  # who owns the secrets
+    user: "1000"  # the owner of the secrets
     depends_on: [ritz-1, ritz-2]
     ports: ["7878:7878"]
     environment:
-      RITZ_DNS: 127.0.0.11:53  # Docker's own
+      RITZ_DNS: 127.0.0.11:53  # Docker's DNS server
       RITZ_TLS_NAME: ${RITZ_TLS_NAME:?the name in the certificate}
     volumes:
       - ./haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro

@@ -25,7 +25,7 @@ spec:
           containers:
             - name: solver
               image: ritz:0.1.0
-              envFrom: [{secretRef: {name: ritz}}]  # and for S3
+              envFrom: [{secretRef: {name: ritz}}]  # for Ray's token and S3's keys
               resources: {limits: {cpu: "8", memory: 18Gi}}
 ---
 apiVersion: apps/v1

@@ -26,12 +26,12 @@ def dtype_of(scalar: pb.Scalar.ValueType) -> np.dtype[Any]:
 
 
 def scalar_of(dtype: np.dtype[Any]) -> pb.Scalar.ValueType:
-    """The type in which values of `dtype` travel."""
+    """Return the scalar type in which values of `dtype` are sent."""
     return pb.SCALAR_COMPLEX128 if dtype.kind == "c" else pb.SCALAR_FLOAT64
 
 
 def raw(array: Array) -> memoryview:
-    """The bytes of a contiguous array, not copied."""
+    """Return the bytes of a contiguous array, without copying them."""
     if array.size and array.flags.c_contiguous:
         return array.data.cast("B")
     return array.reshape(-1).view(np.uint8).data
@@ -49,7 +49,7 @@ def has_negative_zero(values: Array) -> bool:
 
 
 def chunk_views(arrays: Iterable[Array]) -> Iterator[list[memoryview]]:
-    """The bytes of contiguous arrays, end to end, as views that add up to CHUNK_BYTES at a time."""
+    """Cut the joined bytes of arrays into chunks of CHUNK_BYTES, each a list of views."""
     views: list[memoryview] = []
     room = CHUNK_BYTES
     for array in arrays:
@@ -64,14 +64,14 @@ def chunk_views(arrays: Iterable[Array]) -> Iterator[list[memoryview]]:
 
 
 def chunks(arrays: Iterable[Array]) -> Iterator[bytes]:
-    """The bytes of contiguous arrays, end to end, in pieces of CHUNK_BYTES and a last one."""
+    """Cut the joined bytes of contiguous arrays into chunks of at most CHUNK_BYTES."""
     return map(b"".join, chunk_views(arrays))
 
 
 def messages(
     kind: Callable[..., Message], header: Any, arrays: Iterable[Array]
 ) -> Iterator[Message]:
-    """A header and its payload. The first chunk shares the header's message."""
+    """Yield the messages for a header and its payload. The first chunk goes with the header."""
     data = chunks(arrays)
     yield kind(header=header, data=next(data, b""))
     for chunk in data:
@@ -86,10 +86,11 @@ class Assembler:
 
     @property
     def missing(self) -> int:
+        """The number of bytes that the arrays still need."""
         return sum(map(len, self._unfilled))
 
     def feed(self, data: bytes | memoryview) -> memoryview:
-        """Returns the bytes that there was no room for."""
+        """Copy bytes into the arrays, and return those that are left over once all are full."""
         rest = memoryview(data)
         while rest and self._unfilled:
             count = min(len(rest), len(self._unfilled[0]))

@@ -16,13 +16,14 @@ MAX_ORDER = 2**31 - 1
 
 @dataclass(frozen=True, eq=False)
 class Csr:
+    """A square matrix in compressed sparse rows, with the array types that the protocol uses."""
     indptr: Array
     indices: Array
     values: Array
 
     @staticmethod
     def declared_bytes(header: pb.CsrHeader) -> int:
-        """The size of the payload, after a check that the header makes sense."""
+        """Check a header, and return the size of the payload that it declares."""
         check_shape((header.rows, header.columns))
         if not 0 <= header.entries <= header.rows**2:
             _refuse(f"a matrix of order {header.rows} cannot have {header.entries} entries")
@@ -30,6 +31,7 @@ class Csr:
 
     @classmethod
     def to_fill(cls, header: pb.CsrHeader) -> Self:
+        """Allocate the arrays that a header declares, to be filled from its payload."""
         return cls(
             np.empty(header.rows + 1, "<i8"),
             np.empty(header.entries, "<i4"),
@@ -73,7 +75,7 @@ class Csr:
             _refuse(f"the matrix holds NaN or infinity at row {row}, column {self.indices[at]}")
 
     def flaw(self) -> str | None:
-        """What keeps a well-formed matrix from being canonical."""
+        """Say why a well-formed matrix is not in canonical form, or return None if it is."""
         in_order = np.ones(len(self.indices) + 1, bool)
         np.greater(self.indices[1:], self.indices[:-1], out=in_order[1:-1])
         in_order[self.indptr] = True

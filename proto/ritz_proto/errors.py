@@ -1,4 +1,4 @@
-"""Refusals as they travel: a status code, and a stable reason in an ErrorInfo."""
+"""Errors on the wire: a gRPC status code, with a stable reason in an ErrorInfo."""
 
 import typing
 
@@ -23,7 +23,7 @@ _CODES = {
 
 
 class Refusal(Exception):
-    """A request that cannot be served, and why."""
+    """An error that a server sends in place of a reply: a `Reason`, and a message for the user."""
 
     def __init__(self, reason: pb.Reason.ValueType, message: str) -> None:
         super().__init__(message)
@@ -45,7 +45,7 @@ class Refusal(Exception):
 
 
 def refusal_in(call: grpc.Call) -> Refusal | None:
-    """What a failed call carries, if it was Ritz that refused it.
+    """Return the refusal that a failed call carries, or None if the failure is not from Ritz.
 
     The call's own code is no guide: a proxy that resets the stream turns it into CANCELLED.
     """
@@ -59,5 +59,6 @@ def refusal_in(call: grpc.Call) -> Refusal | None:
 
 
 def reason_of(call: grpc.Call) -> str | None:
+    """Return the name of a failed call's `Reason`, or None if the failure is not from Ritz."""
     refusal = refusal_in(call)
     return pb.Reason.Name(refusal.reason) if refusal else None

@@ -15,7 +15,7 @@ _MOST_LENGTH_BYTES = 4
 
 
 class Frame(NamedTuple):
-    """A received message, and its `data`, which is to be read from here only."""
+    """A received message and its payload. Read `data` here: `message.data` may be empty."""
 
     message: Any
     data: memoryview

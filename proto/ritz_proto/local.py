@@ -26,14 +26,17 @@ def default_data_dir() -> Path:
 
 
 def variable_for(flag: str) -> str:
-    """The environment variable that sets a flag. RITZ_DATA is taken: it names the test data."""
+    """Name the environment variable for a flag. `--data` has RITZ_DATA_DIR.
+
+    RITZ_DATA is taken: it names the folder of the test data.
+    """
     name = "data-dir" if flag == "--data" else flag.removeprefix("--")
     return "RITZ_" + name.upper().replace("-", "_")
 
 
 @contextmanager
 def folder_lock(data: Path, *, shared: bool = False) -> Iterator[bool]:
-    """Try, without waiting, to lock a data folder for the length of the block."""
+    """Try to lock a data folder for a block, without waiting. Gives whether it is locked."""
     data.mkdir(parents=True, exist_ok=True)
     with (data / "server.lock").open("a+") as file:
         try:

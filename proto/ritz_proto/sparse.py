@@ -19,7 +19,7 @@ class SparseVector(NamedTuple):
 
 
 def payload_of(vector: SparseVector | Array, n: int) -> list[Array]:
-    """Return the arrays that stand for a vector. One with all n entries needs no indices."""
+    """Return the arrays that encode a vector. One with all n entries needs no indices."""
     if not isinstance(vector, SparseVector):
         return [np.array([n], COUNT), vector]
     count = np.array([len(vector.values)], COUNT)

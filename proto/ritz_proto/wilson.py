@@ -16,6 +16,7 @@ from ritz_proto.v1 import ritz_pb2 as pb
 
 @dataclass(frozen=True, eq=False)
 class Wilson:
+    """The operator 1 - kappa D as its gauge links and boundary factors, in the protocol's types."""
     links: Array
     boundary: Array
     kappa: float
@@ -25,7 +26,7 @@ class Wilson:
 
     @staticmethod
     def declared_bytes(header: pb.WilsonHeader) -> int:
-        """The memory that the operator takes, after a check that the header makes sense."""
+        """Check a header, and return the memory that its operator will take."""
         if len(header.extents) != 4 or min(header.extents) < 1:
             raise Refusal(pb.INVALID_MATRIX, "a lattice has four extents, each at least 1")
         check_shape((12 * math.prod(header.extents),) * 2)
@@ -33,6 +34,7 @@ class Wilson:
 
     @classmethod
     def to_fill(cls, header: pb.WilsonHeader) -> Self:
+        """Allocate the arrays that a header declares, to be filled from its payload."""
         links = np.empty((4, *header.extents, 3, 3), "<c16")
         return cls(links, np.empty(4, "<c16"), header.kappa, header.even_odd)
 
