@@ -14,10 +14,10 @@ import psutil
 import ritz
 from benchmarks.common import new_columns, server, server_process, system, table, timed
 from ritz import gallery
-from ritz_solvers.service import LANES
 from ritz_solvers.krylov.config import SolverConfig
 from ritz_solvers.operators import as_operator
 from ritz_solvers.planner.model import footprint
+from ritz_solvers.service import LANES
 
 MB = 1 << 20
 

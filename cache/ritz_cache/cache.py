@@ -10,20 +10,20 @@ from weakref import WeakValueDictionary
 
 from redis import RedisError
 
+from ritz_cache.entries.entry import Backing, Entry
+from ritz_cache.entries.upkeep import Upkeep
+from ritz_cache.entries.writer import Writer
+from ritz_cache.errors import UnknownMatrixError
+from ritz_cache.eviction.quota import Quota
+from ritz_cache.eviction.tier import MemoryTier
+from ritz_cache.names import LIKE, MATRIX, PIN, Key, Record
 from ritz_cache.storage import codec
 from ritz_cache.storage.archive import Archive
 from ritz_cache.storage.codec import Attributes
-from ritz_cache.entries.entry import Backing, Entry
-from ritz_cache.errors import UnknownMatrixError
 from ritz_cache.storage.index import Index, Usage
 from ritz_cache.storage.leases import LEASE_SECONDS, Leases
-from ritz_cache.names import LIKE, MATRIX, PIN, Key, Record
-from ritz_cache.eviction.quota import Quota
 from ritz_cache.storage.store import Store
 from ritz_cache.summary import MatrixOutline, Summary
-from ritz_cache.eviction.tier import MemoryTier
-from ritz_cache.entries.upkeep import Upkeep
-from ritz_cache.entries.writer import Writer
 from ritz_solvers.operators import Operator
 
 
@@ -192,7 +192,9 @@ class Cache:
 
     def summary(self, entry: Entry) -> Summary:
         """Describe a matrix that is in memory."""
-        return Summary.of_records(entry.key, self._require_records(entry.key), Usage()).updated_from(entry)
+        return Summary.of_records(
+            entry.key, self._require_records(entry.key), Usage()
+        ).updated_from(entry)
 
     def summaries(self, tenant: str) -> list[Summary]:
         """Describe all of a tenant's matrices, most recently used first."""
@@ -203,8 +205,7 @@ class Cache:
         return sorted(summaries, key=lambda summary: -summary.usage.last_used)
 
     def _require_records(self, key: Key) -> dict[str, Record]:
-        """Return a matrix's records. If it has none, drop its entry and raise UnknownMatrixError.
-        """
+        """Return a matrix's records, or else drop its entry and raise UnknownMatrixError."""
         if records := self._archive.records(key):
             return records
         self._tier.forget(key)  # another server has deleted it

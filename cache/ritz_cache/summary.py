@@ -1,13 +1,11 @@
 """Descriptions of a matrix that need none of its arrays."""
 
-from ritz_solvers.planner.cache.slots import SOLUTIONS
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from ritz_cache.entries.entry import Entry
-from ritz_cache.storage.index import Usage
 from ritz_cache.names import (
     FACTORS,
     MATRIX,
@@ -19,12 +17,15 @@ from ritz_cache.names import (
     subspace_in,
     time_of,
 )
+from ritz_cache.storage.index import Usage
 from ritz_solvers.deflation.subspace import SubspaceKey
+from ritz_solvers.planner.cache.slots import SOLUTIONS
 
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
     """What a listing shows about a matrix and its cached work."""
+
     key: Key
     kind: str
     order: int
@@ -66,7 +67,9 @@ class Summary:
             nbytes=entry.nbytes,
             usage=entry.read_usage(),
             past_solutions=len(entry.past.pairs),
-            subspaces={key: (subspace.k, subspace.matvecs) for key, subspace in entry.subspaces.items()},
+            subspaces={
+                key: (subspace.k, subspace.matvecs) for key, subspace in entry.subspaces.items()
+            },
         )
 
 

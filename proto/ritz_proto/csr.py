@@ -17,6 +17,7 @@ MAX_ORDER = 2**31 - 1
 @dataclass(frozen=True, eq=False)
 class Csr:
     """A square matrix in compressed sparse rows, with the array types that the protocol uses."""
+
     indptr: Array
     indices: Array
     values: Array

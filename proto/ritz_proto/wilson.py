@@ -17,6 +17,7 @@ from ritz_proto.v1 import ritz_pb2 as pb
 @dataclass(frozen=True, eq=False)
 class Wilson:
     """The operator 1 - kappa D as its gauge links and boundary factors, in the protocol's types."""
+
     links: Array
     boundary: Array
     kappa: float

@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 from ritz_proto.local import DEFAULT_ADDRESS, default_data_dir
-from ritz_server.resources import heap
 from ritz_server.flags import flag, size
 from ritz_server.monitoring import logs
+from ritz_server.resources import heap
 from ritz_server.settings import Settings, StartError
 
 _FILE = click.Path(dir_okay=False, path_type=Path)

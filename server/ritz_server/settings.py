@@ -14,8 +14,7 @@ class StartError(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The flags of `ritz serve`, whose `--help` explains each. A bad combination is a StartError.
-    """
+    """The flags of `ritz serve`, as its `--help` explains. Bad ones raise StartError."""
 
     listen: str
     data: Path

@@ -6,10 +6,10 @@ from typing import Any
 
 from redis import RedisError
 
+from ritz_cache.eviction.tier import MemoryTier
+from ritz_cache.names import LIKE, MATRIX, Key, Record
 from ritz_cache.storage import codec
 from ritz_cache.storage.archive import Archive
-from ritz_cache.names import LIKE, MATRIX, Key, Record
-from ritz_cache.eviction.tier import MemoryTier
 from ritz_solvers.operators import Operator
 from ritz_solvers.planner.cache.matrix import MatrixCache
 

@@ -112,7 +112,7 @@ class RecordSync:
                 self._records.pop(slot, None)
 
     def _save_slot(self, cache: MatrixCache, slot: str) -> None:
-        """Save a slot under its lease. It stays unsaved if the lease is taken or the write fails."""
+        """Save a slot under its lease. It stays unsaved if that is taken or the write fails."""
         if (lease := self._leases.acquire(self._key, slot)) is None:
             return
         with cache.lock:

@@ -4,8 +4,8 @@ import logging
 import threading
 import time
 
-from ritz_cache.storage.archive import skipping_unreadable
 from ritz_cache.entries.entry import Backing
+from ritz_cache.storage.archive import skipping_unreadable
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from ritz_cache.storage.index import Index, Usage
 
 
 class UsageCounter:
-    """Counts solves in memory, so that no solve waits for Redis, and adds them to the index later."""
+    """Counts solves in memory, so that none waits for Redis, and adds them to the index later."""
 
     def __init__(self, key: Key, index: Index) -> None:
         self._key, self._index = key, index

@@ -8,7 +8,7 @@ from ritz_cache.names import Key
 
 @dataclass(eq=False)
 class SetUpMemory:
-    """The bytes that a preconditioner's set-up has asked for, and whether it has been given them."""
+    """The bytes that a preconditioner's set-up has asked for, and whether they are granted."""
 
     key: Key
     nbytes: int
@@ -78,5 +78,7 @@ class Ledger:
 
     def _used(self, key: Key, *, with_reserved: bool = True, with_waiting: bool = False) -> int:
         """The bytes of a matrix and its set-ups, or of its reservations if those are more."""
-        set_ups = sum(s.nbytes for s in self.set_ups if s.key == key and (s.granted or with_waiting))
+        set_ups = sum(
+            s.nbytes for s in self.set_ups if s.key == key and (s.granted or with_waiting)
+        )
         return max(self._sizes.get(key, 0) + set_ups, self.reserved.get(key, 0) * with_reserved)

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from ritz_cache.storage.archive import Archive
 from ritz_cache.errors import QuotaError
-from ritz_cache.storage.leases import Leases
-from ritz_cache.names import MATRIX, Key, is_pinned, size_of
 from ritz_cache.eviction.tier import MemoryTier
+from ritz_cache.names import MATRIX, Key, is_pinned, size_of
+from ritz_cache.storage.archive import Archive
+from ritz_cache.storage.leases import Leases
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,9 @@ class Quota:
     Whole matrices are evicted, least recently used first, and never a pinned one.
     """
 
-    def __init__(self, archive: Archive, leases: Leases, tier: MemoryTier[Any], limit: float) -> None:
+    def __init__(
+        self, archive: Archive, leases: Leases, tier: MemoryTier[Any], limit: float
+    ) -> None:
         self._archive, self._leases, self._tier, self._limit = archive, leases, tier, limit
         self._counted: dict[str, float] = {}
         self._writing = Counter[str]()

@@ -1,6 +1,5 @@
 """The store and its index, kept in step."""
 
-from ritz_solvers.planner.cache.slots import SOLUTIONS
 import logging
 import time
 from collections.abc import Iterator
@@ -8,12 +7,13 @@ from contextlib import contextmanager, suppress
 
 from redis import RedisError
 
-from ritz_cache.storage.codec import Arrays, Attributes
 from ritz_cache.errors import DamagedRecordError, FormatError
+from ritz_cache.names import MATRIX, Key, Record, fence_of, new_version, time_of
+from ritz_cache.storage.codec import Arrays, Attributes
 from ritz_cache.storage.index import ANY_VERSION, Index, Usage
 from ritz_cache.storage.leases import Lease
-from ritz_cache.names import MATRIX, Key, Record, fence_of, new_version, time_of
 from ritz_cache.storage.store import Store
+from ritz_solvers.planner.cache.slots import SOLUTIONS
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,9 @@ class Archive:
                 self.ensure_index()
                 return self.index.listing(tenant)
         stored = {key: self.store.latest(key) for key in self.store.keys(tenant)}
-        return [(key, latest, _usage_in(latest)) for key, latest in stored.items() if MATRIX in latest]
+        return [
+            (key, latest, _usage_in(latest)) for key, latest in stored.items() if MATRIX in latest
+        ]
 
     def read(self, key: Key, slot: str, record: Record) -> Arrays | None:
         """Read a record's arrays. A damaged record is deleted, and gives None."""

@@ -73,5 +73,3 @@ class Backend(ABC):
     def map(self, transfer: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
         """Apply `transfer` to each item, in parallel if that hides latency. The order is kept."""
         return map(transfer, items)
-
-

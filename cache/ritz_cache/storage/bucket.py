@@ -12,8 +12,8 @@ from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import ObjectStore
 
-from ritz_cache.storage.backend import Backend
 from ritz_cache.errors import CacheError
+from ritz_cache.storage.backend import Backend
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -1,6 +1,5 @@
 """Converts the solvers' objects to and from the arrays and attributes of a record."""
 
-from ritz_solvers.planner.cache.slots import SOLUTIONS
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +13,13 @@ from ritz_solvers.direct import Analysis
 from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
 from ritz_solvers.planner.cache.adjoint import adjoint_cache
 from ritz_solvers.planner.cache.matrix import MatrixCache
-from ritz_solvers.planner.cache.slots import ADJOINT_PREFIX, ANALYSIS, PLAN_PREFIX, PRECONDITIONER_PREFIX
+from ritz_solvers.planner.cache.slots import (
+    ADJOINT_PREFIX,
+    ANALYSIS,
+    PLAN_PREFIX,
+    PRECONDITIONER_PREFIX,
+    SOLUTIONS,
+)
 from ritz_solvers.preconditioners import PRECONDITIONERS
 
 Arrays: TypeAlias = dict[str, Array]
@@ -44,9 +49,13 @@ def encode_work(cache: MatrixCache, A: Operator, slot: str) -> tuple[Arrays, Att
         return encode_work(adjoint_cache(A, cache), A, slot.removeprefix(ADJOINT_PREFIX))
     if key := subspace_in(slot):
         subspace = cache.subspaces[key]
-        attributes = {name: getattr(subspace, name) for name in ("k", "matvecs", "digits", "pace")}
-        attributes["dominant"] = [subspace.dominant.real, subspace.dominant.imag]
-        return {"V": subspace.V, "H": subspace.H}, attributes
+        return {"V": subspace.V, "H": subspace.H}, {
+            "k": subspace.k,
+            "matvecs": subspace.matvecs,
+            "digits": subspace.digits,
+            "pace": subspace.pace,
+            "dominant": [subspace.dominant.real, subspace.dominant.imag],
+        }
     if slot.startswith(PRECONDITIONER_PREFIX):
         return cache.preconditioners[slot.removeprefix(PRECONDITIONER_PREFIX)].arrays, {}
     if slot.startswith(PLAN_PREFIX):
@@ -70,9 +79,14 @@ def restore(
         restore(adjoint_cache(A, cache), built_on, inner, arrays, attributes)
     elif key := subspace_in(slot):
         real, imaginary = attributes["dominant"]
-        numbers = {name: attributes[name] for name in ("matvecs", "digits", "pace")}
-        dominant = complex(real, imaginary) if imaginary else real
-        subspace = Eigenspace(V=arrays["V"], H=arrays["H"], dominant=dominant, **numbers)
+        subspace = Eigenspace(
+            V=arrays["V"],
+            H=arrays["H"],
+            matvecs=attributes["matvecs"],
+            digits=attributes["digits"],
+            pace=attributes["pace"],
+            dominant=complex(real, imaginary) if imaginary else real,
+        )
         cache.subspaces = cache.subspaces | {key: subspace}
     elif slot.startswith(PRECONDITIONER_PREFIX):
         name = slot.removeprefix(PRECONDITIONER_PREFIX)

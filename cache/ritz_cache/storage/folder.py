@@ -22,6 +22,7 @@ _libc = ctypes.CDLL(None)
 
 class Folder(Backend):
     """The backend for a local or network file system."""
+
     can_map = True
 
     def __init__(self, root: Path) -> None:
@@ -99,5 +100,3 @@ def _opened(names: list[str]) -> Iterator[int]:
             yield descriptor
         finally:
             os.close(descriptor)
-
-

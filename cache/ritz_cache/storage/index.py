@@ -63,6 +63,7 @@ ANY_VERSION = "*"
 @dataclass(frozen=True)
 class Usage:
     """How many columns have been solved with a matrix, and when the last one was."""
+
     solves: int = 0
     last_used: float = 0.0
 

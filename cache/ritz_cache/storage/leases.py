@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 from redis import RedisError
 
-from ritz_cache.storage.index import Index
 from ritz_cache.names import Key
+from ritz_cache.storage.index import Index
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +20,7 @@ LEASE_SECONDS = 10.0
 @dataclass
 class Lease:
     """The right to write a slot. `fence` is its fencing token, and `holders` counts its threads."""
+
     key: Key
     slot: str
     fence: int

@@ -1,6 +1,5 @@
 """Records as Zarr groups. docs/storage.md defines the format."""
 
-from ritz_solvers.planner.cache.slots import SOLUTIONS
 import hashlib
 import json
 import uuid
@@ -12,12 +11,13 @@ from urllib.parse import unquote, urlsplit
 
 import numpy as np
 
-from ritz_cache.storage.backend import Backend
-from ritz_cache.storage.folder import Folder
-from ritz_cache.storage.chunks import read_array, write_array
 from ritz_cache.errors import CacheError, DamagedRecordError, FormatError
 from ritz_cache.names import FACTORS, FINGERPRINT, MATRIX, TENANT, VERSION, Key, Record
+from ritz_cache.storage.backend import Backend
+from ritz_cache.storage.chunks import read_array, write_array
+from ritz_cache.storage.folder import Folder
 from ritz_solvers.base.arrays import Array
+from ritz_solvers.planner.cache.slots import SOLUTIONS
 
 FORMAT_VERSION = 2
 

@@ -34,7 +34,9 @@ class _ScalarEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Scalar.ValueTy
     SCALAR_COMPLEX128: _Scalar.ValueType  # 2
 
 class Scalar(_Scalar, metaclass=_ScalarEnumTypeWrapper):
-    """Little-endian IEEE doubles. A complex number is its real part, then its imaginary part."""
+    """The type of the values in a payload. All are little-endian IEEE doubles, and a complex number is
+    its real part, then its imaginary part.
+    """
 
 SCALAR_UNSPECIFIED: Scalar.ValueType  # 0
 SCALAR_FLOAT64: Scalar.ValueType  # 1
@@ -64,7 +66,7 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     TRY_AGAIN: _Reason.ValueType  # 14
 
 class Reason(_Reason, metaclass=_ReasonEnumTypeWrapper):
-    """The names of these values are the `reason` of the google.rpc.ErrorInfo that an error carries."""
+    """Why a call failed. The value's name is the `reason` of the error's google.rpc.ErrorInfo."""
 
 REASON_UNSPECIFIED: Reason.ValueType  # 0
 INVALID_MATRIX: Reason.ValueType  # 1
@@ -136,7 +138,7 @@ class Capabilities(_message.Message):
     version: _builtins.str
     threads: _builtins.int
     user: _builtins.str
-    """Whom the call's token stands for."""
+    """The user and the tenant of the call's token."""
     tenant: _builtins.str
     sparse_batches: _builtins.bool
     """Whether a batch may set `sparse_scalar`."""
@@ -168,6 +170,8 @@ Global___Capabilities: _TypeAlias = Capabilities  # noqa: Y015
 
 @_typing.final
 class Limits(_message.Message):
+    """The most that a request may ask for. A request over a limit fails with LIMIT_EXCEEDED."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     MAX_MESSAGE_BYTES_FIELD_NUMBER: _builtins.int
@@ -184,16 +188,16 @@ class Limits(_message.Message):
     max_order: _builtins.int
     max_matrix_bytes: _builtins.int
     max_subspace: _builtins.int
-    """Of m, and of k."""
+    """The largest restart length m, and the largest deflation dimension k."""
     max_basis_bytes: _builtins.int
-    """Of the Krylov basis of one solve."""
+    """The largest Krylov basis of one solve."""
     max_block_size: _builtins.int
     max_streams: _builtins.int
-    """Calls that one user may have open at once."""
+    """The most calls that one user may have open at once."""
     max_memory_bytes: _builtins.int
-    """Of the server's process."""
+    """The memory budget of the server's process."""
     max_storage_bytes: _builtins.int
-    """Of one tenant's matrices and their work."""
+    """The storage for one tenant's matrices and their cached work."""
     max_shifts: _builtins.int
     def __init__(
         self,
@@ -226,7 +230,7 @@ class UploadMatrixRequest(_message.Message):
     data: _builtins.bytes
     @_builtins.property
     def header(self) -> Global___MatrixHeader:
-        """In the first message only."""
+        """Set in the first message only."""
 
     def __init__(
         self,
@@ -250,7 +254,7 @@ class MatrixHeader(_message.Message):
     CSR_FIELD_NUMBER: _builtins.int
     WILSON_FIELD_NUMBER: _builtins.int
     fingerprint: _builtins.str
-    """64 lower-case hexadecimal digits. The server verifies it."""
+    """The matrix's SHA-256, as 64 lower-case hexadecimal digits. The server verifies it."""
     @_builtins.property
     def csr(self) -> Global___CsrHeader: ...
     @_builtins.property
@@ -274,7 +278,9 @@ Global___MatrixHeader: _TypeAlias = MatrixHeader  # noqa: Y015
 
 @_typing.final
 class CsrHeader(_message.Message):
-    """Payload: int64 row pointer [rows + 1], int32 column indices [entries], values [entries]."""
+    """A sparse matrix in compressed sparse rows.
+    Payload: int64 row pointer [rows + 1], int32 column indices [entries], values [entries].
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -304,7 +310,7 @@ Global___CsrHeader: _TypeAlias = CsrHeader  # noqa: Y015
 
 @_typing.final
 class WilsonHeader(_message.Message):
-    """1 - kappa D; see docs/qcd.md.
+    """The Wilson-Dirac operator 1 - kappa D; see docs/qcd.md.
     Payload: complex128 boundary factors [4], then complex128 links [4][X][Y][Z][T][3][3].
     """
 
@@ -318,7 +324,7 @@ class WilsonHeader(_message.Message):
     """Whether to solve by even-odd reduction, if all extents are even."""
     @_builtins.property
     def extents(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """X, Y, Z and T."""
+        """The lattice's extents X, Y, Z and T."""
 
     def __init__(
         self,
@@ -480,6 +486,8 @@ Global___RelateMatrixResponse: _TypeAlias = RelateMatrixResponse  # noqa: Y015
 
 @_typing.final
 class MatrixInfo(_message.Message):
+    """A stored matrix and the work that is cached for it."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     FINGERPRINT_FIELD_NUMBER: _builtins.int
@@ -500,22 +508,24 @@ class MatrixInfo(_message.Message):
     """"csr" or "wilson"."""
     order: _builtins.int
     entries: _builtins.int
-    """The numbers that are stored: for a Wilson operator, those of its links."""
+    """The number of nonzeros, or for a Wilson operator the number of values in its links."""
     scalar: Global___Scalar.ValueType
     bytes: _builtins.int
-    """Of the matrix and all the work kept for it."""
+    """The size of the matrix and all its cached work."""
     created: _builtins.float
-    """Seconds since 1970."""
+    """The times of the upload and of the last solve, in seconds since 1970."""
     last_used: _builtins.float
     solves: _builtins.int
-    """Columns solved."""
+    """The number of columns that have been solved."""
     past_solutions: _builtins.int
     pinned: _builtins.bool
     @_builtins.property
-    def spaces(self) -> _containers.RepeatedCompositeFieldContainer[Global___SpaceInfo]: ...
+    def spaces(self) -> _containers.RepeatedCompositeFieldContainer[Global___SpaceInfo]:
+        """The deflation subspaces."""
+
     @_builtins.property
     def plans(self) -> _containers.RepeatedCompositeFieldContainer[Global___PlanInfo]:
-        """Not in a listing."""
+        """The plans of `auto`. ListMatrices leaves them out."""
 
     def __init__(
         self,
@@ -544,7 +554,7 @@ Global___MatrixInfo: _TypeAlias = MatrixInfo  # noqa: Y015
 
 @_typing.final
 class PlanInfo(_message.Message):
-    """What `auto` does with a matrix."""
+    """The preconditioner, method, dimensions and precision that `auto` has selected for a matrix."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -567,10 +577,11 @@ class PlanInfo(_message.Message):
     k: _builtins.int
     single_precision: _builtins.bool
     lanes: _builtins.int
+    """The batch size: the number of columns that are solved together."""
     prepared: _builtins.bool
-    """Whether nothing is left to try."""
+    """Whether tuning has finished."""
     activity: _builtins.str
-    """What is being tried now, if anything."""
+    """The set-up or tuning step that is running now, if any."""
     @_builtins.property
     def reasons(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -600,7 +611,7 @@ Global___PlanInfo: _TypeAlias = PlanInfo  # noqa: Y015
 
 @_typing.final
 class Choice(_message.Message):
-    """Something that `auto` has weighed. A cost that was not predicted or measured is 0."""
+    """A candidate that `auto` has considered. A cost that was not predicted or measured is 0."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -615,16 +626,16 @@ class Choice(_message.Message):
     name: _builtins.str
     """A preconditioner, "analysis", or a change that tuning has tried."""
     outcome: _builtins.str
-    """"taken", "dropped" or "passed over"."""
+    """"taken" (adopted), "dropped" (rejected after a trial) or "passed over" (on its prediction)."""
     detail: _builtins.str
     predicted_seconds: _builtins.float
-    """To set it up."""
+    """The time to set it up."""
     measured_seconds: _builtins.float
     predicted_column_seconds: _builtins.float
-    """To solve for one column alone."""
+    """The time to solve for one column alone."""
     measured_column_seconds: _builtins.float
     predicted_bytes: _builtins.int
-    """The peak of its set-up and of full batches on one core, with the matrix."""
+    """The peak memory of its set-up and of full batches on one core, including the matrix."""
     def __init__(
         self,
         *,
@@ -647,6 +658,8 @@ Global___Choice: _TypeAlias = Choice  # noqa: Y015
 
 @_typing.final
 class SpaceInfo(_message.Message):
+    """A stored deflation subspace, of dimension k."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     PRECONDITIONER_FIELD_NUMBER: _builtins.int
@@ -657,12 +670,12 @@ class SpaceInfo(_message.Message):
     preconditioner: _builtins.str
     k: _builtins.int
     matvecs: _builtins.int
-    """The products that went into the space."""
+    """The matvecs that were spent on building it."""
     side: _builtins.str
     """"right", "left", or "shifted" for the right vectors that solves with shifts use."""
     @_builtins.property
     def ritz_values(self) -> _containers.RepeatedCompositeFieldContainer[Global___RitzValue]:
-        """Smallest first."""
+        """The harmonic Ritz values, smallest first."""
 
     def __init__(
         self,
@@ -734,7 +747,9 @@ Global___SolveRequest: _TypeAlias = SolveRequest  # noqa: Y015
 
 @_typing.final
 class Batch(_message.Message):
-    """Payload: for each column, b [rows] and then, if has_x0, x0 [rows]."""
+    """Right-hand sides for one matrix, with the same options.
+    Payload: for each column, b [rows] and then, if has_x0, x0 [rows].
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -747,16 +762,16 @@ class Batch(_message.Message):
     OPTIONS_FIELD_NUMBER: _builtins.int
     SPARSE_SCALAR_FIELD_NUMBER: _builtins.int
     id: _builtins.int
-    """Chosen by the client, and repeated in the answers."""
+    """A number that the client chooses, and the answers repeat."""
     fingerprint: _builtins.str
     rows: _builtins.int
     columns: _builtins.int
     scalar: Global___Scalar.ValueType
     has_x0: _builtins.bool
     sparse_scalar: Global___Scalar.ValueType
-    """Set in place of `scalar`, which makes a server without `sparse_batches` refuse the batch. Each
-    b and x0 is then: int64 count, int32 increasing row indices [count], values [count]. The indices
-    are left out if count = rows.
+    """The scalar type of a sparse batch. `scalar` is then left unset, so that a server without
+    `sparse_batches` refuses the batch. Each b and x0 is: int64 count, int32 increasing row indices
+    [count], values [count]. The indices are left out if count = rows.
     """
     @_builtins.property
     def options(self) -> Global___Options: ...
@@ -782,7 +797,7 @@ Global___Batch: _TypeAlias = Batch  # noqa: Y015
 
 @_typing.final
 class Options(_message.Message):
-    """docs/library.md gives the meanings and defaults."""
+    """The options of a solve. docs/library.md gives their meanings and defaults."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -819,7 +834,7 @@ class Options(_message.Message):
     adjoint: _builtins.bool
     @_builtins.property
     def shifts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Complex]:
-        """Each column then gets an answer for each of these."""
+        """The shifts sigma of (A - sigma I) x = b. Each column gets an answer for each shift."""
 
     def __init__(
         self,
@@ -944,7 +959,7 @@ class SolveResponse(_message.Message):
 
     @_builtins.property
     def progress(self) -> Global___Progress:
-        """In a message of its own, and never inside a payload."""
+        """A progress event comes in a message of its own, and never inside a payload."""
 
     def __init__(
         self,
@@ -963,7 +978,9 @@ Global___SolveResponse: _TypeAlias = SolveResponse  # noqa: Y015
 
 @_typing.final
 class Answer(_message.Message):
-    """Payload: x [rows], then the float64 history [matvecs + 1]."""
+    """The outcome for one column and one shift.
+    Payload: x [rows], then the float64 history [matvecs + 1].
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -986,13 +1003,15 @@ class Answer(_message.Message):
     matvecs: _builtins.int
     cache_hit: _builtins.bool
     scalar: Global___Scalar.ValueType
-    """Of x: complex if the matrix, the batch or any shift is."""
+    """The type of x, which is complex if the matrix, the batch or any shift is."""
     shift: _builtins.int
-    """Its place in the batch's shifts, if there are any."""
+    """The index of its shift among the batch's shifts, if there are any."""
     equilibrated_residual: _builtins.float
     """||D (b - A x)|| / ||D b||, where D equilibrates the rows, if `auto` has had to test that."""
     rows_unconverged: _builtins.bool
-    """That is over ten times the tolerance: x may be wrong, whatever the status says."""
+    """Whether the equilibrated residual is over ten times the tolerance. If so, x may be wrong,
+    whatever the status says.
+    """
     @_builtins.property
     def methods(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The methods that ran, in order."""
@@ -1024,7 +1043,7 @@ Global___Answer: _TypeAlias = Answer  # noqa: Y015
 
 @_typing.final
 class Progress(_message.Message):
-    """Sent a few times a second for each column that is being solved."""
+    """A progress event, sent a few times a second for each column that is being solved."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1066,7 +1085,7 @@ class PrepareMatrixRequest(_message.Message):
     fingerprint: _builtins.str
     @_builtins.property
     def options(self) -> Global___Options:
-        """Of these, only `preconditioner`, `adjoint` and `timeout` count."""
+        """Only the options `preconditioner`, `adjoint` and `timeout` are used."""
 
     def __init__(
         self,
@@ -1132,7 +1151,7 @@ Global___RefineSpaceRequest: _TypeAlias = RefineSpaceRequest  # noqa: Y015
 
 @_typing.final
 class RefineOptions(_message.Message):
-    """docs/library.md gives the meanings and defaults."""
+    """The options of RefineSpace. docs/library.md gives their meanings and defaults."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1281,7 +1300,7 @@ class DeclareSymmetryRequest(_message.Message):
     data: _builtins.bytes
     @_builtins.property
     def header(self) -> Global___SymmetryHeader:
-        """In the first message only."""
+        """Set in the first message only."""
 
     def __init__(
         self,

@@ -100,7 +100,7 @@ class RitzServicer:
     """Missing associated documentation comment in .proto file."""
 
     def GetCapabilities(self, request, context):
-        """What this server offers, and its limits.
+        """Returns the server's version, methods, preconditioners and limits.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -114,13 +114,14 @@ class RitzServicer:
         raise NotImplementedError('Method not implemented!')
 
     def GetMatrix(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Describes a matrix and the work that is cached for it.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ListMatrices(self, request, context):
-        """The matrices, without their Ritz values, most recently used first.
+        """Lists the tenant's matrices, most recently used first, without Ritz values or plans.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -156,28 +157,29 @@ class RitzServicer:
         raise NotImplementedError('Method not implemented!')
 
     def PrepareMatrix(self, request, context):
-        """Does now all that would make later solves by `auto` faster. The last message is the outcome.
+        """Tunes the plan of `auto` for a matrix now. The last message describes the result.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def RefineSpace(self, request, context):
-        """Improves or enlarges a stored space. The last message is the outcome.
+        """Improves or enlarges a stored deflation subspace. The last message describes the result.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def DownloadSpace(self, request, context):
-        """The harmonic Ritz vectors of a stored space.
+        """Returns the harmonic Ritz vectors of a stored deflation subspace.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def DeclareSymmetry(self, request_iterator, context):
-        """Stores signs S with S A S = A^H, which the server verifies. They make left vectors free.
+        """Stores a diagonal S of signs with S A S = A^H, which the server verifies. Left eigenvectors
+        then follow from the right ones at no cost.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -36,12 +36,13 @@ class RitzStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> RitzAsyncStub: ...
     GetCapabilities: _grpc.UnaryUnaryMultiCallable[_ritz_pb2.GetCapabilitiesRequest, _ritz_pb2.Capabilities]
-    """What this server offers, and its limits."""
+    """Returns the server's version, methods, preconditioners and limits."""
     UploadMatrix: _grpc.StreamUnaryMultiCallable[_ritz_pb2.UploadMatrixRequest, _ritz_pb2.MatrixInfo]
     """Stores a matrix. The reply comes once it is on disk. Uploading it again changes nothing."""
     GetMatrix: _grpc.UnaryUnaryMultiCallable[_ritz_pb2.GetMatrixRequest, _ritz_pb2.MatrixInfo]
+    """Describes a matrix and the work that is cached for it."""
     ListMatrices: _grpc.UnaryStreamMultiCallable[_ritz_pb2.ListMatricesRequest, _ritz_pb2.MatrixInfo]
-    """The matrices, without their Ritz values, most recently used first."""
+    """Lists the tenant's matrices, most recently used first, without Ritz values or plans."""
     ForgetMatrix: _grpc.UnaryUnaryMultiCallable[_ritz_pb2.ForgetMatrixRequest, _ritz_pb2.ForgetMatrixResponse]
     """Deletes a matrix and all the work stored for it."""
     PinMatrix: _grpc.UnaryUnaryMultiCallable[_ritz_pb2.PinMatrixRequest, _ritz_pb2.PinMatrixResponse]
@@ -53,24 +54,27 @@ class RitzStub:
     Cancelling the call, or its deadline passing, stops the work.
     """
     PrepareMatrix: _grpc.UnaryStreamMultiCallable[_ritz_pb2.PrepareMatrixRequest, _ritz_pb2.PrepareMatrixResponse]
-    """Does now all that would make later solves by `auto` faster. The last message is the outcome."""
+    """Tunes the plan of `auto` for a matrix now. The last message describes the result."""
     RefineSpace: _grpc.UnaryStreamMultiCallable[_ritz_pb2.RefineSpaceRequest, _ritz_pb2.RefineSpaceResponse]
-    """Improves or enlarges a stored space. The last message is the outcome."""
+    """Improves or enlarges a stored deflation subspace. The last message describes the result."""
     DownloadSpace: _grpc.UnaryStreamMultiCallable[_ritz_pb2.DownloadSpaceRequest, _ritz_pb2.DownloadSpaceResponse]
-    """The harmonic Ritz vectors of a stored space."""
+    """Returns the harmonic Ritz vectors of a stored deflation subspace."""
     DeclareSymmetry: _grpc.StreamUnaryMultiCallable[_ritz_pb2.DeclareSymmetryRequest, _ritz_pb2.DeclareSymmetryResponse]
-    """Stores signs S with S A S = A^H, which the server verifies. They make left vectors free."""
+    """Stores a diagonal S of signs with S A S = A^H, which the server verifies. Left eigenvectors
+    then follow from the right ones at no cost.
+    """
 
 @_typing.type_check_only
 class RitzAsyncStub(RitzStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     GetCapabilities: _aio.UnaryUnaryMultiCallable[_ritz_pb2.GetCapabilitiesRequest, _ritz_pb2.Capabilities]  # type: ignore[assignment]
-    """What this server offers, and its limits."""
+    """Returns the server's version, methods, preconditioners and limits."""
     UploadMatrix: _aio.StreamUnaryMultiCallable[_ritz_pb2.UploadMatrixRequest, _ritz_pb2.MatrixInfo]  # type: ignore[assignment]
     """Stores a matrix. The reply comes once it is on disk. Uploading it again changes nothing."""
     GetMatrix: _aio.UnaryUnaryMultiCallable[_ritz_pb2.GetMatrixRequest, _ritz_pb2.MatrixInfo]  # type: ignore[assignment]
+    """Describes a matrix and the work that is cached for it."""
     ListMatrices: _aio.UnaryStreamMultiCallable[_ritz_pb2.ListMatricesRequest, _ritz_pb2.MatrixInfo]  # type: ignore[assignment]
-    """The matrices, without their Ritz values, most recently used first."""
+    """Lists the tenant's matrices, most recently used first, without Ritz values or plans."""
     ForgetMatrix: _aio.UnaryUnaryMultiCallable[_ritz_pb2.ForgetMatrixRequest, _ritz_pb2.ForgetMatrixResponse]  # type: ignore[assignment]
     """Deletes a matrix and all the work stored for it."""
     PinMatrix: _aio.UnaryUnaryMultiCallable[_ritz_pb2.PinMatrixRequest, _ritz_pb2.PinMatrixResponse]  # type: ignore[assignment]
@@ -82,13 +86,15 @@ class RitzAsyncStub(RitzStub):
     Cancelling the call, or its deadline passing, stops the work.
     """
     PrepareMatrix: _aio.UnaryStreamMultiCallable[_ritz_pb2.PrepareMatrixRequest, _ritz_pb2.PrepareMatrixResponse]  # type: ignore[assignment]
-    """Does now all that would make later solves by `auto` faster. The last message is the outcome."""
+    """Tunes the plan of `auto` for a matrix now. The last message describes the result."""
     RefineSpace: _aio.UnaryStreamMultiCallable[_ritz_pb2.RefineSpaceRequest, _ritz_pb2.RefineSpaceResponse]  # type: ignore[assignment]
-    """Improves or enlarges a stored space. The last message is the outcome."""
+    """Improves or enlarges a stored deflation subspace. The last message describes the result."""
     DownloadSpace: _aio.UnaryStreamMultiCallable[_ritz_pb2.DownloadSpaceRequest, _ritz_pb2.DownloadSpaceResponse]  # type: ignore[assignment]
-    """The harmonic Ritz vectors of a stored space."""
+    """Returns the harmonic Ritz vectors of a stored deflation subspace."""
     DeclareSymmetry: _aio.StreamUnaryMultiCallable[_ritz_pb2.DeclareSymmetryRequest, _ritz_pb2.DeclareSymmetryResponse]  # type: ignore[assignment]
-    """Stores signs S with S A S = A^H, which the server verifies. They make left vectors free."""
+    """Stores a diagonal S of signs with S A S = A^H, which the server verifies. Left eigenvectors
+    then follow from the right ones at no cost.
+    """
 
 class RitzServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -97,7 +103,7 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         request: _ritz_pb2.GetCapabilitiesRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_ritz_pb2.Capabilities, _abc.Awaitable[_ritz_pb2.Capabilities]]:
-        """What this server offers, and its limits."""
+        """Returns the server's version, methods, preconditioners and limits."""
 
     @_abc_1.abstractmethod
     def UploadMatrix(
@@ -112,7 +118,8 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         self,
         request: _ritz_pb2.GetMatrixRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_ritz_pb2.MatrixInfo, _abc.Awaitable[_ritz_pb2.MatrixInfo]]: ...
+    ) -> _typing.Union[_ritz_pb2.MatrixInfo, _abc.Awaitable[_ritz_pb2.MatrixInfo]]:
+        """Describes a matrix and the work that is cached for it."""
 
     @_abc_1.abstractmethod
     def ListMatrices(
@@ -120,7 +127,7 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         request: _ritz_pb2.ListMatricesRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_ritz_pb2.MatrixInfo], _abc.AsyncIterator[_ritz_pb2.MatrixInfo]]:
-        """The matrices, without their Ritz values, most recently used first."""
+        """Lists the tenant's matrices, most recently used first, without Ritz values or plans."""
 
     @_abc_1.abstractmethod
     def ForgetMatrix(
@@ -162,7 +169,7 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         request: _ritz_pb2.PrepareMatrixRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_ritz_pb2.PrepareMatrixResponse], _abc.AsyncIterator[_ritz_pb2.PrepareMatrixResponse]]:
-        """Does now all that would make later solves by `auto` faster. The last message is the outcome."""
+        """Tunes the plan of `auto` for a matrix now. The last message describes the result."""
 
     @_abc_1.abstractmethod
     def RefineSpace(
@@ -170,7 +177,7 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         request: _ritz_pb2.RefineSpaceRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_ritz_pb2.RefineSpaceResponse], _abc.AsyncIterator[_ritz_pb2.RefineSpaceResponse]]:
-        """Improves or enlarges a stored space. The last message is the outcome."""
+        """Improves or enlarges a stored deflation subspace. The last message describes the result."""
 
     @_abc_1.abstractmethod
     def DownloadSpace(
@@ -178,7 +185,7 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         request: _ritz_pb2.DownloadSpaceRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_ritz_pb2.DownloadSpaceResponse], _abc.AsyncIterator[_ritz_pb2.DownloadSpaceResponse]]:
-        """The harmonic Ritz vectors of a stored space."""
+        """Returns the harmonic Ritz vectors of a stored deflation subspace."""
 
     @_abc_1.abstractmethod
     def DeclareSymmetry(
@@ -186,6 +193,8 @@ class RitzServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_ritz_pb2.DeclareSymmetryRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_ritz_pb2.DeclareSymmetryResponse, _abc.Awaitable[_ritz_pb2.DeclareSymmetryResponse]]:
-        """Stores signs S with S A S = A^H, which the server verifies. They make left vectors free."""
+        """Stores a diagonal S of signs with S A S = A^H, which the server verifies. Left eigenvectors
+        then follow from the right ones at no cost.
+        """
 
 def add_RitzServicer_to_server(servicer: RitzServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -28,6 +28,7 @@ class TokenError(Exception):
 @dataclass(frozen=True)
 class Grant:
     """One entry of the token file: the user and the tenant that a token stands for."""
+
     sha256: str
     """The token's hash. A token is 256 random bits, so a slow hash would add nothing."""
     user: str
@@ -59,8 +60,7 @@ def read(path: Path) -> list[Grant]:
 
 
 def create(path: Path, user: str, tenant: str) -> tuple[str, Grant]:
-    """Add a token to the file, and return it. Only its hash is kept, so it cannot be shown again.
-    """
+    """Add a token to the file, and return it. Only its hash is kept."""
     token = PREFIX + secrets.token_urlsafe(32)
     grant = Grant(_hash(token), user, tenant, f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}")
     with _editing(path, may_be_new=True) as grants:

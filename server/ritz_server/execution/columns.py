@@ -1,5 +1,4 @@
-"""Right-hand sides and initial guesses as they are held from their arrival until they are solved.
-"""
+"""Right-hand sides and initial guesses, as they are held until they are solved."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

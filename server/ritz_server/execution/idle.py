@@ -12,7 +12,7 @@ from ritz_solvers.service import Cancellation, Dispatcher, oriented
 
 log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.5
 
 
 class TuningKey(NamedTuple):
@@ -24,6 +24,7 @@ class TuningKey(NamedTuple):
 
 class IdleTuner:
     """A thread that takes tuning steps for each added plan in turn, and pauses for any request."""
+
     def __init__(self, dispatcher: Dispatcher, admission: Admission) -> None:
         self._dispatcher, self._admission = dispatcher, admission
         self._plans: WeakKeyDictionary[Entry, set[TuningKey]] = WeakKeyDictionary()
@@ -42,29 +43,27 @@ class IdleTuner:
         self._thread.join(2)
 
     def _is_quiet(self) -> bool:
-        """Whether no request is waiting for memory, which tuning would keep from it."""
+        """Whether no request is waiting for memory, as tuning takes memory too."""
         return not self._admission.waiting
 
     def _is_abandoned(self, entry: Entry) -> bool:
         return self._closed.is_set() or entry.forgotten or not entry.resident
 
     def _run(self) -> None:
-        while not self._closed.wait(5 * _POLL_SECONDS):
+        while not self._closed.wait(_POLL_SECONDS):
             while self._step_each():
                 pass
 
     def _step_each(self) -> bool:
         """Take one step for each plan where that pays. Returns whether any was taken."""
         with self._lock:
-            plans = [
-                (ref(entry), key) for entry, keys in self._plans.items() for key in keys
-            ]
+            plans = [(ref(entry), key) for entry, keys in self._plans.items() for key in keys]
         return sum(self._step(matrix(), key) for matrix, key in plans) > 0
 
     def _step(self, entry: Entry | None, key: TuningKey) -> bool:
         if entry is None:
             return False
-        A, memory = oriented(entry.A, entry, adjoint=key.adjoint)
+        A, cache = oriented(entry.A, entry, adjoint=key.adjoint)
         cancellation = Cancellation(when=partial(self._is_abandoned, entry), idle=True)
         try:
             return self._dispatcher.tune_when_idle(

@@ -11,13 +11,13 @@ from weakref import WeakKeyDictionary
 from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
 from ritz_cache.summary import MatrixOutline
-from ritz_server.resources.admission import Reservation
-from ritz_solvers.service import LANES
 from ritz_server.execution.executor import ColumnRange, Listener, ProgressEvent
 from ritz_server.execution.idle import IdleTuner, TuningKey
+from ritz_server.resources.admission import Reservation
 from ritz_server.resources.loader import MatrixLoader
 from ritz_solvers import Column, Options
 from ritz_solvers.service import (
+    LANES,
     PROGRESS_INTERVAL,
     Cancellation,
     Dispatcher,
@@ -35,7 +35,7 @@ from ritz_solvers.service import (
 
 
 class LocalExecutor:
-    """An `Executor` that loads each matrix here, and hands its work to the solvers' `Dispatcher`."""
+    """An `Executor` that loads matrices here, and hands their work to the solvers' `Dispatcher`."""
 
     def __init__(self, loader: MatrixLoader, cores: int, *, idle_work: bool) -> None:
         self.cores, self._loader = cores, loader
@@ -46,7 +46,9 @@ class LocalExecutor:
     async def solve(self, part: ColumnRange, listener: Listener) -> None:
         request = part.request
         async with AsyncExitStack() as stack, AsyncExitStack() as in_order:
-            await in_order.enter_async_context(self._start_locks.setdefault(request, asyncio.Lock()))
+            await in_order.enter_async_context(
+                self._start_locks.setdefault(request, asyncio.Lock())
+            )
             outline = await self._loader.outline(part.key)
             reservation = self._reservation_for(part, outline)
             try:
@@ -60,7 +62,9 @@ class LocalExecutor:
                 await in_order.aclose()  # the next part need not wait for this one's answers
             countdown = _Countdown(entry, len(part.vectors), listener)
             vectors = part.vectors.B, part.vectors.X0
-            self._dispatcher.submit(list(tasks_for(request, A, cache, vectors, part.first, countdown)))
+            self._dispatcher.submit(
+                list(tasks_for(request, A, cache, vectors, part.first, countdown))
+            )
             if self._idle and request.is_auto:
                 key = TuningKey(request.options.preconditioner, adjoint=cache is not entry)
                 self._idle.add(entry, key)
@@ -122,7 +126,9 @@ class LocalExecutor:
                 reservation.matrix += 3 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
         return reservation
 
-    async def _wait(self, countdown: "_Countdown", request: SolveRequest, cache: MatrixCache) -> None:
+    async def _wait(
+        self, countdown: "_Countdown", request: SolveRequest, cache: MatrixCache
+    ) -> None:
         """Wait for the answers. At a timeout or a cancellation, have queued columns answered.
 
         Running columns notice either by themselves, but no worker is looking at queued ones.

@@ -7,15 +7,14 @@ from threadpoolctl import threadpool_limits
 
 from ritz_cache.cache import Cache
 from ritz_cache.errors import CacheError
-from ritz_server.resources import heap
-from ritz_solvers.service import LANES
 from ritz_server.execution.warming import warm_up
+from ritz_server.resources import heap
 from ritz_server.resources.budget import Budget
+from ritz_server.resources.loader import MatrixLoader
 from ritz_server.resources.machine import available_cores
 from ritz_server.resources.machine_rates import machine_rates
-from ritz_server.resources.loader import MatrixLoader
 from ritz_server.settings import Settings, StartError
-from ritz_solvers.service import rates
+from ritz_solvers.service import LANES, rates
 
 
 def open_cache(settings: Settings, redis_url: str) -> Cache:

@@ -1,5 +1,4 @@
-"""The server's data folder: its lock, the cache in it, and the file that has the server's address.
-"""
+"""The server's data folder: its lock, the cache in it, and the file with the server's address."""
 
 import os
 import time

@@ -14,22 +14,22 @@ from ritz_proto.arrays import MAX_MESSAGE_BYTES
 from ritz_proto.v1 import ritz_pb2_grpc
 from ritz_server.access.tls import server_credentials
 from ritz_server.access.tokens import TokenError, Tokens
-from ritz_server.resources.admission import Admission
-from ritz_server.lifecycle.data_folder import announced, opened_cache
 from ritz_server.execution.executor import Executor
 from ritz_server.execution.local import LocalExecutor
-from ritz_server.rpc.interceptor import SERVICE, Interceptor
-from ritz_server.rpc.open_calls import OpenCalls
+from ritz_server.execution.process import initialise
 from ritz_server.lifecycle.address import bind
+from ritz_server.lifecycle.data_folder import announced, opened_cache
 from ritz_server.lifecycle.signals import ignore_stop_signals, stop_event
-from ritz_server.resources.limits import Limits
-from ritz_server.resources.machine import available_cores, machine_memory
 from ritz_server.monitoring.metrics import Metrics
 from ritz_server.monitoring.probes import Probes
-from ritz_server.execution.process import initialise
+from ritz_server.resources.admission import Admission
+from ritz_server.resources.limits import Limits
 from ritz_server.resources.loader import MatrixLoader
-from ritz_server.rpc.state import ServerState
+from ritz_server.resources.machine import available_cores, machine_memory
+from ritz_server.rpc.interceptor import SERVICE, Interceptor
+from ritz_server.rpc.open_calls import OpenCalls
 from ritz_server.rpc.service import Service
+from ritz_server.rpc.state import ServerState
 from ritz_server.settings import Settings, StartError
 
 log = logging.getLogger(__name__)
@@ -59,6 +59,7 @@ def serve(settings: Settings) -> None:
 
 class _Server:
     """The parts of a server, in the order in which they start."""
+
     def __init__(self, settings: Settings, stack: ExitStack) -> None:
         """Load the tokens and certificates, and open the HTTP port, before any slow step.
 
@@ -84,7 +85,8 @@ class _Server:
         log.info("loading the kernels (the very first start compiles them)")
         cores = settings.threads or available_cores()
         budget, loader = initialise(cache, settings.memory or machine_memory() // 2, cores)
-        executor, vectors = self._executor(loader, cores), Admission(budget.vectors, max_per_user=4096)
+        executor = self._executor(loader, cores)
+        vectors = Admission(budget.vectors, max_per_user=4096)
         state = ServerState(executor, loader, vectors, Limits(settings, budget), self._metrics)
         self._add_gauges(state)
         try:
@@ -109,7 +111,8 @@ class _Server:
         if self._probes:
             self._probes.why_not_ready = lambda: _why_not_ready(state)
         with announced(settings, address):
-            data, fields = settings.store or settings.data, {"event": "listening", "address": address}
+            data = settings.store or settings.data
+            fields = {"event": "listening", "address": address}
             log.info("listening on %s, with data in %s", address, data, extra={"fields": fields})
             await stop.wait()
 
@@ -159,5 +162,3 @@ def _why_not_ready(state: ServerState) -> str | None:
     if state.stopping:
         return "stopping"
     return None if state.executor.cores else "no Ray worker is ready"
-
-

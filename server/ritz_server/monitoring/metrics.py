@@ -14,6 +14,7 @@ _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 30
 
 class Metrics:
     """The server's Prometheus registry, and the counters and histograms in it."""
+
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -25,9 +26,14 @@ class Metrics:
             return Histogram(f"ritz_{name}", text, ["tenant"], registry=registry, buckets=_SECONDS)
 
         self.calls = counter("calls", "Calls that have ended.", "rpc", "outcome")
-        self.transferred = counter("transferred_bytes", "Bytes of gRPC messages, in and out.", "direction")
+        self.transferred = counter(
+            "transferred_bytes", "Bytes of gRPC messages, in and out.", "direction"
+        )
         self.open_calls = Gauge(
-            "ritz_open_calls", "Calls that are open, idle streams included.", ["tenant"], registry=registry
+            "ritz_open_calls",
+            "Calls that are open, idle streams included.",
+            ["tenant"],
+            registry=registry,
         )
         self._columns = counter("columns", "Right-hand sides answered.", "status")
         self._matvecs = counter("products", "Matvecs in answered columns.")
@@ -53,6 +59,7 @@ class Metrics:
         self, name: str, text: str, values: Callable[[], Mapping[str, int]]
     ) -> None:
         """Add a gauge with a value for each tenant, read at each scrape."""
+
         class ByTenant(Collector):
             def collect(self) -> Iterator[GaugeMetricFamily]:
                 family = GaugeMetricFamily(f"ritz_{name}", text, labels=["tenant"])

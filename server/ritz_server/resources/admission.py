@@ -67,7 +67,9 @@ class Admission:
         return len(self._waiting)
 
     @asynccontextmanager
-    async def admitted(self, reservation: Reservation, seconds: float = math.inf) -> AsyncIterator[None]:
+    async def admitted(
+        self, reservation: Reservation, seconds: float = math.inf
+    ) -> AsyncIterator[None]:
         """Hold a reservation for a block. Raises TimeoutError after waiting `seconds`."""
         await self.acquire(reservation, seconds)
         try:
@@ -122,7 +124,8 @@ class Admission:
             if blocked or (own and not self._is_fair(reservation, own, total)):
                 continue
             large = [held for held in self._held if not self._is_small(held)]
-            nearly_alone = not (large or self._is_small(reservation)) and used <= _HEADROOM * self.budget
+            only_small_held = not large and used <= _HEADROOM * self.budget
+            nearly_alone = only_small_held and not self._is_small(reservation)
             # A set-up's memory includes room for its own matrix's columns, so they need not wait.
             same = all(held.key == reservation.key for held in large)
             if total <= max(self.budget - (0 if same else unreserved), used) or nearly_alone:

@@ -13,6 +13,7 @@ _MAX_SUBSPACE, _MAX_BLOCK_SIZE, _MAX_SHIFTS = 2048, 256, 256
 
 class Limits:
     """Publishes the server's limits, and refuses what is over one with LIMIT_EXCEEDED."""
+
     def __init__(self, settings: Settings, budget: Budget) -> None:
         self.published = pb.Limits(
             max_message_bytes=MAX_MESSAGE_BYTES,

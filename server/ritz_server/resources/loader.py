@@ -27,11 +27,14 @@ class MatrixLoader:
         return await asyncio.to_thread(self.cache.outline, key)
 
     @asynccontextmanager
-    async def opened(self, reservation: Reservation, seconds: float = math.inf) -> AsyncIterator[Entry]:
+    async def opened(
+        self, reservation: Reservation, seconds: float = math.inf
+    ) -> AsyncIterator[Entry]:
         """Wait for the reservation, load its matrix, and hold both for a block.
 
         Raises TimeoutError if there is no room within `seconds`.
         """
-        reservation.matrix = reservation.matrix or (await self.outline(reservation.key)).nbytes
+        key = reservation.key
+        reservation.matrix = reservation.matrix or (await self.outline(key)).nbytes
         async with self.admission.admitted(reservation, seconds):
-            yield self.cache.resident(reservation.key) or await asyncio.to_thread(self.cache.open, reservation.key)
+            yield self.cache.resident(key) or await asyncio.to_thread(self.cache.open, key)

@@ -63,15 +63,19 @@ class Call:
     def key(self, fingerprint: str) -> Key:
         """Check a fingerprint, and return the key of that matrix in the caller's tenant."""
         if not FINGERPRINT.fullmatch(fingerprint):
-            problem = (
-                f"a fingerprint is 64 lower-case hexadecimal digits, not {fingerprint!r:.80}"
-            )
+            problem = f"a fingerprint is 64 lower-case hexadecimal digits, not {fingerprint!r:.80}"
             raise Refusal(pb.INVALID_FINGERPRINT, problem)
         return Key(self.tenant, fingerprint)
 
     def new_reservation(self, key: Key, *, matrix: int = 0, work: int = 0) -> Reservation:
         """Make a reservation that ends this call if its client stalls while others wait."""
-        return Reservation(user=self.principal, key=key, matrix=matrix, work=work, on_contention=self._end_if_stalled)
+        return Reservation(
+            user=self.principal,
+            key=key,
+            matrix=matrix,
+            work=work,
+            on_contention=self._end_if_stalled,
+        )
 
     async def read(self) -> Frame | None:
         """Read the next message, or None at the end of the stream."""

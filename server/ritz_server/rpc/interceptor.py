@@ -16,10 +16,10 @@ from ritz_proto.errors import Refusal
 from ritz_proto.framing import parsed
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.access.tokens import Tokens
-from ritz_server.rpc.calls import REQUEST_ID, Call
-from ritz_server.rpc.open_calls import OpenCalls
 from ritz_server.monitoring import logs
 from ritz_server.monitoring.metrics import Metrics
+from ritz_server.rpc.calls import REQUEST_ID, Call
+from ritz_server.rpc.open_calls import OpenCalls
 from ritz_server.rpc.refusals import refusal_for
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,9 @@ class Interceptor(grpc.aio.ServerInterceptor):
         if handler is None or service == health.SERVICE_NAME:
             return handler
         is_ritz = service == SERVICE
-        return _WrappedHandler(handler, rpc, is_ritz, self._tokens, self._calls, self._metrics).for_grpc()
+        return _WrappedHandler(
+            handler, rpc, is_ritz, self._tokens, self._calls, self._metrics
+        ).for_grpc()
 
 
 @dataclass(eq=False)
@@ -65,7 +67,9 @@ class _WrappedHandler:
     def for_grpc(self) -> Any:
         """Make gRPC's handler. A unary request is left as bytes until the token is checked."""
         make = getattr(grpc, f"{self._kind}_rpc_method_handler")
-        return make(self._serve, self._decode if self.inner.request_streaming else None, self._encode)
+        return make(
+            self._serve, self._decode if self.inner.request_streaming else None, self._encode
+        )
 
     @property
     def _kind(self) -> str:

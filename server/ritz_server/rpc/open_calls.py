@@ -12,7 +12,7 @@ from ritz_server.rpc.calls import Call
 
 
 class OpenCalls:
-    """Counts each user's calls against `--max-streams`, and lets a stopping server wait for them."""
+    """Counts each user's calls against `--max-streams`, and lets a stop wait for them all."""
 
     def __init__(self, limits: Limits, metrics: Metrics) -> None:
         self._limits, self._metrics = limits, metrics

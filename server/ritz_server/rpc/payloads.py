@@ -9,8 +9,8 @@ from ritz_proto import sparse
 from ritz_proto.arrays import Array, Assembler, dtype_of
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_server.rpc.calls import Call
 from ritz_server.execution.columns import Columns, SparseBlock
+from ritz_server.rpc.calls import Call
 
 _NOTHING = memoryview(b"")
 
@@ -24,6 +24,7 @@ def dtype_in(batch: pb.Batch) -> np.dtype[Any]:
 
 class PayloadReader:
     """Reads a stream of headers, each followed by a payload that may span many messages."""
+
     def __init__(self, call: Call) -> None:
         self._call, self._unread = call, _NOTHING
 

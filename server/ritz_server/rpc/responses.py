@@ -7,9 +7,9 @@ from contextlib import suppress
 from ritz_proto.framing import serialised
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.rpc.calls import Call
-from ritz_solvers.service import LANES
 from ritz_server.rpc.messages import answer
 from ritz_solvers import Column
+from ritz_solvers.service import LANES
 
 _ANSWERS_PER_HEADER = 1024
 
@@ -40,7 +40,8 @@ class ResponseQueue:
                 self._answers += [(batch, i, column) for i, column in enumerate(columns, first)]
                 self._put_count += len(columns)
                 self._progress.pop((batch, first), None)
-                self._wake_writer(gather=len(self._answers) < LANES and self._put_count < self._expected)
+                more_to_come = self._put_count < self._expected
+                self._wake_writer(gather=more_to_come and len(self._answers) < LANES)
 
     def put_progress(
         self, batch: int, column: int, matvecs: int, residual: float, activity: str
@@ -89,9 +90,9 @@ class ResponseQueue:
         for event in progress.values():
             await self._call.write(pb.SolveResponse(progress=event))
         if answers:
-            each = [(batch, i, *one) for batch, i, c in answers for one in enumerate(c.each)]
-            for start in range(0, len(each), _ANSWERS_PER_HEADER):
-                some = each[start : start + _ANSWERS_PER_HEADER]
+            by_shift = [(batch, i, *one) for batch, i, c in answers for one in enumerate(c.each)]
+            for start in range(0, len(by_shift), _ANSWERS_PER_HEADER):
+                some = by_shift[start : start + _ANSWERS_PER_HEADER]
                 payload = (array for *_, column in some for array in (column.x, column.history))
                 first = pb.SolveResponse(header=[answer(*a) for a in some])
                 for message in serialised(first, payload):

@@ -158,7 +158,7 @@ class Service:
 
     @asynccontextmanager
     async def _synced_entry(self, call: Call, key: Key) -> AsyncIterator[Entry]:
-        """Fetch the executor's latest work on a matrix, wait for memory, and hold it for a block."""
+        """Fetch the executor's work on a matrix, wait for memory, and hold it for a block."""
         await self._executor.sync(key)
         async with self._loader.opened(call.new_reservation(key)) as entry:
             yield entry
@@ -168,12 +168,9 @@ class Service:
 
 
 def _pairs(entry: Entry, preconditioner: str, side: str) -> Eigenpairs:
-    """Compute the harmonic Ritz pairs of a stored deflation subspace, or refuse if there is none.
-    """
+    """Compute the harmonic Ritz pairs of a stored subspace, or refuse if there is none."""
     check_choice("side", side, SIDES)
     if pairs := eigenpairs(entry.A, entry, SubspaceKey(preconditioner, side)):
         return pairs
-    problem = (
-        f"no {side} vectors are stored for this matrix with preconditioner={preconditioner!r}"
-    )
+    problem = f"no {side} vectors are stored for this matrix with preconditioner={preconditioner!r}"
     raise Refusal(pb.SPACE_NOT_FOUND, f"{problem}: `refine` finds them, if its limits allow")

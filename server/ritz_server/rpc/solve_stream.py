@@ -52,7 +52,7 @@ class SolveStream:
                 self._state.vectors.release(reservation)
 
     async def _read_batch(self, batch: pb.Batch, tasks: asyncio.TaskGroup) -> None:
-        """Check a batch, then read its columns a few at a time, and start a task to solve each few."""
+        """Check a batch, then read its columns in small groups, and start a task for each group."""
         state, call = self._state, self._call
         if state.stopping:
             await self._responses.wait_for_in_flight(0)
@@ -102,7 +102,13 @@ class SolveStream:
         self._update_idle()
 
     async def _time_out(
-        self, batch: pb.Batch, columns: range, key: Key, request: SolveRequest, A: MatrixOutline, since: float
+        self,
+        batch: pb.Batch,
+        columns: range,
+        key: Key,
+        request: SolveRequest,
+        A: MatrixOutline,
+        since: float,
     ) -> None:
         """Answer columns that got no memory in time. They are read singly, as there is no room."""
         for column in columns:

@@ -11,19 +11,18 @@ from weakref import WeakKeyDictionary
 from ritz_cache.names import Key
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
-from ritz_solvers.service import LANES
-from ritz_server.execution.executor import Listener, ProgressEvent, ColumnRange
+from ritz_server.execution.executor import ColumnRange, Listener, ProgressEvent
 from ritz_server.execution.ray.cluster import Cluster
 from ritz_server.execution.ray.handle import WorkerHandle, WorkerLost
 from ritz_server.execution.ray.worker import RemoteTask
 from ritz_server.resources.loader import MatrixLoader
 from ritz_solvers import Options
-from ritz_solvers.service import Cancellation, RefineOptions, SolveRequest
+from ritz_solvers.service import LANES, Cancellation, RefineOptions, SolveRequest
 
 # A request fails after losing this many workers in a row, as it is probably what kills them.
 _MOST_LOSSES = 4
 
-# A batch of fewer columns takes about as long as this many, so parts are no smaller.
+# A batch of fewer columns takes about as long as this many, so shares are no smaller.
 _SMALLEST_BATCH = 4
 
 _WAIT_SECONDS = 30.0
@@ -33,6 +32,7 @@ _FLUSH_SECONDS = 20.0
 @dataclass
 class _RequestState:
     """What the parts of one request share. `id` lets a worker recognise them as one request."""
+
     columns: int
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     start_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -40,6 +40,7 @@ class _RequestState:
 
 class RayExecutor:
     """An `Executor` that sends columns to the least loaded workers, and again if one is lost."""
+
     def __init__(self, loader: MatrixLoader, cluster: Cluster) -> None:
         self._loader, self._cluster = loader, cluster
         self._requests: WeakKeyDictionary[SolveRequest, _RequestState] = WeakKeyDictionary()
@@ -56,7 +57,8 @@ class RayExecutor:
             for share in self._split(part, state):
                 sent = tasks.create_task(self._solve_with_retries(share, state, listener))
                 # Send one share at a time while later ones need what the earlier ones leave behind.
-                if request.options.related or not any(part.key in r.resident for r in self._cluster.up):
+                is_cold = not any(part.key in worker.resident for worker in self._cluster.up)
+                if request.options.related or is_cold:
                     await asyncio.wait([sent])
 
     async def improve(
@@ -100,7 +102,9 @@ class RayExecutor:
         for start in range(part.first, part.first + len(part.vectors), size):
             yield part.between(start, start + size)
 
-    async def _solve_with_retries(self, part: ColumnRange, state: _RequestState, listener: Listener) -> None:
+    async def _solve_with_retries(
+        self, part: ColumnRange, state: _RequestState, listener: Listener
+    ) -> None:
         """Get each column answered once. Those that a lost worker leaves go to another."""
         request, losses = part.request, 0
         missing = set(range(part.first, part.first + len(part.vectors)))
@@ -122,7 +126,12 @@ class RayExecutor:
                 raise _gave_up()
 
     async def _send(
-        self, worker: WorkerHandle, part: ColumnRange, state: _RequestState, listener: Listener, missing: set[int]
+        self,
+        worker: WorkerHandle,
+        part: ColumnRange,
+        state: _RequestState,
+        listener: Listener,
+        missing: set[int],
     ) -> None:
         """Solve the columns on one worker, and take each that it answers out of `missing`."""
         request, waiting = part.request, len(part.vectors)
@@ -154,7 +163,9 @@ class RayExecutor:
         finally:
             worker.load -= waiting
 
-    async def _choose(self, key: Key, cancellation: Cancellation, penalty: float) -> WorkerHandle | None:
+    async def _choose(
+        self, key: Key, cancellation: Cancellation, penalty: float
+    ) -> WorkerHandle | None:
         """Choose the least loaded worker, waiting for one to be up. Returns None at a timeout.
 
         A worker without the matrix in memory counts as having `penalty` more columns. Ties go by a

@@ -67,7 +67,9 @@ class WorkerHandle:
                 if not isinstance(error, ActorUnavailableError):
                     # It could not start, or has ended with the server that started it.
                     if cause != last_cause:
-                        log.warning("worker %s is started again: %s", self.name, last_cause := cause)
+                        log.warning(
+                            "worker %s is started again: %s", self.name, last_cause := cause
+                        )
                     self._actor = None
                     await asyncio.sleep(delay)
                     delay = min(2 * delay + 1, 60)

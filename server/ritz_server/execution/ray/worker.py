@@ -9,13 +9,13 @@ from weakref import WeakValueDictionary
 
 from ritz_cache.errors import CacheError
 from ritz_cache.names import Key
-from ritz_server.resources import heap
 from ritz_server.execution import process
 from ritz_server.execution.columns import Columns
-from ritz_server.execution.executor import ProgressEvent, ColumnRange
+from ritz_server.execution.executor import ColumnRange, ProgressEvent
 from ritz_server.execution.local import LocalExecutor
-from ritz_server.resources.machine import available_cores, machine_memory
 from ritz_server.monitoring import logs
+from ritz_server.resources import heap
+from ritz_server.resources.machine import available_cores, machine_memory
 from ritz_server.settings import Settings
 from ritz_solvers import Column, Options, Status
 from ritz_solvers.service import RefineOptions, SolveRequest
@@ -47,6 +47,7 @@ class Report:
 
 class Worker:
     """A `LocalExecutor` as a Ray actor, with its own cache over the shared store and Redis."""
+
     def __init__(self, settings: Settings, cores: int, store_id: str) -> None:
         logs.set_up("json", "info", urls=[settings.redis])
         heap.share_between_threads()
@@ -95,8 +96,7 @@ class Worker:
                 yield event
 
     async def sync(self, key: Key | None) -> None:
-        """Save this worker's unsaved work for one matrix or all, and load what others have saved.
-        """
+        """Save this worker's work on one matrix, or on all, and load what others have saved."""
         await asyncio.to_thread(self._cache.save, key)
 
 
