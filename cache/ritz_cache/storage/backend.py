@@ -26,7 +26,7 @@ class Backend(ABC):
 
     @contextmanager
     def os_errors(self) -> Iterator[None]:
-        """Raise any failure to reach the files through `zarr` as an OSError."""
+        """Raise the failures of the backend's library as OSErrors."""
         try:
             yield
         except self._failures as error:

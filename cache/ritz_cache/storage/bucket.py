@@ -1,81 +1,89 @@
 """A store's files in an S3 bucket."""
 
 import os
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
-from zarr.core.buffer import Buffer, default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import ObjectStore
+from obstore.exceptions import AlreadyExistsError, BaseError
+from obstore.store import S3Store
 
-from ritz_cache.errors import CacheError
 from ritz_cache.storage.backend import Backend
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _TRANSFERS = 4  # chunks of one array that are transferred at once
+_DELETIONS = 10  # objects that are deleted at once
 
 
 class Bucket(Backend):
-    """The backend for S3. Its endpoint, region and keys come from the usual AWS_* variables."""
+    """The backend for S3. Its endpoint, region and keys come from the usual AWS_* variables.
+
+    It uses obstore's blocking calls. The asynchronous ones run Python on obstore's own threads,
+    which aborts the process if the interpreter exits just after a request.
+    """
+
+    _failures = (BaseError,)
 
     def __init__(self, url: str) -> None:
-        try:
-            from obstore.exceptions import BaseError
-            from obstore.store import S3Store
-        except ImportError:
-            raise CacheError("S3 needs the extra `s3`: pip install '.[s3]'") from None
-        self._failures = (BaseError,)
+        endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
         with self.os_errors():
-            retries = timedelta(seconds=10)
-            endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
-            bucket = S3Store.from_url(
+            self._s3 = S3Store.from_url(
                 url,
-                retry_config={"max_retries": 4, "retry_timeout": retries},
+                retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=10)},
                 client_options={"allow_http": endpoint.startswith("http://")},
             )
-            self._objects = ObjectStore(bucket)
 
     @property
-    def zarr(self) -> "ObjectStore[Any]":
-        return self._objects
+    def zarr(self) -> "Store":
+        from zarr.storage import ObjectStore
+
+        return ObjectStore(self._s3)
 
     def exists(self, path: str) -> bool:
-        return self._run(self.zarr.exists(path))
+        with self.os_errors(), suppress(FileNotFoundError):
+            self._s3.head(path)
+            return True
+        return False
 
     def children(self, path: str) -> list[str]:
-        async def names() -> list[str]:
-            return [name async for name in self.zarr.list_dir(path)]
-
-        return self._run(names())
+        with self.os_errors():
+            listing = self._s3.list_with_delimiter(path)
+        paths = [*listing["common_prefixes"], *(file["path"] for file in listing["objects"])]
+        return [each.rpartition("/")[2] for each in paths]
 
     def read(self, path: str) -> bytes:
-        return self._get(path).to_bytes()
+        return bytes(self._get(path))
 
     def read_into(self, path: str, target: memoryview) -> int:
-        data = self._get(path).as_numpy_array()[: len(target)]
+        data = np.frombuffer(self._get(path), np.uint8)[: len(target)]
         np.frombuffer(target, np.uint8)[: len(data)] = data  # NumPy copies without the GIL
         return len(data)
 
     def write(self, path: str, data: bytes | memoryview, padding: int = 0) -> None:
-        whole = b"".join([data, bytes(padding)]) if padding else data
-        self._run(self.zarr.set(path, _buffer(whole)))
+        with self.os_errors():
+            self._s3.put(path, b"".join([data, bytes(padding)]) if padding else data)
 
     def write_atomically(self, path: str, data: bytes, *, replace: bool = True) -> None:
-        self._run((self.zarr.set if replace else self.zarr.set_if_not_exists)(path, _buffer(data)))
+        with self.os_errors(), suppress(AlreadyExistsError):
+            self._s3.put(path, data, mode=None if replace else "create")
 
     def delete(self, path: str) -> None:
-        with suppress(FileNotFoundError):
-            self._run(self.zarr.delete(path))
+        with self.os_errors(), suppress(FileNotFoundError):
+            self._s3.delete(path)
 
     def delete_tree(self, path: str) -> None:
-        with suppress(FileNotFoundError):
-            self._run(self.zarr.delete_dir(path))
+        with self.os_errors(), suppress(FileNotFoundError):
+            paths = [file["path"] for file in self._s3.list(f"{path}/").collect()]
+            with ThreadPoolExecutor(_DELETIONS, thread_name_prefix="ritz-s3") as pool:
+                list(pool.map(self.delete, paths))
 
     def make_durable(self, path: str) -> None:
         """Do nothing: an object is durable once its upload is acknowledged."""
@@ -84,15 +92,6 @@ class Bucket(Backend):
         with ThreadPoolExecutor(_TRANSFERS, thread_name_prefix="ritz-s3") as pool:
             yield from pool.map(transfer, items)
 
-    def _get(self, path: str) -> Buffer:
-        if (data := self._run(self.zarr.get(path, default_buffer_prototype()))) is None:
-            raise FileNotFoundError(path)
-        return data
-
-    def _run(self, request: Coroutine[Any, Any, T]) -> T:
+    def _get(self, path: str) -> memoryview:
         with self.os_errors():
-            return sync(request)
-
-
-def _buffer(data: bytes | memoryview) -> Buffer:
-    return default_buffer_prototype().buffer.from_bytes(data)
+            return memoryview(self._s3.get(path).bytes())

@@ -169,8 +169,10 @@ def _backend_at(location: Path | str) -> Backend:
         raise CacheError(
             "a store is a folder or s3://BUCKET/PREFIX, with its keys in AWS_* variables"
         )
-    from ritz_cache.storage.bucket import Bucket
-
+    try:
+        from ritz_cache.storage.bucket import Bucket
+    except ImportError:
+        raise CacheError("S3 needs the extra `s3`: pip install '.[s3]'") from None
     return Bucket(location)
 
 
