@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from faults import Barrier
 from ritz_cache.embedded import embedded_redis
 from ritz_server.resources.machine_rates import rates_file
 from ritz_solvers.planner.model.rates import Rates
@@ -60,11 +61,19 @@ def start_server(tmp_path):
 
 
 @pytest.fixture
+def barrier(tmp_path, start_server):
+    """A `Barrier` that is opened before the test's servers are stopped."""
+    barrier = Barrier(tmp_path)
+    yield barrier
+    barrier.open()
+
+
+@pytest.fixture
 def redis_url():
     with embedded_redis() as url:
         yield url
 
 
 def pytest_make_parametrize_id(val):
-    """A file's content may hold the time, and all workers must agree on the tests' names."""
+    """Keep file contents out of test names: they may hold the time, and workers must agree."""
     return "content" if isinstance(val, bytes) or (isinstance(val, str) and "\n" in val) else None

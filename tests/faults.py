@@ -1,25 +1,26 @@
-"""What a forked server is made to do, or to suffer. Each is called in it, before it starts."""
+"""Faults and shortcuts to inject into a forked server. Each is called there, before it starts."""
 
 import asyncio
 import itertools
 import logging
 import os
 import signal
+import time
 from pathlib import Path
 
-from ritz_cache.entries import upkeep
-from ritz_cache.entries import writer
-from ritz_cache.storage.folder import Folder
 from ritz_cache.cache import Cache
+from ritz_cache.entries import upkeep, writer
+from ritz_cache.storage.folder import Folder
 from ritz_cache.storage.index import Index
 from ritz_proto.arrays import dtype_of
-from ritz_server.rpc import calls
 from ritz_server.resources.budget import Budget
-from ritz_server.rpc import solve_stream
-from ritz_server.rpc import uploads
+from ritz_server.rpc import calls, solve_stream, uploads
 from ritz_server.rpc.service import Service
+from ritz_solvers.base.threads import core_released
 from ritz_solvers.direct.schedule import Schedule
 from ritz_solvers.krylov.stopping import StoppingRule
+from ritz_solvers.planner.tuning import _Tuner
+from ritz_solvers.runtime.worker import BatchWorker
 
 _MOMENTS = {
     "upload": [(calls.Call, "read"), (uploads, "_operator")],
@@ -29,20 +30,57 @@ _MOMENTS = {
 }
 
 
+class Barrier:
+    """A point in a forked server's work at which it waits, while the test holds it closed.
+
+    Pass one of the `at_` methods as the server's fault. Work that waits gives up its core.
+    """
+
+    def __init__(self, folder):
+        self._closed, self._reached = folder / "barrier-closed", folder / "barrier-reached"
+
+    def close(self):
+        self._closed.touch()
+
+    def open(self):
+        self._closed.unlink(missing_ok=True)
+
+    def is_reached(self):
+        return self._reached.exists()
+
+    def at_end_of_cycle(self):
+        _around(StoppingRule, "after_cycle", before=lambda *_: self._wait())
+
+    def at_fallback(self):
+        """Stop a column that has left its batch, before its own solve."""
+        _around(BatchWorker, "step", before=lambda _, hard: hard and self._wait())
+
+    def at_subspace_growth(self):
+        """Stop tuning as it starts to enlarge the subspace, unless it is cancelled."""
+        _around(_Tuner, "_grow", before=lambda tuner, _: self._wait(tuner._cancellation.reason))
+
+    def _wait(self, is_cancelled=lambda: False):
+        with core_released():
+            while self._closed.exists() and not is_cancelled():
+                self._reached.touch()
+                time.sleep(0.01)
+
+
 def hasty():
-    """Writes, leases and stalls all take a fraction of their usual time."""
+    """Shorten the delays of the writer, the upkeep, leases and stalls."""
     writer.QUIET_SECONDS, writer._TICK_SECONDS, writer._RETRY_SECONDS = 0, 0.02, 0.2
     upkeep._TICK_SECONDS, calls.STALL_SECONDS = 0.1, 1
     Cache.__init__.__kwdefaults__["lease_seconds"] = 2
 
 
 def with_budget(matrices, vectors):
+    """Be `hasty`, and have these budgets of bytes for matrices and for vectors."""
     hasty()
     Budget.of_this_process = lambda total: Budget(total, matrices, vectors)
 
 
 def slow_to_unwind():
-    """A solve stream's handler outlives its call, and logs a traceback if the loop ends first."""
+    """Make a solve's handler outlive its call, and log a traceback if the event loop ends first."""
     run = solve_stream.SolveStream.run
 
     async def lingering(stream):
@@ -59,7 +97,7 @@ def slow_to_unwind():
 
 
 def endless_factorisation():
-    """One that is not tiny never gets past its first round, and keeps its core busy."""
+    """Make any factorisation but a tiny one repeat its first round for ever, using its core."""
     run_round = Schedule.run_round
 
     def spin(schedule, worker):
@@ -71,9 +109,9 @@ def endless_factorisation():
 
 
 def signalled_at(moment, count, number=signal.SIGKILL, ledger=os.devnull):
-    """Counting from the first upload, just before and just after each of the moment's calls.
+    """Send the server a signal at the `count`th entry to or exit from one of a moment's functions.
 
-    Each record that is published is noted in the `ledger`.
+    Counting starts at the first upload. Each record that is published is noted in the `ledger`.
     """
     hasty()
     armed, events = [], itertools.count(1)
@@ -88,16 +126,16 @@ def signalled_at(moment, count, number=signal.SIGKILL, ledger=os.devnull):
                 print(key.fingerprint, slot, record.version, file=file)
 
     _around(Index, "publish", after=note)
-    _around(uploads, "receive_header", before=lambda: armed.append(True))
+    _around(uploads, "receive_header", before=lambda *_: armed.append(True))
     for owner, name in _MOMENTS[moment]:
         _around(owner, name, before=tick, after=tick)
 
 
-def _around(owner, name, before=lambda: None, after=lambda *_: None):
+def _around(owner, name, before=lambda *_: None, after=lambda *_: None):
     function = getattr(owner, name)
 
     def wrapped(*arguments, **options):
-        before()
+        before(*arguments)
         outcome = function(*arguments, **options)
         after(outcome, *arguments)
         return outcome
@@ -106,7 +144,7 @@ def _around(owner, name, before=lambda: None, after=lambda *_: None):
 
 
 def no_sparse_batches(advertised):
-    """Be a release without sparse batches. If they are `advertised`, it is an older replica."""
+    """Refuse sparse batches, as an older release does. `advertised` mimics a mix of replicas."""
     capabilities = Service.GetCapabilities
 
     async def older(*arguments):

@@ -1,4 +1,4 @@
-"""What a forked test server starts from: this module is loaded once, and with it the kernels."""
+"""Preloads the server and the kernels once, in the process that test servers are forked from."""
 
 import gc
 import os

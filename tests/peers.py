@@ -1,4 +1,4 @@
-"""Other people's servers, on loopback: Redis, HAProxy and an S3."""
+"""Third-party servers for the tests, on loopback: Redis, HAProxy and an S3."""
 
 import os
 import shutil
@@ -7,17 +7,16 @@ import subprocess
 import tempfile
 from types import SimpleNamespace
 
-import pytest
 import trustme
 
-from support import eventually
+from support import eventually, missing
 
 
 def program(name):
-    """CI installs them all, so there a missing one is a failure."""
+    """Find an installed program that a test needs."""
     if path := shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin"):
         return path
-    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {name}: see .ci/run")
+    return missing(f"{name}: see .ci/run")
 
 
 def free_port():

@@ -14,7 +14,7 @@ SYMMETRIC = np.array([[4.0, 1, 0], [1, 5, 1], [0, 1, 6]])
 
 
 def sound_requests(A=SYMMETRIC):
-    """For each RPC, what succeeds on a symmetric matrix if they are called in this order."""
+    """Valid requests for each RPC, which succeed on a symmetric matrix if sent in this order."""
     matrix, n = canonical(A, copy=True), A.shape[0]
     named = {"fingerprint": matrix.fingerprint}
     options = {"rtol": 1e-6, "method": "gmres-dr", "m": 3, "k": 1, "max_matvecs": 50, "timeout": 30}
@@ -39,7 +39,7 @@ def sound_requests(A=SYMMETRIC):
 
 
 def outcome_of(channel, rpc, requests, token=None):
-    """("OK", the replies' bytes), or (the reason, the message). A request may be bytes."""
+    """Call an RPC with messages or bytes. Returns ("OK", replies), or (reason, message)."""
     path = rpc if rpc.startswith("/") else f"/ritz.v1.Ritz/{rpc}"
     data = [r if isinstance(r, bytes) else r.SerializeToString() for r in requests]
     metadata = [("authorization", f"Bearer {token}")] if token else []

@@ -3,7 +3,6 @@
 import json
 import multiprocessing
 import os
-import re
 import subprocess
 import sys
 import time
@@ -20,20 +19,20 @@ from support import RITZ, eventually
 
 
 def _serve(arguments, log, environment, fault):
-    from ritz_server.execution import process
     from ritz_server.__main__ import main
+    from ritz_server.execution import process
 
     os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), sys.stderr.fileno())
     os.environ.clear()
     os.environ.update(environment)
-    process.warm_up = lambda _: None  # the parent has
+    process.warm_up = lambda _: None  # the kernels were loaded before the fork
     if fault:
         fault()
     main(arguments)
 
 
 class _Fork(multiprocessing.get_context("forkserver").Process):
-    """Starts in a tenth of the time that the command takes, and behaves like a Popen."""
+    """A forked server, which acts like a Popen and starts ten times as fast as the command."""
 
     def __init__(self, *arguments):
         super().__init__(target=_serve, args=arguments)
@@ -52,6 +51,17 @@ class _Fork(multiprocessing.get_context("forkserver").Process):
 
     def send_signal(self, number):
         os.kill(self.pid, number)
+
+
+def failed_start(folder, *flags):
+    """Start a server that must exit with status 2 and no traceback, and return what it prints."""
+    (log := folder / "failed-start.log").write_text("")
+    arguments = ["--listen", "127.0.0.1:0", "--data", str(folder), *map(str, flags)]
+    process = _Fork(arguments, log, dict(os.environ), None)
+    if (status := process.wait(120)) is None:
+        process.kill()
+    assert (status, "Traceback" in log.read_text()) == (2, False), log.read_text()
+    return log.read_text()
 
 
 class Server:
@@ -78,9 +88,9 @@ class Server:
 
         def listening():
             assert self.process.poll() is None, self.log.read_text()
-            return re.search(r"listening on (\S+),", self.log.read_text())
+            return self.events("listening")
 
-        self.address = eventually(listening, 240)[1]
+        self.address = eventually(listening, 240)[0]["address"]
 
     def stop(self):
         if self.process.poll() is None:
@@ -100,12 +110,15 @@ class Server:
     def is_idle(self):
         return psutil.Process(self.process.pid).cpu_percent(0.3) < 30
 
-    def events(self):
-        return [json.loads(line) for line in self.log.read_text().splitlines() if line[:1] == "{"]
+    def events(self, kind=None):
+        """The log's events so far: all, or those whose field `event` is `kind`."""
+        *whole_lines, _ = self.log.read_text().split("\n")
+        events = [json.loads(line) for line in whole_lines if line[:1] == "{"]
+        return [event for event in events if kind in (None, event.get("event"))]
 
     @property
     def http_port(self):
-        return int(re.search(r"serving HTTP on \S+:(\d+)", self.log.read_text())[1])
+        return self.events("serving_http")[0]["port"]
 
     def get(self, path):
         connection = HTTPConnection("127.0.0.1", self.http_port, timeout=10)
@@ -117,7 +130,7 @@ class Server:
             connection.close()
 
     def metric(self, name, **labels):
-        """The sum of its samples that have these labels."""
+        """The sum of a metric's samples that have these labels."""
         families = text_string_to_metric_families(self.get("/metrics")[1])
         samples = (sample for family in families for sample in family.samples)
         return sum(

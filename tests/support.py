@@ -26,6 +26,7 @@ def residual(A, x, b):
 
 
 def assert_sound(A, space, tolerance=1e-12):
+    """Check that a deflation subspace is orthonormal, and has A V_k = V H."""
     V, H = space.V.T, space.H
     assert np.abs(V.conj().T @ V - np.eye(V.shape[1])).max() < tolerance
     assert np.abs(A @ V[:, : space.k] - V @ H).max() < tolerance * abs(A).max()
@@ -61,13 +62,20 @@ def plate():
     )
 
 
+def missing(what):
+    """Skip a test for want of something, or fail it under CI, which provides everything."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
 def data_file(name):
+    """The path of a file of the public test data."""
     if not _DATA:
-        pytest.skip("needs the public test data: set RITZ_DATA to its folder")
+        missing("the public test data: set RITZ_DATA to its folder")
     return Path(_DATA) / name
 
 
 def eventually(condition, seconds=20):
+    """Poll a condition until it is true, and return its value."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came true"

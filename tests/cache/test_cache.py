@@ -1,4 +1,3 @@
-from ritz_solvers.planner.cache.slots import SOLUTIONS
 import gc
 import hashlib
 import json
@@ -13,17 +12,18 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ritz import gallery
-from ritz_cache.entries import writer
-from ritz_cache.storage.folder import Folder
 from ritz_cache.cache import Cache
+from ritz_cache.entries import writer
 from ritz_cache.errors import FormatError, UnknownMatrixError
-from ritz_cache.storage.index import Index
-from ritz_cache.names import Key, fence_of, new_version
 from ritz_cache.eviction.quota import Quota
+from ritz_cache.names import Key, fence_of, new_version
+from ritz_cache.storage.folder import Folder
+from ritz_cache.storage.index import Index
 from ritz_cache.storage.store import Store
 from ritz_solvers import Options
 from ritz_solvers.deflation.subspace import SubspaceKey
 from ritz_solvers.operators import as_operator
+from ritz_solvers.planner.cache.slots import SOLUTIONS
 from ritz_solvers.runtime.collector import Collector
 from ritz_solvers.runtime.dispatcher import Dispatcher, tasks_for
 from ritz_solvers.runtime.request import SolveRequest
@@ -32,7 +32,7 @@ from support import eventually, random_matrix
 A = random_matrix(200)
 KEY = Key("default", "a" * 64)
 RIGHT = SubspaceKey("none", "right")
-SPACE = str(RIGHT)
+SUBSPACE = str(RIGHT)
 
 
 @pytest.fixture
@@ -103,15 +103,15 @@ def test_plain_zarr_reads_the_documented_format(open_cache, store):
     filled(open_cache())
     root = zarr.open(store, mode="r")
     slots = root[str(KEY)]
-    ((_, matrix),), ((_, space),), ((_, past),) = (
+    ((_, matrix),), ((_, subspace),), ((_, past),) = (
         slots[slot].groups() for slot in ("matrix", "space-none-right", "solutions")
     )
     assert_array_equal(matrix["values"], A.data)
-    V, H = space["V"][:].T, space["H"][:]
-    assert_allclose(A @ V[:, : space.attrs["k"]], V @ H, atol=1e-11)
+    V, H = subspace["V"][:].T, subspace["H"][:]
+    assert_allclose(A @ V[:, : subspace.attrs["k"]], V @ H, atol=1e-11)
     assert_allclose(A @ past["X"][:].T, past["AX"][:].T, atol=1e-12)
     assert root.attrs["format_version"] == 2
-    for group in (matrix, space, past):
+    for group in (matrix, subspace, past):
         assert group.attrs["format_version"] == 2
         sums = {name: xxhash.xxh3_128_hexdigest(a[:].tobytes()) for name, a in group.arrays()}
         assert group.attrs["xxh3"] == sums
@@ -151,13 +151,13 @@ def test_work_is_not_saved_for_being_quiet_while_a_request_is_on_it(open_cache, 
 
 def test_a_new_version_replaces_the_old(open_cache, store):
     filled(open_cache())
-    old, cache = record(store, SPACE), open_cache()
+    old, cache = record(store, SUBSPACE), open_cache()
     solve(cache.open(KEY), method="gmres-dr")
     cache.close()
-    assert record(store, SPACE).name > old.name
+    assert record(store, SUBSPACE).name > old.name
 
 
-@pytest.mark.parametrize("slot", [SPACE, SOLUTIONS, "matrix"])
+@pytest.mark.parametrize("slot", [SUBSPACE, SOLUTIONS, "matrix"])
 @pytest.mark.parametrize("harm", ["flip", "cut", "lose", "metadata", "attribute"])
 def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
     filled(open_cache())
@@ -178,7 +178,7 @@ def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
         with pytest.raises(UnknownMatrixError, match="damaged"):
             cache.open(KEY)
     entry = cache.add(KEY, as_operator(A))
-    assert (entry.subspaces == {}, not entry.past.pairs) == (slot == SPACE, slot == SOLUTIONS)
+    assert (entry.subspaces == {}, not entry.past.pairs) == (slot == SUBSPACE, slot == SOLUTIONS)
     assert solve(entry, 1, method="gmres-proj").residual <= 1e-8
     cache.close()
     assert open_cache().open(KEY).subspaces
@@ -186,7 +186,7 @@ def test_damage_is_detected_and_mended(open_cache, store, slot, harm):
 
 def test_a_half_written_record_is_ignored_and_swept(open_cache, store, index):
     before = filled(open_cache())
-    unfinished = f"{KEY}/{SPACE}/{time.time_ns() // 1000:020d}-00000000"
+    unfinished = f"{KEY}/{SUBSPACE}/{time.time_ns() // 1000:020d}-00000000"
     zarr.create_array(store, name=f"{unfinished}/V", data=np.ones((2, 2)))
     index.flushall()
     assert_array_equal(
@@ -209,7 +209,7 @@ def test_a_failed_write_keeps_nothing_and_is_tried_again(open_cache, store, monk
         solve(entry, method="gmres-dr")
         with pytest.raises(OSError, match="No space"):
             entry.save()
-        assert not list((store / str(KEY) / SPACE).glob("0*"))
+        assert not list((store / str(KEY) / SUBSPACE).glob("0*"))
     cache.close()
     assert_array_equal(open_cache().open(KEY).subspaces[RIGHT].V, entry.subspaces[RIGHT].V)
 
@@ -217,7 +217,7 @@ def test_a_failed_write_keeps_nothing_and_is_tried_again(open_cache, store, monk
 @pytest.mark.parametrize("where", ["root", "record"])
 def test_a_newer_format_is_refused_and_left_alone(open_cache, store, index, where):
     filled(open_cache())
-    path = (store if where == "root" else record(store, SPACE)) / "zarr.json"
+    path = (store if where == "root" else record(store, SUBSPACE)) / "zarr.json"
     metadata = json.loads(path.read_text())
     metadata["attributes"]["format_version"] = 3
     path.write_text(json.dumps(metadata))
@@ -228,14 +228,16 @@ def test_a_newer_format_is_refused_and_left_alone(open_cache, store, index, wher
     assert sorted(store.rglob("*")) == files
 
 
-def test_one_lease_picks_the_builder_and_the_others_get_its_space(open_cache):
-    first = open_cache(lease_seconds=0.4).add(KEY, as_operator(A))
+def test_one_lease_picks_the_builder_and_the_others_get_its_subspace(open_cache, index):
+    first = open_cache(lease_seconds=4).add(KEY, as_operator(A))
     second = open_cache().open(KEY)
-    with first.build_lock(SPACE) as mine:
+    with first.build_lock(SUBSPACE) as mine:
         assert mine
-        time.sleep(1)  # the lease is renewed
+        (lease,) = index.keys("*:lease:*")
+        index.expire(lease, 1000)
+        eventually(lambda: 0 < index.pttl(lease) <= 4000)  # its holder has renewed it
         for entry in (first, second):
-            with entry.build_lock(SPACE) as mine:
+            with entry.build_lock(SUBSPACE) as mine:
                 assert not mine
         solve(first, method="gmres-dr")
     column = solve(second, 1, method="gmres-proj")
@@ -252,20 +254,20 @@ def test_auto_solves_undeflated_rather_than_wait_when_that_is_quick(open_cache):
 
 def test_a_wait_for_the_builder_ends_with_the_timeout(open_cache):
     entry = open_cache().add(KEY, as_operator(A))
-    with entry.build_lock(SPACE):
+    with entry.build_lock(SUBSPACE):
         assert solve(entry, method="gmres-proj", timeout=0.2).status.name == "TIMEOUT"
 
 
 def test_a_builder_whose_lease_ran_out_cannot_overwrite(open_cache, index, store):
     late_cache = open_cache()
     late, prompt = late_cache.add(KEY, as_operator(A)), open_cache().open(KEY)
-    with late.build_lock(SPACE):
+    with late.build_lock(SUBSPACE):
         index.delete(*index.keys("*:lease:*"))
         solve(prompt, method="gmres-proj", k=5)
         prompt.save()
         solve(late, method="gmres-dr", k=12)
     late_cache.close()
-    assert zarr.open(record(store, SPACE)).attrs["k"] == prompt.subspaces[RIGHT].k
+    assert zarr.open(record(store, SUBSPACE)).attrs["k"] == prompt.subspaces[RIGHT].k
     assert open_cache().open(KEY).subspaces[RIGHT].k == prompt.subspaces[RIGHT].k
 
 
@@ -276,11 +278,11 @@ def test_the_memory_tier_keeps_to_its_budget_and_loses_nothing(open_cache):
         solve(cache.add(key, as_operator(A)), method="gmres-dr")
         cache.resident(keys[0])
 
-    def resident():
+    def in_memory():
         gc.collect()
         return [key for key in keys if cache._tier.peek(key)]
 
-    eventually(lambda: held() == [keys[0], keys[3]])
+    eventually(lambda: in_memory() == [keys[0], keys[3]])
     assert solve(cache.open(keys[1]), 1, method="gmres-proj").cache_hit
 
 
@@ -292,7 +294,7 @@ def test_forgetting_reaches_pending_writes_and_other_servers(open_cache, store):
     cache.forget(KEY)
     solve(entry, method="gmres-dr")
     cache.close()
-    eventually(lambda: other.held(KEY) is None)
+    eventually(lambda: other.resident(KEY) is None)
     assert not (store / str(KEY)).exists()
     assert other.summaries("default") == []
 
@@ -307,14 +309,21 @@ def test_tenants_share_nothing(open_cache):
 
 
 def test_an_upload_waits_for_a_removal_in_another_server(open_cache, monkeypatch):
-    first, second, remove, uploads = open_cache(), open_cache(), Index.remove, []
+    first, second, uploads, refusals = open_cache(), open_cache(), [], []
+    remove, acquire = Index.remove, Index.acquire
     first.add(KEY, as_operator(A))
+
+    def acquire_and_note(*arguments):
+        if (fence := acquire(*arguments)) is None:
+            refusals.append(arguments)
+        return fence
 
     def remove_and_race(index, key):
         remove(index, key)
         uploads.append(pool.submit(second.add, KEY, as_operator(A)))
-        time.sleep(0.3)
+        eventually(lambda: refusals)
 
+    monkeypatch.setattr(Index, "acquire", acquire_and_note)
     monkeypatch.setattr(Index, "remove", remove_and_race)
     with ThreadPoolExecutor() as pool:
         first.forget(KEY)
@@ -333,7 +342,7 @@ def test_an_upload_mends_a_damaged_copy_even_if_memory_has_a_sound_one(open_cach
 def test_a_matrix_that_cannot_be_read_holds_up_no_other(open_cache, store, index):
     filled(open_cache())
     open_cache().add(theirs := Key("other", KEY.fingerprint), as_operator(A))
-    path = record(store, SPACE) / "zarr.json"
+    path = record(store, SUBSPACE) / "zarr.json"
     path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 3'))
     index.flushall()
     assert [summary.key for summary in open_cache().summaries("other")] == [theirs]
@@ -370,9 +379,9 @@ def test_work_that_had_no_room_is_saved_once_there_is(open_cache):
 
 def test_a_sweep_spares_a_write_whose_lease_is_held(open_cache, store):
     cache = open_cache()
-    with cache.add(KEY, as_operator(A)).build_lock(SPACE):
-        (fence,) = cache._archive.index.fences(KEY, [SPACE])
-        paths = [f"{KEY}/{SPACE}/{number:020d}-00000000" for number in (fence, fence - 1)]
+    with cache.add(KEY, as_operator(A)).build_lock(SUBSPACE):
+        (fence,) = cache._archive.index.fences(KEY, [SUBSPACE])
+        paths = [f"{KEY}/{SUBSPACE}/{number:020d}-00000000" for number in (fence, fence - 1)]
         for path in paths:
             zarr.create_array(store, name=f"{path}/V", data=np.ones((2, 2)))
         open_cache()._archive.sweep(3600)
@@ -383,22 +392,22 @@ def test_a_withdrawn_record_stays_away_and_its_slot_can_be_filled_again(open_cac
     filled(open_cache())
     archive = open_cache()._archive
     before = archive.records(KEY)
-    space = before.pop(SPACE)
-    left_by_a_crash = new_version(fence_of(space.version) - 1)
-    archive.store.write(KEY, SPACE, left_by_a_crash, {}, {})
+    subspace = before.pop(SUBSPACE)
+    left_by_a_crash = new_version(fence_of(subspace.version) - 1)
+    archive.store.write(KEY, SUBSPACE, left_by_a_crash, {}, {})
     for _ in range(2):
-        archive.withdraw(KEY, SPACE, space)
+        archive.withdraw(KEY, SUBSPACE, subspace)
         assert archive.records(KEY) == before
-    assert not list((store / str(KEY) / SPACE).glob("0*"))
+    assert not list((store / str(KEY) / SUBSPACE).glob("0*"))
     index.flushall()
     entry = open_cache().open(KEY)
     assert not entry.subspaces
     solve(entry, 1, method="gmres-dr")
     entry.save()
-    successor = archive.records(KEY)[SPACE]
-    archive.withdraw(KEY, SPACE, space)
-    assert archive.records(KEY)[SPACE] == successor
-    assert archive.read(KEY, SPACE, successor)
+    successor = archive.records(KEY)[SUBSPACE]
+    archive.withdraw(KEY, SUBSPACE, subspace)
+    assert archive.records(KEY)[SUBSPACE] == successor
+    assert archive.read(KEY, SUBSPACE, successor)
     with pytest.raises(ValueError, match="not withdrawn"):
         archive.withdraw(KEY, "matrix", before["matrix"])
 
@@ -417,24 +426,24 @@ def test_a_withdrawal_that_is_cut_short_is_completed(
     with monkeypatch.context() as patch:
         patch.setattr(*step, crash)
         with pytest.raises(SystemExit):
-            archive.withdraw(KEY, SPACE, archive.records(KEY)[SPACE])
+            archive.withdraw(KEY, SUBSPACE, archive.records(KEY)[SUBSPACE])
     if then == "rebuild":
         index.flushall()
     other = open_cache()
     if then == "sweep":
         other._archive.sweep(3600)
-        assert not list((store / str(KEY) / SPACE).glob("0*"))
+        assert not list((store / str(KEY) / SUBSPACE).glob("0*"))
     elif then == "read":
         assert not other.open(KEY).subspaces
-    assert SPACE not in other._archive.records(KEY)
+    assert SUBSPACE not in other._archive.records(KEY)
 
 
 def test_a_withdrawal_without_redis_reaches_the_index_later(open_cache):
     filled(open_cache())
     archive = open_cache()._archive
-    space = archive.records(KEY)[SPACE]
+    subspace = archive.records(KEY)[SUBSPACE]
     archive.index.is_up = False
-    archive.withdraw(KEY, SPACE, space)
-    assert SPACE not in archive.records(KEY)
+    archive.withdraw(KEY, SUBSPACE, subspace)
+    assert SUBSPACE not in archive.records(KEY)
     archive.ensure_index()
-    assert SPACE not in archive.index.records(KEY)
+    assert SUBSPACE not in archive.index.records(KEY)

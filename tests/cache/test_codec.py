@@ -13,8 +13,7 @@ from ritz_solvers.operators import as_operator
 from ritz_solvers.planner.cache.adjoint import oriented
 from ritz_solvers.planner.cache.matrix import MatrixCache
 from ritz_solvers.planner.cache.plans import Choice, MatrixPlan
-from ritz_solvers.preconditioners import PRECONDITIONERS
-from ritz_solvers.preconditioners import preconditioned, set_up
+from ritz_solvers.preconditioners import PRECONDITIONERS, preconditioned, set_up
 
 
 @pytest.mark.parametrize("name", ["polynomial", "amg", "ilu0"])

@@ -113,7 +113,7 @@ def test_preconditioners_are_used(stored):
     assert result.matvecs <= 4  # ILU(0) of a bidiagonal matrix is exact
 
 
-def test_spaces_are_used(stored):
+def test_subspaces_are_used(stored):
     for name in ("real", "complex", "symmetry", "wilson"):
         for method in ("gmres-proj", "bicgstab-lr"):
             assert solve_from_cache(stored, name, method=method).method == method

@@ -9,9 +9,9 @@ import pytest
 import zarr
 from numpy.testing import assert_array_equal
 
-from ritz_cache.storage import chunks
 from ritz_cache.errors import DamagedRecordError
 from ritz_cache.names import Key, new_version
+from ritz_cache.storage import chunks
 from ritz_cache.storage.store import Store
 from support import random_array
 
@@ -29,9 +29,9 @@ def test_any_array_comes_back_and_is_plain_zarr(tmp_path, monkeypatch, shape):
     store.write(KEY, "slot", VERSION, arrays, {})
     ours, plain = store.read(KEY, "slot", VERSION), zarr.open(tmp_path, mode="r")[PATH]
     for name, array in arrays.items():
-        for found in (ours[name], np.asarray(plain[name][...])):
-            assert (found.shape, found.dtype.name) == (array.shape, array.dtype.name)
-            assert_array_equal(found, array)
+        for read_back in (ours[name], np.asarray(plain[name][...])):
+            assert (read_back.shape, read_back.dtype.name) == (array.shape, array.dtype.name)
+            assert_array_equal(read_back, array)
         assert ours[name].flags.writeable
 
 
@@ -55,12 +55,12 @@ def test_a_large_array_is_not_copied(tmp_path):
     try:
         store.write(KEY, "slot", VERSION, {"a": array}, {})
         writing = tracemalloc.get_traced_memory()[1]
-        found = store.read(KEY, "slot", VERSION)["a"]
+        read_back = store.read(KEY, "slot", VERSION)["a"]
         reading = tracemalloc.get_traced_memory()[1] - array.nbytes
     finally:
         tracemalloc.stop()
     assert max(writing, reading) < 1 << 20
-    assert_array_equal(found, array)
+    assert_array_equal(read_back, array)
 
 
 @pytest.mark.parametrize(

@@ -17,16 +17,16 @@ from benchmarks.ray_nodes import has_namespaces
 from ritz import connection, gallery
 from ritz_cache.names import Key
 from ritz_cache.storage.store import Store
-from support import eventually, random_matrix, residual
+from support import eventually, missing, random_matrix, residual
 
-# How many of each there are, at least, in an upload and two builds.
+# The least number of points to kill a server at, of each kind, in an upload and two builds.
 MOMENTS = {"upload": 6, "build": 12, "write": 70, "publish": 6}
 
-SPACE = "space-none-right"
+SUBSPACE = "space-none-right"
 
 
 @pytest.mark.parametrize("index", ["embedded", "shared"])
-def test_25_kills_lose_no_acknowledged_upload_and_no_published_space(
+def test_25_kills_lose_no_acknowledged_upload_and_no_published_subspace(
     request, index, tmp_path, monkeypatch
 ):
     flags = ["--redis", request.getfixturevalue("debian_redis").url] if index == "shared" else []
@@ -46,8 +46,8 @@ def test_25_kills_lose_no_acknowledged_upload_and_no_published_space(
                 assert store.read(key, slot, record.version) is not None
             assert not flags or "matrix" in records
             assert flags or len(list(store.versions(key))) == len(records)  # the rest was swept up
-            if (name, SPACE) in published:
-                assert records[SPACE].version >= published[name, SPACE]
+            if (name, SUBSPACE) in published:
+                assert records[SUBSPACE].version >= published[name, SUBSPACE]
                 assert client.matrix(name).eigenvectors()[1].shape[0] == 300
 
     for number in range(25):
@@ -60,14 +60,14 @@ def test_25_kills_lose_no_acknowledged_upload_and_no_published_space(
             with suppress(ritz.UnavailableError):
                 matrix = client.matrix(random_matrix(300, seed=number))
                 acknowledged.append(matrix.fingerprint)
-                for k in range(5, 50):  # each space replaces the last
+                for k in range(5, 50):  # each subspace replaces the last
                     matrix.solve(b, method="gmres-dr", k=k)
             assert server.process.wait(20) == -signal.SIGKILL
     server.start()
     with server.connect() as client:
         check(client, acknowledged)
     assert 5 < len(acknowledged) < 25
-    assert SPACE in ledger.read_text()
+    assert SUBSPACE in ledger.read_text()
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
@@ -80,8 +80,8 @@ def test_another_server_takes_over_from_a_dead_or_paused_builder(
     second, A = start_server(*flags, fault=faults.hasty), gallery.bidiagonal()
     B, options = gallery.right_hand_sides(A, 2), {"method": method, "preconditioner": "none"}
 
-    def spaces():
-        return [path.name for path in first.data.glob(f"store/*/*/{SPACE}/0*")]
+    def subspaces():
+        return [path.name for path in first.data.glob(f"store/*/*/{SUBSPACE}/0*")]
 
     with (
         ThreadPoolExecutor() as pool,
@@ -92,8 +92,8 @@ def test_another_server_takes_over_from_a_dead_or_paused_builder(
         eventually(lambda: debian_redis.client.keys("*:lease:*/[sp][pl]a*"))
         result = client.solve(A, B[:, 1], k=10, **options)
         assert (result.method.endswith("gmres-dr"), result.converged) == (True, True)
-        eventually(lambda: spaces() and not debian_redis.client.keys("*:lease:*"))
-        published = spaces()
+        eventually(lambda: subspaces() and not debian_redis.client.keys("*:lease:*"))
+        published = subspaces()
         if number == signal.SIGSTOP:
             first.process.send_signal(signal.SIGCONT)
             assert residual(A, delayed.result().x, B[:, 0]) <= 1e-8
@@ -101,11 +101,11 @@ def test_another_server_takes_over_from_a_dead_or_paused_builder(
         else:
             assert isinstance(delayed.exception(), ritz.UnavailableError)
     first.stop()
-    assert spaces() == published
+    assert subspaces() == published
 
 
 @pytest.mark.parametrize("harm", ["flip", "lose"])
-@pytest.mark.parametrize("slot", ["matrix", SPACE, "preconditioner-jacobi", "solutions"])
+@pytest.mark.parametrize("slot", ["matrix", SUBSPACE, "preconditioner-jacobi", "solutions"])
 def test_a_damaged_chunk_never_gives_a_wrong_answer(start_server, slot, harm):
     server, A = start_server("--no-idle-work"), gallery.convection_diffusion(10)
     B = gallery.right_hand_sides(A, 2)
@@ -116,6 +116,7 @@ def test_a_damaged_chunk_never_gives_a_wrong_answer(start_server, slot, harm):
         server.stop()
         chunks = server.data.glob(f"store/*/*/{slot}/**/c.*")
         chunk = max(chunks, key=lambda path: path.stat().st_size)
+        (record,) = server.data.glob(f"store/*/*/{slot}/0*")
         chunk.write_bytes(chunk.read_bytes()[::-1]) if harm == "flip" else chunk.unlink()
         server.start()
         if slot == "matrix":
@@ -126,14 +127,14 @@ def test_a_damaged_chunk_never_gives_a_wrong_answer(start_server, slot, harm):
             result = matrix.solve(B, method="gmres-proj", preconditioner=name, related=True)
             assert residual(A, result.x, B) <= 1e-8
     server.stop()
-    assert "dropping a record" in server.log.read_text()
+    assert not record.exists()
     assert len(list(server.data.glob(f"store/*/*/{slot}/0*"))) == 1
 
 
 def test_a_full_disk_refuses_uploads_spares_solves_and_heals(start_server, tmp_path):
     """The disk is a small tmpfs, which the server alone sees."""
     if not has_namespaces():
-        pytest.skip("needs user namespaces")
+        missing("user namespaces")
     (tmp_path / "data").mkdir()
     mount = f'mount -t tmpfs -o size=2m none {tmp_path / "data"} && exec "$@"'
     server = start_server(prefix=["unshare", "--map-root-user", "--mount", "sh", "-c", mount, "sh"])
@@ -147,10 +148,12 @@ def test_a_full_disk_refuses_uploads_spares_solves_and_heals(start_server, tmp_p
         with pytest.raises(ritz.ServerError, match="No space left"):
             client.matrix(random_matrix(500))
         assert residual(A, matrix.solve(B, method="gmres-proj").x, B) <= 1e-8
-        eventually(lambda: "could not be saved" in server.log.read_text())
+        eventually(lambda: server.events("save_failed"))
         assert [info.fingerprint for info in client.matrices()] == [matrix.fingerprint]
         Path(disk, "ballast").unlink()
         assert client.matrix(random_matrix(500)).info().n == 500
         eventually(
-            lambda: SPACE in Store(Path(disk, "store")).latest(Key("default", matrix.fingerprint))
+            lambda: (
+                SUBSPACE in Store(Path(disk, "store")).latest(Key("default", matrix.fingerprint))
+            )
         )

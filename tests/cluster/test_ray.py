@@ -1,6 +1,5 @@
 """`ritz serve --ray`, on a real cluster of two nodes. It is slow to start, so tests are long."""
 
-import os
 import socket
 from contextlib import closing
 
@@ -14,7 +13,8 @@ from raw import outcome_of, sound_requests
 from ritz import gallery
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_proto.v1.ritz_pb2_grpc import RitzStub
-from support import B_STAR, T, eventually, residual, run_ritz
+from servers import failed_start
+from support import B_STAR, T, eventually, missing, residual
 
 A = gallery.helmholtz(16, wavelengths=2)
 BARE = {"preconditioner": "none"}
@@ -23,7 +23,7 @@ BARE = {"preconditioner": "none"}
 @pytest.fixture
 def cluster():
     if not has_namespaces():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs user and network namespaces")
+        missing("user and network namespaces")
     with closing(RayNodes()) as nodes:
         nodes.add()
         yield nodes
@@ -47,7 +47,7 @@ def cpu_seconds(cluster):
 
 
 @pytest.mark.slow
-def test_every_call_works_on_ray_and_a_job_spreads_over_the_nodes(cluster, serve):
+def test_every_call_works_on_ray_and_a_request_spreads_over_the_nodes(cluster, serve):
     server = serve("one")
     cluster.add()  # it joins a running service
     with server.connect() as client, grpc.insecure_channel(server.address) as channel:
@@ -75,7 +75,7 @@ def test_every_call_works_on_ray_and_a_job_spreads_over_the_nodes(cluster, serve
         with pytest.warns(ritz.ConvergenceWarning, match="ran out of time"):
             big.solve(np.ones(200_000), timeout=0.7, method="gmres")
         before = cpu_seconds(cluster)
-        for _ in range(3):  # a lone column goes where its matrix is hot
+        for _ in range(3):  # a lone column goes where its matrix is in memory
             with pytest.warns(ritz.ConvergenceWarning, match="max_matvecs"):
                 big.solve(np.ones(200_000), max_matvecs=300, method="gmres")
         spent = cpu_seconds(cluster) - before
@@ -91,21 +91,21 @@ def test_every_call_works_on_ray_and_a_job_spreads_over_the_nodes(cluster, serve
 def test_workers_nodes_and_servers_may_die_in_mid_stream(cluster, serve):
     node, server = cluster.add(), serve("one")
     blocks, answered = [gallery.right_hand_sides(A, 48, seed) for seed in range(4)], []
-    mishaps = {48 + 2: lambda: cluster.workers(node)[0].kill(), 96 + 2: lambda: cluster.kill(node)}
+    failures = {48 + 2: lambda: cluster.workers(node)[0].kill(), 96 + 2: lambda: cluster.kill(node)}
 
-    def meddle(event):
+    def kill_when_due(event):
         if event.done:
             answered.append(event.column)
-            mishaps.pop(len(answered), lambda: None)()
+            failures.pop(len(answered), lambda: None)()
 
     with server.connect() as client:
         wait_for_cores(server, 2)
-        stream = client.matrix(A).stream(blocks, progress=meddle, **BARE)
+        stream = client.matrix(A).stream(blocks, progress=kill_when_due, **BARE)
         for block, result, cores in zip(blocks, stream, [2, 2, 1, 1], strict=True):
             assert residual(A, result.x, block) <= 1e-8
             wait_for_cores(server, cores)  # Ray has restarted the worker, but not the node
         assert sorted(answered) == sorted([*range(48)] * 4)
-        assert server.log.read_text().count("is lost") >= 2
+        assert len(server.events("worker_lost")) >= 2
 
         other = serve("two")
         wait_for_cores(other, 1)  # it shares the first server's worker, and outlives that server
@@ -118,17 +118,9 @@ def test_workers_nodes_and_servers_may_die_in_mid_stream(cluster, serve):
 def test_a_start_without_redis_or_without_ray_says_why(tmp_path, redis_url):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        flags = [
-            "--data",
-            tmp_path,
-            "--listen",
-            "127.0.0.1:0",
-            "--ray",
-            f"127.0.0.1:{closed.getsockname()[1]}",
-        ]
+        flags = ["--ray", f"127.0.0.1:{closed.getsockname()[1]}"]
         for more, words in [
             ([], "--ray needs --redis"),
             (["--redis", redis_url], "cannot be reached"),
         ]:
-            done = run_ritz("serve", *flags, *more)
-            assert (done.returncode, words in done.stderr) == (2, True), done.stderr
+            assert words in failed_start(tmp_path, *flags, *more)

@@ -16,8 +16,8 @@ import faults
 import ritz
 from peers import Peer, free_port, program
 from ritz import gallery
-from ritz_cache.storage import chunks
 from ritz_cache.names import Key, new_version
+from ritz_cache.storage import chunks
 from ritz_cache.storage.store import Store
 from ritz_server.access import tokens
 from support import eventually, random_matrix, residual, run_ritz
@@ -88,7 +88,7 @@ def test_16_clients_of_two_servers_store_one_matrix_and_build_once(
     assert Store(store).keys("default") == []
 
 
-def test_without_s3_uploads_are_refused_and_hot_matrices_go_on(
+def test_without_s3_uploads_are_refused_and_matrices_in_memory_go_on(
     debian_redis, s3, start_server, tmp_path
 ):
     flags = ["--redis", debian_redis.url, "--listen", "127.0.0.1:0", "--store"]
@@ -104,8 +104,8 @@ def test_without_s3_uploads_are_refused_and_hot_matrices_go_on(
     server.kill()
 
 
-@pytest.mark.parametrize("mishap", ["down", "paused", "flushed", "restarted from an old snapshot"])
-def test_streams_go_on_without_redis_and_the_index_comes_back(debian_redis, start_server, mishap):
+@pytest.mark.parametrize("failure", ["down", "paused", "flushed", "restarted from an old snapshot"])
+def test_streams_go_on_without_redis_and_the_index_comes_back(debian_redis, start_server, failure):
     flags = ["--redis", debian_redis.url, "--http", "127.0.0.1:0", "--no-idle-work"]
     server, index, other = (
         start_server(*flags, fault=faults.hasty),
@@ -123,13 +123,13 @@ def test_streams_go_on_without_redis_and_the_index_comes_back(debian_redis, star
                 index.hexists(name, "space-none-right") for name in index.keys("*:records:*")
             )
         )
-        if mishap == "flushed":
+        if failure == "flushed":
             index.flushall()
-        elif mishap == "paused":
+        elif failure == "paused":
             debian_redis.process.send_signal(signal.SIGSTOP)
         else:
             debian_redis.close()
-        if mishap == "down":
+        if failure == "down":
             eventually(lambda: not server.metric("ritz_index_up"))
             assert server.get("/ready")[0] == 200
         results += stream
@@ -138,10 +138,10 @@ def test_streams_go_on_without_redis_and_the_index_comes_back(debian_redis, star
         assert {info.fingerprint for info in client.matrices()} == names
         assert residual(A, np.column_stack([r.x for r in results]), B[:, :4]) <= 1e-8
 
-        if mishap == "paused":
+        if failure == "paused":
             debian_redis.process.send_signal(signal.SIGCONT)
-        elif mishap != "flushed":
-            if mishap == "down":
+        elif failure != "flushed":
+            if failure == "down":
                 (server.data.parent / "dump.rdb").unlink()
             debian_redis.start()
         store = Store(server.data / "store")
@@ -229,5 +229,5 @@ def test_when_a_replica_goes_in_mid_stream_every_answer_comes_once_and_in_order(
     for block, result in zip(blocks, stream, strict=True):
         assert residual(big, result.x, block) <= 1e-8
     assert sorted(answered) == sorted([*range(8)] * 3)
-    assert (result.method, result.cache_hit) == ("gmres-proj", True)  # on the other's space
+    assert (result.method, result.cache_hit) == ("gmres-proj", True)  # on the other's subspace
     assert [server.process.poll() is None for server in servers].count(True) == 1

@@ -94,9 +94,9 @@ def test_arrays_survive_any_chunking(sizes, chunk):
     assembler = arrays.Assembler(received)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(arrays, "CHUNK_BYTES", chunk)
-        for piece in arrays.chunks(sent):
-            assert 0 < len(piece) <= chunk
-            assert not assembler.feed(piece)
+        for part in arrays.chunks(sent):
+            assert 0 < len(part) <= chunk
+            assert not assembler.feed(part)
     assert not assembler.missing
     assert all(map(np.array_equal, sent, received))
 

@@ -99,12 +99,18 @@ async def test_under_random_load_all_get_in_and_the_budget_holds():
     admission = Admission(100, max_per_user=4, cache=seen)
 
     async def use(user, key, work, turns):
-        async with admission.admitted(Reservation(user=str(user), key=KEYS[key], matrix=30, work=work)):
+        async with admission.admitted(
+            Reservation(user=str(user), key=KEYS[key], matrix=30, work=work)
+        ):
             for _ in range(turns):
                 await asyncio.sleep(0)
 
     await asyncio.gather(*(use(*numbers) for numbers in rng.integers(0, [6, 10, 70, 9], (300, 4))))
-    assert (max(seen.history) <= 100 + 100 / 16, seen.history[-1], admission.waiting) == (True, 0, 0)
+    assert (max(seen.history) <= 100 + 100 / 16, seen.history[-1], admission.waiting) == (
+        True,
+        0,
+        0,
+    )
 
 
 def test_cores_go_to_users_in_turn():

@@ -46,11 +46,11 @@ def test_the_public_sequences(client, names, most, named):
         )
         b = ritz.read_vectors(rhs) if rhs.exists() else gallery.right_hand_sides(A, 1)[:, 0]
         systems.append((A, b, cold(client, A, b, **BARE).matvecs))
-    for A, b, products in systems:
+    for A, b, matvecs in systems:
         matrix = client.matrix(A, like=previous if named else None)
         result = matrix.solve(b, **BARE)
         assert residual(A, result.x, b) <= 1e-8
-        assert result.matvecs <= (most if previous else 1) * products
+        assert result.matvecs <= (most if previous else 1) * matvecs
         previous = matrix
 
 
@@ -68,7 +68,7 @@ def test_a_named_method_starts_only_from_a_named_relative(client, method):
 def test_the_plan_is_inherited_from_the_store_after_a_restart(start_server):
     server = start_server("--no-idle-work")
     with server.connect() as client:
-        products = cold(client, drifted(A, 1e-4), B[:, 0], **BARE).matvecs
+        matvecs = cold(client, drifted(A, 1e-4), B[:, 0], **BARE).matvecs
         (old,) = client.matrix(A).prepare(**BARE).plans
         server.stop()
         server.start()
@@ -76,17 +76,17 @@ def test_the_plan_is_inherited_from_the_store_after_a_restart(start_server):
         first, later = matrix.solve(B[:, 0], **BARE), matrix.solve(B[:, 1:], **BARE)
         (new,) = matrix.info().plans
     assert (new.m, new.lanes, "related matrix" in new.reasons[-1]) == (old.m, old.lanes, True)
-    assert max(first.matvecs, later.matvecs / 3) < 0.9 * products
+    assert max(first.matvecs, later.matvecs / 3) < 0.9 * matvecs
 
 
-def test_a_space_that_does_not_fit_costs_one_product(client):
+def test_a_subspace_that_does_not_fit_costs_one_matvec(client):
     A, b = gallery.bidiagonal(), np.ones(2000)
     other = A.copy()
     other.setdiag(A.diagonal()[::-1])
-    products = cold(client, other, b, **BARE).matvecs
+    matvecs = cold(client, other, b, **BARE).matvecs
     client.solve(A, b, **BARE)
     result = client.solve(other, b, **BARE)
-    assert (result.matvecs, result.cache_hit) == (products + 1, False)
+    assert (result.matvecs, result.cache_hit) == (matvecs + 1, False)
 
 
 def test_no_relative_is_found_or_named_across_tenants(start_server, tmp_path):
@@ -106,7 +106,7 @@ def test_a_relative_must_be_a_handle_of_the_same_order(client):
         client.matrix(T, like=T)
 
 
-def test_shifts_add_a_leading_axis_and_their_space_is_kept(start_server):
+def test_shifts_add_a_leading_axis_and_their_subspace_is_kept(start_server):
     server, shifts, done = start_server(), [0, -0.5, -0.1j], []
     with server.connect() as client:
         matrix = client.matrix(A)

@@ -27,7 +27,7 @@ BLOCK = SparseBlock(
 )
 
 
-def test_any_run_of_columns_expands_to_its_rows_after_a_journey_to_a_worker():
+def test_any_run_of_columns_expands_to_its_rows_after_pickling():
     columns = pickle.loads(pickle.dumps(Columns(BLOCK, -DENSE)))
     for which in (slice(0, 3), slice(1, 2), slice(2, 9)):
         assert_array_equal(columns[which].B, DENSE[which])
@@ -43,8 +43,8 @@ def test_a_task_expands_its_column_late_and_lets_it_go_with_the_answer():
             made.append(weakref.ref(array := super().__array__(dtype, copy)))
             return array
 
-    B, job = Watched(BLOCK.vectors[:1], 4, DENSE.dtype), SolveRequest(Options(method="gmres"))
-    task = SolveTask(job, as_operator(2 * np.eye(4)), MatrixCache(), B, None, 0, answers)
+    B, request = Watched(BLOCK.vectors[:1], 4, DENSE.dtype), SolveRequest(Options(method="gmres"))
+    task = SolveTask(request, as_operator(2 * np.eye(4)), MatrixCache(), B, None, 0, answers)
     assert not made
     task.run()
     assert_allclose(answers.columns()[0].x, DENSE[0] / 2)

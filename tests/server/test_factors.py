@@ -151,5 +151,3 @@ def test_factorisations_that_do_not_fit_together_take_turns(start_server):
 
     with ThreadPoolExecutor() as pool:
         assert max(pool.map(solve, [1, 2, 3])) <= 1e-8
-
-

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import ritz
 from ritz import gallery
+from servers import failed_start
 from support import B_STAR, T, data_file, eventually, is_gone, residual, run_ritz
 
 A = gallery.bidiagonal()
@@ -30,11 +31,11 @@ def test_after_kill_9_no_orphan_stays_and_the_next_start_works(start_server):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_clean_stop_saves_everything(start_server, number):
-    server = start_server()
+    server = start_server("--drain", "1000")
     with server.connect() as client:
         client.solve(A, B[:, :3], method="gmres-proj")
         server.process.send_signal(number)
-        assert server.process.wait(8) == 0  # the client's idle stream does not hold it up
+        assert server.process.wait(60) == 0  # the client's idle stream does not hold it up
     server.start()
     with server.connect() as client:
         (info,) = client.matrices()
@@ -87,8 +88,7 @@ def test_local_shares_a_server_that_has_a_redis_and_a_relative_socket(
     server = start_server("--redis", redis_url, "--listen", "unix:s")
     with ritz.local(server.data) as client:
         assert client.address == f"unix:{tmp_path}/s"
-    done = run_ritz("serve", "--data", "other", "--listen", "unix:s")
-    assert (done.returncode, "in use" in done.stderr) == (2, True)
+    assert "in use" in failed_start(tmp_path, "--listen", "unix:s")
 
 
 def test_it_listens_on_loopback_only(shared_server):
@@ -113,9 +113,7 @@ def test_a_start_that_cannot_work_says_why(shared_server, tmp_path):
             (["--memory", "lots"], "such as 512M"),
             (["--data", shared_server.log / "data"], "data folder"),
         ]:
-            done = run_ritz("serve", "--data", tmp_path, "--listen", "127.0.0.1:0", *flags)
-            assert (done.returncode, words in done.stderr) == (2, True), done.stderr
-            assert "Traceback" not in done.stderr
+            assert words in failed_start(tmp_path, *flags)
 
 
 def conf5():

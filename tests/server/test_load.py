@@ -77,9 +77,8 @@ def test_a_client_that_does_not_read_holds_no_core_and_little_memory(start_serve
         assert max(sum(sent), process.memory_info().rss - before) < 150 * MB
         assert matrix.solve(np.arange(n)).converged
         count = len(sent)
-        eventually(
-            lambda: [next(call) for _ in range(9)] and len(sent) > count
-        )  # it goes on when read
+        # The server reads on once the client does.
+        eventually(lambda: [next(call) for _ in range(9)] and len(sent) > count)
         call.cancel()
 
 
@@ -105,9 +104,9 @@ def test_a_stalled_client_loses_memory_that_others_wait_for(start_server, who):
 @pytest.mark.parametrize("vectors", [MB, 100 * MB])
 def test_the_timeout_holds_while_columns_wait_for_memory(start_server, vectors):
     server, n = start_server(*HTTP, fault=partial(faults.with_budget, 80 * MB, vectors)), 200_000
-    with ThreadPoolExecutor() as pool, server.connect() as hog, server.connect() as client:
+    with ThreadPoolExecutor() as pool, server.connect() as other, server.connect() as client:
         small, events = client.matrix(gallery.bidiagonal(n // 4)), []
-        pool.submit(hog.solve, gallery.bidiagonal(n), np.ones(n), progress=events.append, **BARE)
+        pool.submit(other.solve, gallery.bidiagonal(n), np.ones(n), progress=events.append, **BARE)
         eventually(lambda: events)
         with pytest.warns(ritz.ConvergenceWarning, match="ran out of time"):
             result = small.solve(np.outer(np.ones(n // 4), [1, 0]), timeout=0.2)
@@ -201,28 +200,22 @@ def test_many_busy_matrices_take_turns_in_a_small_memory(start_server):
     assert max(sizes) <= 6 * MB
 
 
-def test_sigterm_lets_a_running_solve_finish_and_takes_no_new_one(start_server):
-    server, n, events = start_server(*HTTP), 200_000, []
-    with server.connect(timeout=0.1) as client, ThreadPoolExecutor() as pool:
-        small = client.matrix(T)
+def test_sigterm_lets_a_running_solve_finish_and_takes_no_new_one(start_server, barrier):
+    server = start_server("--drain", "1000", *HTTP, fault=barrier.at_end_of_cycle)
+    with ThreadPoolExecutor() as pool, server.connect(timeout=0.1) as client:
+        small, A = client.matrix(T), gallery.bidiagonal()
         small.solve(B_STAR)
         assert server.get("/ready") == (200, "ok\n")
-        with pytest.warns(ritz.ConvergenceWarning):  # noqa: PT031
-            running = pool.submit(
-                client.solve,
-                gallery.bidiagonal(n),
-                np.ones(n),
-                progress=events.append,
-                timeout=4,
-                **BARE,
-            )
-            eventually(lambda: events)
-            server.process.terminate()
-            eventually(lambda: server.get("/ready") == (503, "stopping\n"))
-            with pytest.raises(ritz.UnavailableError):
-                small.solve(B_STAR)  # although its stream is open
-            assert running.result().matvecs > events[0].matvecs
-    assert server.process.wait(20) == 0
+        barrier.close()
+        running = pool.submit(client.solve, A, b := np.ones(A.shape[0]), **BARE)
+        eventually(barrier.is_reached)
+        server.process.terminate()
+        eventually(lambda: server.get("/ready") == (503, "stopping\n"))
+        with pytest.raises(ritz.UnavailableError):
+            small.solve(B_STAR)  # although its stream is open
+        barrier.open()
+        assert residual(A, running.result().x, b) <= 1e-8
+    assert server.process.wait(60) == 0
 
 
 def test_a_stopping_server_waits_for_the_handlers_of_cancelled_calls(start_server):
@@ -230,7 +223,7 @@ def test_a_stopping_server_waits_for_the_handlers_of_cancelled_calls(start_serve
     with server.connect() as client:
         client.solve(T, B_STAR)  # its stream stays open, until the server cancels it
         server.stop()
-    calls = [event["rpc"] for event in server.events() if event["message"] == "call ended"]
+    calls = [event["rpc"] for event in server.events() if "outcome" in event]
     assert calls[-1] == "Solve"
 
 

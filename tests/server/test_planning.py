@@ -36,31 +36,41 @@ def test_a_prepared_plan_survives_a_restart_with_all_that_it_needs(start_server,
     assert sorted(server.data.glob("store/*/*/p*/0*")) == written
 
 
-def test_idle_work_is_reported_makes_solves_cheaper_and_gives_way(start_server):
+def test_idle_work_is_reported_makes_solves_cheaper_and_gives_way(start_server, barrier):
     A = gallery.helmholtz(20, wavelengths=2)
     first, b = gallery.right_hand_sides(A, 2).T
-    with start_server("--threads", "1").connect() as client:
+    barrier.close()
+    with start_server("--threads", "1", fault=barrier.at_subspace_growth).connect() as client:
         matrix = client.matrix(A)
         cold = matrix.solve(first, **BARE)
 
         def plan():
             return matrix.info().plans[0]
 
-        eventually(lambda: "growing" in plan().activity)
+        eventually(barrier.is_reached, 120)
         assert client.solve(T, B_STAR, method="gmres").converged
-        assert plan().activity  # so that request did not have to wait for it to end
+        assert plan().activity  # so that request did not have to wait for the step to end
+        barrier.open()
         eventually(lambda: plan().k > 40, 120)
         assert matrix.solve(b, **BARE).matvecs < 0.7 * cold.matvecs
 
 
-def test_prepare_can_be_cut_short_and_taken_up_again(client):
-    matrix, steps = client.matrix(WAVES), []
-    assert not any(plan.prepared for plan in matrix.prepare(timeout=0.01, **BARE).plans)
-    assert matrix.prepare(progress=steps.append, **BARE).plans[0].prepared
-    assert any("growing" in step for step in steps)
+def test_prepare_can_be_cut_short_and_taken_up_again(start_server, barrier):
+    server = start_server("--no-idle-work", fault=barrier.at_subspace_growth)
+    barrier.close()
+    with server.connect() as client:
+        matrix = client.matrix(WAVES)
+        matrix.solve(np.ones(4096), **BARE)
+        assert not matrix.prepare(timeout=0.3, **BARE).plans[0].prepared
+
+        def open_once_reported(activity):
+            if "growing" in activity:
+                barrier.open()
+
+        assert matrix.prepare(progress=open_once_reported, **BARE).plans[0].prepared
 
 
-def test_clients_that_share_the_lanes_keep_their_own_tolerances_and_answers(client):
+def test_clients_that_share_a_batch_keep_their_own_tolerances_and_answers(client):
     matrix = client.matrix(WAVES)
     matrix.solve(np.ones(4096), **BARE)
 
@@ -77,15 +87,15 @@ def test_clients_that_share_the_lanes_keep_their_own_tolerances_and_answers(clie
 def test_a_long_solve_holds_up_neither_other_matrices_nor_a_timeout(start_server):
     big, b, events = gallery.bidiagonal(200_000), np.ones(200_000), []
     server = start_server("--threads", "1", "--no-idle-work")
-    with server.connect() as client, ThreadPoolExecutor() as pool:
+    with server.connect() as client:
         matrix = client.matrix(big)
-        with pytest.warns(ritz.ConvergenceWarning):  # noqa: PT031
-            long = pool.submit(matrix.solve, b, timeout=4, progress=events.append, **BARE)
-            eventually(lambda: events)
-            assert client.solve(T, B_STAR).converged
+        long = matrix.submit(b, progress=events.append, **BARE)
+        eventually(lambda: events)
+        assert client.solve(T, B_STAR).converged
+        with pytest.warns(ritz.ConvergenceWarning):
             assert matrix.solve(b, timeout=0.1, **BARE).columns[0].status is ritz.Status.TIMEOUT
-            assert not long.done()
-            long.result()
+        assert not long.done()
+        long.cancel()
 
 
 def test_a_preconditioner_that_does_not_exist_is_refused(client):
@@ -96,17 +106,18 @@ def test_a_preconditioner_that_does_not_exist_is_refused(client):
     assert matrix.solve([1, 2]).converged
 
 
-def test_a_hard_column_does_not_hold_up_an_easy_one_of_the_same_matrix(start_server):
-    n, events = 30_000, []
+def test_a_hard_column_does_not_hold_up_an_easy_one_of_the_same_matrix(start_server, barrier):
+    n = 30_000
     A = sp.eye_array(n, k=-1) + sp.eye_array(n, k=n - 1) + 0.999 * sp.eye_array(n)
-    server = start_server("--threads", "1", "--no-idle-work")
-    with server.connect() as client, ThreadPoolExecutor() as pool:
+    server = start_server("--threads", "1", "--no-idle-work", fault=barrier.at_fallback)
+    with server.connect() as client:
         matrix, options = client.matrix(A), {"related": False, **BARE}
         matrix.solve(np.ones(n), **options)
+        barrier.close()
         with pytest.warns(ritz.ConvergenceWarning):  # noqa: PT031
-            b = gallery.right_hand_sides(A, 1)
-            hard = pool.submit(matrix.solve, b, timeout=5, progress=events.append, **options)
-            eventually(lambda: len(events) > 2)
+            hard = matrix.submit(gallery.right_hand_sides(A, 1), max_matvecs=1500, **options)
+            eventually(barrier.is_reached, 60)
             assert matrix.solve(np.ones(n), **options).converged
             assert not hard.done()
+            barrier.open()
             assert hard.result().method.endswith("gmres-dr")
