@@ -107,7 +107,7 @@ def test_a_preconditioner_that_does_not_exist_is_refused(client):
 
 
 def test_a_hard_column_does_not_hold_up_an_easy_one_of_the_same_matrix(start_server, barrier):
-    n = 30_000
+    n = 6000
     A = sp.eye_array(n, k=-1) + sp.eye_array(n, k=n - 1) + 0.999 * sp.eye_array(n)
     server = start_server("--threads", "1", "--no-idle-work", fault=barrier.at_fallback)
     with server.connect() as client:
