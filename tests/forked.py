@@ -1,11 +1,11 @@
-"""What a forked test server starts from: this module is loaded once, and with it the kernels."""
+"""Preloads the server and the kernels once, in the process that test servers are forked from."""
 
 import gc
 import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import ritz_server.serve  # noqa: F401
+import ritz_server.lifecycle.serve  # noqa: F401
 from ritz_server.execution.warming import warm_up
 
 warm_up(2)

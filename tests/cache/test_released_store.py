@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from released_store import MATRICES, PRECONDITIONERS, operator, solved_source
 from ritz import gallery
 from ritz_cache.names import Key
-from ritz_cache.store import Store
+from ritz_cache.storage.store import Store
 from support import residual
 
 SLOTS = {
@@ -113,7 +113,7 @@ def test_preconditioners_are_used(stored):
     assert result.matvecs <= 4  # ILU(0) of a bidiagonal matrix is exact
 
 
-def test_spaces_are_used(stored):
+def test_subspaces_are_used(stored):
     for name in ("real", "complex", "symmetry", "wilson"):
         for method in ("gmres-proj", "bicgstab-lr"):
             assert solve_from_cache(stored, name, method=method).method == method

@@ -3,20 +3,21 @@
 import asyncio
 import threading
 from collections import deque
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from weakref import WeakKeyDictionary
 
-from ritz_cache.entry import Entry
+from ritz_cache.entries.entry import Entry
 from ritz_cache.names import Key
-from ritz_cache.summary import Outline
-from ritz_server.admission import Claim
-from ritz_server.execution import LANES, Listener, News, Piece, timed_out
-from ritz_server.execution.idle import IdleWorker, Wish
-from ritz_server.residence import Residence
+from ritz_cache.summary import MatrixOutline
+from ritz_server.execution.executor import ColumnRange, Listener, ProgressEvent
+from ritz_server.execution.idle import IdleTuner, TuningKey
+from ritz_server.resources.admission import Reservation
+from ritz_server.resources.loader import MatrixLoader
 from ritz_solvers import Column, Options
 from ritz_solvers.service import (
+    LANES,
     PROGRESS_INTERVAL,
     Cancellation,
     Dispatcher,
@@ -34,67 +35,75 @@ from ritz_solvers.service import (
 
 
 class LocalExecutor:
-    def __init__(self, residence: Residence, cores: int, *, idle_work: bool) -> None:
-        self.cores, self._residence = cores, residence
-        self._dispatcher = Dispatcher(cores)
-        self._turns: WeakKeyDictionary[SolveRequest, asyncio.Lock] = WeakKeyDictionary()
-        self._idle = IdleWorker(self._dispatcher, residence.admission) if idle_work else None
+    """An `Executor` that loads matrices here, and hands their work to the solvers' `Dispatcher`."""
 
-    async def solve(self, piece: Piece, listener: Listener) -> None:
-        job = piece.job
-        async with AsyncExitStack() as stack, AsyncExitStack() as turn:
-            await turn.enter_async_context(self._turns.setdefault(job, asyncio.Lock()))
-            outline = await self._residence.outline(piece.key)
-            opened = self._residence.opened(
-                self._claim(piece, outline), job.cancellation.seconds_left
+    def __init__(self, loader: MatrixLoader, cores: int, *, idle_work: bool) -> None:
+        self.cores, self._loader = cores, loader
+        self._dispatcher = Dispatcher(cores)
+        self._start_locks: WeakKeyDictionary[SolveRequest, asyncio.Lock] = WeakKeyDictionary()
+        self._idle = IdleTuner(self._dispatcher, loader.admission) if idle_work else None
+
+    async def solve(self, part: ColumnRange, listener: Listener) -> None:
+        request = part.request
+        async with AsyncExitStack() as stack, AsyncExitStack() as in_order:
+            await in_order.enter_async_context(
+                self._start_locks.setdefault(request, asyncio.Lock())
             )
+            outline = await self._loader.outline(part.key)
+            reservation = self._reservation_for(part, outline)
             try:
+                opened = self._loader.opened(reservation, request.cancellation.seconds_left)
                 entry = await stack.enter_async_context(opened)
             except TimeoutError:
-                unsolved = piece.vectors.right_hand_sides()
-                answers = [timed_out(b, outline.dtype, job.options) for b in unsolved]
-                listener.answered(piece.first, answers)
+                listener.answered(part.first, part.timed_out(outline.dtype))
                 return
-            A, memory = await _oriented(entry, job.options)
-            if not job.is_sequential(A, memory):
-                await turn.aclose()
-            await self._run(A, memory, _Answers(entry, piece, listener))
+            A, cache = await _oriented(entry, request.options)
+            if not request.is_sequential(A, cache):
+                await in_order.aclose()  # the next part need not wait for this one's answers
+            countdown = _Countdown(entry, len(part.vectors), listener)
+            vectors = part.vectors.B, part.vectors.X0
+            self._dispatcher.submit(
+                list(tasks_for(request, A, cache, vectors, part.first, countdown))
+            )
+            if self._idle and request.is_auto:
+                key = TuningKey(request.options.preconditioner, adjoint=cache is not entry)
+                self._idle.add(entry, key)
+            await self._wait(countdown, request, cache)
 
     async def improve(
         self, key: Key, user: str, options: Options | RefineOptions
-    ) -> AsyncGenerator[News]:
-        cancellation, news = Cancellation(options.timeout), deque[News](maxlen=1)
-        outline = await self._residence.outline(key)
+    ) -> AsyncGenerator[ProgressEvent]:
+        cancellation, latest = Cancellation(options.timeout), deque[ProgressEvent](maxlen=1)
+        outline = await self._loader.outline(key)
         vectors = footprint.FIRST_SOLVE if isinstance(options, Options) else 2 * options.sizes(0)[1]
-        claim = Claim(user=user, key=key, work=min(vectors, 2 * outline.n) * outline.vector_bytes)
+        nbytes = min(vectors, 2 * outline.n) * outline.vector_bytes
+        reservation = Reservation(user=user, key=key, work=nbytes)
         async with AsyncExitStack() as stack:
             try:
-                opened = self._residence.opened(claim, cancellation.seconds_left)
+                opened = self._loader.opened(reservation, cancellation.seconds_left)
                 entry = await stack.enter_async_context(opened)
             except TimeoutError:
                 return
             if isinstance(options, Options):
-                A, memory = await _oriented(entry, options)
-                work = partial(prepare, A, memory, options.preconditioner, cancellation)
+                A, cache = await _oriented(entry, options)
+                work = partial(prepare, A, cache, options.preconditioner, cancellation)
             else:
-                progress = ProgressReporter(
-                    lambda matvecs, residual, _: news.append((matvecs, residual))
-                )
+                progress = ProgressReporter(lambda *event: latest.append(ProgressEvent(*event)))
                 work = partial(refine, entry.A, entry, options, cancellation, progress)
             done = asyncio.wrap_future(self._dispatcher.run(work, user, cancellation))
             try:
                 while not (await asyncio.wait([done], timeout=PROGRESS_INTERVAL))[0]:
-                    if news:
-                        yield news.pop()
-                    elif isinstance(options, Options) and (activity := memory.current_activity()):
-                        yield activity
+                    if latest:
+                        yield latest.pop()
+                    elif isinstance(options, Options) and (activity := cache.current_activity()):
+                        yield ProgressEvent(activity=activity)
                 done.result()
             finally:
                 cancellation.cancelled = True
                 done.cancel()
 
     async def sync(self, key: Key) -> None:
-        """They are one and the same."""
+        """Do nothing: the local executor uses the server's own cache."""
 
     async def close(self) -> None:
         if self._idle:
@@ -102,63 +111,70 @@ class LocalExecutor:
         self._dispatcher.close(wait=False)
 
     def join(self) -> None:
-        """After `close`, wait for the solves to wind up. They keep the spaces built so far."""
+        """After `close`, wait for running solves to end. They keep the subspaces built so far."""
         self._dispatcher.close(wait=True)
 
-    def _claim(self, piece: Piece, A: Outline) -> Claim:
-        job, count = piece.job, len(piece.vectors)
-        claim = Claim(user=job.user, key=piece.key, matrix=A.nbytes)
-        claim.matrix *= 1 + job.options.adjoint
-        claim.work = job.work_bytes(count, A.n, A.vector_bytes)
-        if job.is_auto:
-            claim.lanes = job.work_bytes(self.cores * LANES, A.n, A.vector_bytes)
-            if not A.has_plan:  # analysing it takes copies; a set-up claims its own memory
-                claim.matrix += 3 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
-        return claim
+    def _reservation_for(self, part: ColumnRange, A: MatrixOutline) -> Reservation:
+        """Estimate the memory that the matrix and the solves of these columns will take."""
+        request, count = part.request, len(part.vectors)
+        reservation = Reservation(user=request.user, key=part.key, matrix=A.nbytes)
+        reservation.matrix *= 1 + request.options.adjoint
+        reservation.work = request.work_bytes(count, A.n, A.vector_bytes)
+        if request.is_auto:
+            reservation.batch_cap = request.work_bytes(self.cores * LANES, A.n, A.vector_bytes)
+            if not A.has_plan:  # planning copies the matrix; a set-up asks for its own memory
+                reservation.matrix += 3 * A.nbytes + footprint.FIRST_SOLVE * A.vector_bytes
+        return reservation
 
-    async def _run(self, A: Operator, memory: MatrixCache, answers: "_Answers") -> None:
-        piece, job = answers.piece, answers.piece.job
-        vectors = piece.vectors.B, piece.vectors.X0
-        self._dispatcher.submit(list(tasks_for(job, A, memory, vectors, piece.first, answers)))
-        if self._idle and job.is_auto:
-            wish = Wish(job.options.preconditioner, adjoint=memory is not answers.entry)
-            self._idle.consider(answers.entry, wish)
-        await answers.wait(partial(self._dispatcher.answer_interrupted, job, memory))
+    async def _wait(
+        self, countdown: "_Countdown", request: SolveRequest, cache: MatrixCache
+    ) -> None:
+        """Wait for the answers. At a timeout or a cancellation, have queued columns answered.
 
-
-async def _oriented(entry: Entry, options: Options) -> tuple[Operator, MatrixCache]:
-    if not options.adjoint:
-        return entry.A, entry
-    return await asyncio.to_thread(oriented, entry.A, entry, adjoint=True)
-
-
-class _Answers:
-    """Passes a piece's answers on from the solving threads, and knows when all are in."""
-
-    def __init__(self, entry: Entry, piece: Piece, listener: Listener) -> None:
-        self.entry, self.piece, self._listener = entry, piece, listener
-        self._loop, self._lock = asyncio.get_running_loop(), threading.Lock()
-        self._over, self._missing = asyncio.Event(), len(piece.vectors)
-        self._error: Exception | None = None
-
-    async def wait(self, on_interruption: Callable[[], object]) -> None:
-        job, timer = self.piece.job, None
-        if job.options.timeout:
-            timer = self._loop.call_later(job.cancellation.seconds_left + 0.01, on_interruption)
+        Running columns notice either by themselves, but no worker is looking at queued ones.
+        """
+        answer_queued, timer = partial(self._dispatcher.answer_interrupted, request, cache), None
+        if request.options.timeout:
+            delay = request.cancellation.seconds_left + 0.01
+            timer = asyncio.get_running_loop().call_later(delay, answer_queued)
         try:
-            await self._over.wait()
-            if self._error:
-                raise self._error
+            await countdown.wait()
         except BaseException:
-            job.cancellation.cancelled, self._error = True, None
-            on_interruption()
+            request.cancellation.cancelled = True
+            answer_queued()
             raise
         finally:
             if timer:
                 timer.cancel()
 
+
+async def _oriented(entry: Entry, options: Options) -> tuple[Operator, MatrixCache]:
+    """Get the operator and the cache to solve with. Forming an adjoint runs on a thread."""
+    if not options.adjoint:
+        return entry.A, entry
+    return await asyncio.to_thread(oriented, entry.A, entry, adjoint=True)
+
+
+class _Countdown:
+    """The solvers' listener. It passes answers on, and wakes the event loop when all are in."""
+
+    def __init__(self, entry: Entry, columns: int, listener: Listener) -> None:
+        self._entry, self._missing, self._listener = entry, columns, listener
+        self._loop, self._lock = asyncio.get_running_loop(), threading.Lock()
+        self._over = asyncio.Event()
+        self._error: Exception | None = None
+
+    async def wait(self) -> None:
+        """Wait until every column is answered, or raise the error of one that has failed."""
+        try:
+            await self._over.wait()
+            if self._error:
+                raise self._error
+        finally:
+            self._error = None  # its traceback would keep the matrix alive in a reference cycle
+
     def answered(self, first: int, columns: list[Column]) -> None:
-        self.entry.count_solves(len(columns))
+        self._entry.count_solves(len(columns))
         self._listener.answered(first, columns)
         with self._lock:
             self._missing -= len(columns)

@@ -13,6 +13,8 @@ _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 30
 
 
 class Metrics:
+    """The server's Prometheus registry, and the counters and histograms in it."""
+
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -24,32 +26,40 @@ class Metrics:
             return Histogram(f"ritz_{name}", text, ["tenant"], registry=registry, buckets=_SECONDS)
 
         self.calls = counter("calls", "Calls that have ended.", "rpc", "outcome")
-        self.transferred = counter("transferred_bytes", "Of messages, in and out.", "direction")
+        self.transferred = counter(
+            "transferred_bytes", "Bytes of gRPC messages, in and out.", "direction"
+        )
         self.open_calls = Gauge(
-            "ritz_open_calls", "Idle streams too.", ["tenant"], registry=registry
+            "ritz_open_calls",
+            "Calls that are open, idle streams included.",
+            ["tenant"],
+            registry=registry,
         )
         self._columns = counter("columns", "Right-hand sides answered.", "status")
-        self._products = counter("products", "Products with a matrix, in answered columns.")
+        self._matvecs = counter("products", "Matvecs in answered columns.")
         self._hits = counter("cache_hits", "Columns that used another request's work.")
         self._queue = seconds("queue_seconds", "A column's wait for memory and a core.")
         self._solve = seconds("solve_seconds", "From the start of a column's solve to its end.")
-        self._series = cache(self._labelled)  # finding them costs more than counting
+        self._series = cache(self._labelled)  # looking labels up costs more than counting
 
     def count_column(self, tenant: str, column: Column, seconds: float) -> None:
-        """`seconds` is all the time that it has been in the server."""
-        count, products, hits, queue, solve = self._series(tenant, column.status)
+        """Record an answered column, which has been in the server for `seconds` in all."""
+        count, matvecs, hits, queue, solve = self._series(tenant, column.status)
         count.inc()
-        products.inc(column.matvecs)
+        matvecs.inc(column.matvecs)
         hits.inc(column.cache_hit)
         queue.observe(max(seconds - column.seconds, 0))
         solve.observe(column.seconds)
 
     def watch(self, name: str, text: str, value: Callable[[], float]) -> None:
+        """Add a gauge whose value is read at each scrape."""
         Gauge(f"ritz_{name}", text, registry=self.registry).set_function(value)
 
     def watch_by_tenant(
         self, name: str, text: str, values: Callable[[], Mapping[str, int]]
     ) -> None:
+        """Add a gauge with a value for each tenant, read at each scrape."""
+
         class ByTenant(Collector):
             def collect(self) -> Iterator[GaugeMetricFamily]:
                 family = GaugeMetricFamily(f"ritz_{name}", text, labels=["tenant"])
@@ -64,7 +74,7 @@ class Metrics:
     ) -> tuple[Counter, Counter, Counter, Histogram, Histogram]:
         return (
             self._columns.labels(tenant, status.value),
-            self._products.labels(tenant),
+            self._matvecs.labels(tenant),
             self._hits.labels(tenant),
             self._queue.labels(tenant),
             self._solve.labels(tenant),

@@ -17,14 +17,17 @@ log = logging.getLogger(__name__)
 
 
 class Probes(ThreadingTCPServer):
-    """Serves from its creation until `close`. Unlike an HTTPServer, it asks DNS nothing."""
+    """Serves /ready, /live and /metrics on a thread, from its creation until `close`.
+
+    It is not an HTTPServer, because that looks its own name up in DNS as it starts.
+    """
 
     allow_reuse_address = daemon_threads = True
 
     def __init__(self, address: str, registry: CollectorRegistry) -> None:
         self.registry = registry
-        self.obstacle: Callable[[], str | None] = lambda: "starting"
-        """Why the server is not ready, or None if it is."""
+        self.why_not_ready: Callable[[], str | None] = lambda: "starting"
+        """Gives the reason why the server is not ready, or None if it is."""
         host, _, port = address.rpartition(":")
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
@@ -34,7 +37,8 @@ class Probes(ThreadingTCPServer):
         threading.Thread(
             target=self.serve_forever, args=[0.1], name="ritz-http", daemon=True
         ).start()
-        log.info("serving HTTP on %s:%d", host, self.server_address[1])
+        fields = {"event": "serving_http", "port": self.server_address[1]}
+        log.info("serving HTTP on %s:%d", host, fields["port"], extra={"fields": fields})
 
     def handle_error(self, *_: Any) -> None:
         log.debug("an HTTP request failed", exc_info=True)
@@ -53,8 +57,8 @@ class _Handler(BaseHTTPRequestHandler):
         path = self.path.partition("?")[0]
         if path == "/metrics":
             kind, body = CONTENT_TYPE_LATEST, generate_latest(self.server.registry)
-        elif path == "/ready" and (obstacle := self.server.obstacle()):
-            status, body = HTTPStatus.SERVICE_UNAVAILABLE, f"{obstacle}\n".encode()
+        elif path == "/ready" and (why_not_ready := self.server.why_not_ready()):
+            status, body = HTTPStatus.SERVICE_UNAVAILABLE, f"{why_not_ready}\n".encode()
         elif path not in ("/ready", "/live"):
             status, body = HTTPStatus.NOT_FOUND, b"try /ready, /live or /metrics\n"
         self.send_response(status)
@@ -64,4 +68,4 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, *_: Any) -> None:
-        """Probes come every few seconds, and would drown the log."""
+        """Log nothing: probes come every few seconds, and would drown the log."""

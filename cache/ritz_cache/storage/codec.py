@@ -1,0 +1,106 @@
+"""Converts the solvers' objects to and from the arrays and attributes of a record."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ritz_cache.names import SYMMETRY, subspace_in
+from ritz_cache.storage.plans import decode_plan, encode_plan
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.deflation.solutions import PastSolutions
+from ritz_solvers.deflation.subspace import Eigenspace
+from ritz_solvers.direct import Analysis
+from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
+from ritz_solvers.planner.cache.adjoint import adjoint_cache
+from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.cache.slots import (
+    ADJOINT_PREFIX,
+    ANALYSIS,
+    PLAN_PREFIX,
+    PRECONDITIONER_PREFIX,
+    SOLUTIONS,
+)
+from ritz_solvers.preconditioners import PRECONDITIONERS
+
+Arrays: TypeAlias = dict[str, Array]
+Attributes: TypeAlias = dict[str, Any]
+
+
+def encode_matrix(A: Operator) -> tuple[Arrays, Attributes]:
+    common = {"order": A.n, "dtype": A.dtype.name}
+    if isinstance(A, WilsonOperator):
+        own = {"kind": "wilson", "entries": A.links.size, "kappa": A.kappa, "even_odd": A.even_odd}
+        return {"links": A.links, "boundary": A.boundary}, common | own
+    assert isinstance(A, CsrOperator)
+    arrays = {"indptr": A.indptr, "indices": A.indices, "values": A.values}
+    return arrays, common | {"kind": "csr", "entries": len(A.values)}
+
+
+def decode_matrix(arrays: Arrays, attributes: Attributes) -> Operator:
+    if attributes["kind"] == "wilson":
+        kappa, even_odd = attributes["kappa"], attributes["even_odd"]
+        return WilsonOperator(arrays["links"], kappa, arrays["boundary"], even_odd)
+    return CsrOperator(arrays["indptr"], arrays["indices"], arrays["values"])
+
+
+def encode_work(cache: MatrixCache, A: Operator, slot: str) -> tuple[Arrays, Attributes]:
+    """Encode a slot of `cache`, other than the matrix itself. Raises KeyError if it is empty."""
+    if slot.startswith(ADJOINT_PREFIX):
+        return encode_work(adjoint_cache(A, cache), A, slot.removeprefix(ADJOINT_PREFIX))
+    if key := subspace_in(slot):
+        subspace = cache.subspaces[key]
+        return {"V": subspace.V, "H": subspace.H}, {
+            "k": subspace.k,
+            "matvecs": subspace.matvecs,
+            "digits": subspace.digits,
+            "pace": subspace.pace,
+            "dominant": [subspace.dominant.real, subspace.dominant.imag],
+        }
+    if slot.startswith(PRECONDITIONER_PREFIX):
+        return cache.preconditioners[slot.removeprefix(PRECONDITIONER_PREFIX)].arrays, {}
+    if slot.startswith(PLAN_PREFIX):
+        return {}, {"findings": encode_plan(cache.plans[slot.removeprefix(PLAN_PREFIX)])}
+    if slot == ANALYSIS and (analysis := cache.analysis):
+        arrays = {"order": analysis.order, "panels": analysis.panels, "rows": analysis.rows}
+        return arrays, {"pattern": analysis.pattern_key, "ordering": analysis.ordering}
+    if slot == SYMMETRY and A.signs is not None:
+        return {"signs": A.signs}, {}
+    X, AX = (np.array(vectors) for vectors in zip(*cache.past.pairs, strict=True))
+    return {"X": X, "AX": AX}, {"count": len(X)}
+
+
+def restore(
+    cache: MatrixCache, A: Operator, slot: str, arrays: Arrays, attributes: Attributes
+) -> None:
+    """Decode a record into `cache`, without marking its slot as changed."""
+    if slot.startswith(ADJOINT_PREFIX):
+        inner = slot.removeprefix(ADJOINT_PREFIX)
+        built_on = A.adjoint() if inner.startswith(PRECONDITIONER_PREFIX) else A
+        restore(adjoint_cache(A, cache), built_on, inner, arrays, attributes)
+    elif key := subspace_in(slot):
+        real, imaginary = attributes["dominant"]
+        subspace = Eigenspace(
+            V=arrays["V"],
+            H=arrays["H"],
+            matvecs=attributes["matvecs"],
+            digits=attributes["digits"],
+            pace=attributes["pace"],
+            dominant=complex(real, imaginary) if imaginary else real,
+        )
+        cache.subspaces = cache.subspaces | {key: subspace}
+    elif slot.startswith(PRECONDITIONER_PREFIX):
+        name = slot.removeprefix(PRECONDITIONER_PREFIX)
+        M = PRECONDITIONERS[name].restore(A.system.A, arrays)
+        cache.preconditioners = cache.preconditioners | {name: M}
+    elif slot.startswith(PLAN_PREFIX):
+        asked = slot.removeprefix(PLAN_PREFIX)
+        cache.plans = cache.plans | {asked: decode_plan(attributes["findings"])}
+    elif slot == ANALYSIS:
+        layout = arrays["order"], arrays["panels"], arrays["rows"]
+        cache.analysis = Analysis(attributes["pattern"], attributes["ordering"], *layout)
+    elif slot == SYMMETRY:
+        A.signs = arrays["signs"]
+    elif slot == SOLUTIONS:
+        # Copies, so that each pair's memory is freed when the pair is dropped.
+        pairs = zip(arrays["X"], arrays["AX"], strict=True)
+        cache.past = PastSolutions(tuple((x.copy(), Ax.copy()) for x, Ax in pairs))

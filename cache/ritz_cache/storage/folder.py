@@ -1,0 +1,102 @@
+"""A store's files in a folder."""
+
+import ctypes
+import mmap
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ritz_cache.storage.backend import Backend
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
+
+_SYNC_FILE_RANGE_WRITE = 2
+
+_libc = ctypes.CDLL(None)
+
+
+class Folder(Backend):
+    """The backend for a local or network file system."""
+
+    can_map = True
+
+    def __init__(self, root: Path) -> None:
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)  # or any local user could read it all
+        self._root = root
+
+    @property
+    def zarr(self) -> "Store":
+        from zarr.storage import LocalStore
+
+        return LocalStore(self._root)
+
+    def exists(self, path: str) -> bool:
+        return (self._root / path).is_file()
+
+    def children(self, path: str) -> list[str]:
+        with suppress(FileNotFoundError, NotADirectoryError), os.scandir(self._root / path) as scan:
+            return [entry.name for entry in scan]
+        return []
+
+    def read(self, path: str) -> bytes:
+        return (self._root / path).read_bytes()
+
+    def read_into(self, path: str, target: memoryview) -> int:
+        with (self._root / path).open("rb") as file:
+            return file.readinto(target)
+
+    def mapped(self, path: str) -> mmap.mmap | None:
+        with (self._root / path).open("rb") as file, suppress(OSError):  # not on all file systems
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        return None
+
+    def write(self, path: str, data: bytes | memoryview, padding: int = 0) -> None:
+        target = self._root / path
+        if not target.parent.is_dir():
+            target.parent.mkdir(parents=True, exist_ok=True)
+        with target.open("wb") as file:
+            file.write(data)
+            if padding:
+                file.truncate(len(data) + padding)
+
+    def write_atomically(self, path: str, data: bytes, *, replace: bool = True) -> None:
+        partial = f"{path}.{secrets.token_hex(8)}.partial"
+        try:
+            self.write(partial, data)
+            with suppress(FileExistsError):
+                (os.replace if replace else os.link)(self._root / partial, self._root / path)
+        finally:
+            (self._root / partial).unlink(missing_ok=True)
+
+    def delete(self, path: str) -> None:
+        with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            (self._root / path).unlink()
+
+    def delete_tree(self, path: str) -> None:
+        with suppress(FileNotFoundError, NotADirectoryError):  # others may delete it too
+            shutil.rmtree(self._root / path)
+
+    def make_durable(self, path: str) -> None:
+        tree = list(os.walk(self._root / path, topdown=False))
+        files = [f"{folder}/{name}" for folder, _, names in tree for name in names]
+        parents = [f"{self._root}/{parent}" for parent in Path(path).parents]
+        if start := getattr(_libc, "sync_file_range", None):  # so that all go to the disk at once
+            for descriptor in _opened(files):
+                start(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+        for descriptor in _opened([*files, *(folder for folder, _, _ in tree), *parents]):
+            os.fsync(descriptor)
+
+
+def _opened(names: list[str]) -> Iterator[int]:
+    """Yield a descriptor of each file or folder, and close it before the next."""
+    for name in names:
+        descriptor = os.open(name, os.O_RDONLY)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,214 @@
+"""Records as Zarr groups. docs/storage.md defines the format."""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import numpy as np
+
+from ritz_cache.errors import CacheError, DamagedRecordError, FormatError
+from ritz_cache.names import FACTORS, FINGERPRINT, MATRIX, TENANT, VERSION, Key, Record
+from ritz_cache.storage.backend import Backend
+from ritz_cache.storage.chunks import read_array, write_array
+from ritz_cache.storage.folder import Folder
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.planner.cache.slots import SOLUTIONS
+
+FORMAT_VERSION = 2
+
+# The attribute that has the checksums of a record's arrays, in each version that can be read.
+_CHECKSUMS = {1: "sha256", 2: "xxh3"}
+
+# A matrix's record has the SHA-256 of these in every version, so that patterns can be compared.
+_PATTERN = ("indptr", "indices")
+
+# The arrays that may be memory-mapped. A change to a mapped file would escape the checksum, but
+# every solve with the factors is verified by its residual.
+_MAPPABLE = (FACTORS, "L"), (FACTORS, "U")
+
+# The errors that missing or corrupt files cause. Other failures, such as a denied permission, do
+# not show that a record is damaged, and must not get it deleted.
+_DAMAGE_ERRORS = (
+    *(FileNotFoundError, IsADirectoryError, NotADirectoryError),
+    *(AttributeError, KeyError, TypeError, ValueError),
+)
+
+
+class Store:
+    """Immutable records in a folder or bucket. It writes FORMAT_VERSION, and reads all up to it."""
+
+    def __init__(self, location: Path | str, *, shared: bool = True) -> None:
+        """Open a store, or create it.
+
+        Large factors are memory-mapped unless the store is `shared`: on NFS, a mapped file that
+        another server deletes would crash this one.
+        """
+        self._backend = _backend_at(location)
+        self._mappable = _MAPPABLE if self._backend.can_map and not shared else ()
+        self._ensure_group("", {"format_version": FORMAT_VERSION, "store_id": uuid.uuid4().hex})
+        try:
+            root = self._attributes("")
+            self.id = str(root["store_id"])
+        except _DAMAGE_ERRORS as error:
+            problem = f"{location} is not a Ritz store; if it is, its zarr.json is damaged"
+            raise FormatError(f"{problem}, and is written again if you delete it") from error
+        _check_format(root, str(location))
+
+    def write(
+        self,
+        key: Key,
+        slot: str,
+        version: str,
+        arrays: dict[str, Array],
+        attributes: dict[str, Any],
+    ) -> Record:
+        """Write a record. Its attributes go last, in one atomic step, and mark it complete."""
+        path, backend = f"{key}/{slot}/{version}", self._backend
+        attributes = attributes | {
+            "format_version": FORMAT_VERSION,
+            "bytes": sum(array.nbytes for array in arrays.values()),
+        }
+        if slot == MATRIX:
+            attributes["sha256"] = {n: _sha256(arrays[n]) for n in _PATTERN if n in arrays}
+        try:
+            for parent in (key.tenant, str(key), f"{key}/{slot}"):
+                self._ensure_group(parent, {})
+            attributes["xxh3"] = {
+                name: write_array(
+                    backend, f"{path}/{name}", array, whole=(slot, name) in self._mappable
+                )
+                for name, array in arrays.items()
+            }
+            attributes["seal"] = _seal(attributes)
+            backend.write_atomically(_metadata_of(path), _group(attributes))
+            if slot != SOLUTIONS:  # past solutions are written often, and are cheap to lose
+                backend.make_durable(path)
+        except BaseException:
+            with suppress(OSError):  # if this fails too, a sweep deletes it
+                self.delete(key, slot, version)
+            raise
+        return Record(version, attributes)
+
+    def read(self, key: Key, slot: str, version: str) -> dict[str, Array]:
+        """Read a record's arrays, and verify their checksums."""
+        path, arrays = f"{key}/{slot}/{version}", {}
+        try:
+            attributes = self._attributes(path)
+            _check_format(attributes, path)
+            if _seal(attributes) != attributes.get("seal"):
+                raise DamagedRecordError(f"the attributes of {path} fail their checksum")
+            format_version = attributes["format_version"]
+            for name, expected in attributes[_CHECKSUMS[format_version]].items():
+                where = self._backend, f"{path}/{name}", attributes["bytes"]
+                arrays[name], checksum = (
+                    _read_version_1(*where)
+                    if format_version == 1
+                    else read_array(*where, mapped=(slot, name) in self._mappable)
+                )
+                if checksum != expected:
+                    raise DamagedRecordError(f"{path}/{name} fails its checksum")
+        except _DAMAGE_ERRORS as error:
+            raise DamagedRecordError(f"{path} cannot be read: {error!r}") from error
+        return arrays
+
+    def tenants(self) -> list[str]:
+        return list(filter(TENANT.fullmatch, self._children("")))
+
+    def keys(self, tenant: str) -> list[Key]:
+        return [Key(tenant, name) for name in filter(FINGERPRINT.fullmatch, self._children(tenant))]
+
+    def versions(self, key: Key) -> Iterator[tuple[str, str]]:
+        """Yield (slot, version) for every record of a matrix, complete or not, oldest first."""
+        for slot in self._children(str(key)):
+            for version in filter(VERSION.fullmatch, self._children(f"{key}/{slot}")):
+                yield slot, version
+
+    def latest(self, key: Key, among: Iterable[tuple[str, str]] | None = None) -> dict[str, Record]:
+        """Find the newest complete record in each slot, of all `versions` or `among` some."""
+        records: dict[str, Record] = {}
+        for slot, version in sorted(self.versions(key) if among is None else among, reverse=True):
+            with suppress(*_DAMAGE_ERRORS):
+                if slot not in records:
+                    attributes = self._attributes(path := f"{key}/{slot}/{version}")
+                    _check_format(attributes, path)
+                    if _seal(attributes) == attributes["seal"]:
+                        records[slot] = Record(version, attributes)
+        return records
+
+    def delete(self, key: Key, *slot_and_version: str) -> None:
+        """Delete a record, a slot, or all of a matrix."""
+        path = "/".join([str(key), *slot_and_version])
+        self._backend.delete(_metadata_of(path))  # first, so that no remnant looks complete
+        self._backend.delete_tree(path)
+
+    def _ensure_group(self, path: str, attributes: dict[str, Any]) -> None:
+        """Create a group if it is missing. Of servers that do so together, the first wins."""
+        if not self._backend.exists(name := _metadata_of(path)):
+            self._backend.write_atomically(name, _group(attributes), replace=False)
+
+    def _attributes(self, path: str) -> dict[str, Any]:
+        return dict(json.loads(self._backend.read(_metadata_of(path)))["attributes"])
+
+    def _children(self, path: str) -> list[str]:
+        return sorted(name for name in self._backend.children(path) if "." not in name)
+
+
+def _backend_at(location: Path | str) -> Backend:
+    """Open the backend for a path, file:///PATH or s3://BUCKET/PREFIX."""
+    if isinstance(location, Path) or "://" not in location:
+        return Folder(Path(location))
+    url = urlsplit(location)
+    if url.scheme == "file" and not url.netloc:
+        return Folder(Path(unquote(url.path)))
+    if url.scheme != "s3" or not url.netloc or "@" in location or url.query:
+        raise CacheError(
+            "a store is a folder or s3://BUCKET/PREFIX, with its keys in AWS_* variables"
+        )
+    try:
+        from ritz_cache.storage.bucket import Bucket
+    except ImportError:
+        raise CacheError("S3 needs the extra `s3`: pip install '.[s3]'") from None
+    return Bucket(location)
+
+
+def _metadata_of(path: str) -> str:
+    return f"{path}/zarr.json" if path else "zarr.json"
+
+
+def _group(attributes: dict[str, Any]) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
+
+
+def _check_format(attributes: dict[str, Any], path: str) -> None:
+    if attributes["format_version"] not in list(_CHECKSUMS):  # it may be of any JSON type
+        raise FormatError(
+            f"{path} is in format version {attributes['format_version']}, and this release of Ritz "
+            f"reads versions up to {FORMAT_VERSION}: upgrade Ritz, or choose another data folder"
+        )
+
+
+def _read_version_1(backend: Backend, path: str, most_bytes: int) -> tuple[Array, str]:
+    """Read an array and its SHA-256 through Zarr, as version 1 allows any chunk layout."""
+    import zarr
+
+    with backend.os_errors():
+        stored = zarr.open_array(backend.zarr, path=path, zarr_format=3, mode="r")
+        if stored.nbytes > most_bytes:
+            raise ValueError(f"{path} has the wrong shape")
+        array = np.asarray(stored[...])
+    return array, _sha256(array)
+
+
+def _sha256(array: Array) -> str:
+    return hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).hexdigest()
+
+
+def _seal(attributes: dict[str, Any]) -> str:
+    """Compute the checksum of a record's attributes, some of which, such as kappa, are data."""
+    others = {name: value for name, value in attributes.items() if name != "seal"}
+    return hashlib.sha256(json.dumps(others, sort_keys=True).encode()).hexdigest()

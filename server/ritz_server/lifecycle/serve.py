@@ -1,0 +1,164 @@
+"""Assembles a server from its parts, runs it, and drains it."""
+
+import asyncio
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from ritz_cache.cache import Cache
+from ritz_proto.arrays import MAX_MESSAGE_BYTES
+from ritz_proto.v1 import ritz_pb2_grpc
+from ritz_server.access.tls import server_credentials
+from ritz_server.access.tokens import TokenError, Tokens
+from ritz_server.execution.executor import Executor
+from ritz_server.execution.local import LocalExecutor
+from ritz_server.execution.process import initialise
+from ritz_server.lifecycle.address import bind
+from ritz_server.lifecycle.data_folder import announced, opened_cache
+from ritz_server.lifecycle.signals import ignore_stop_signals, stop_event
+from ritz_server.monitoring.metrics import Metrics
+from ritz_server.monitoring.probes import Probes
+from ritz_server.resources.admission import Admission
+from ritz_server.resources.limits import Limits
+from ritz_server.resources.loader import MatrixLoader
+from ritz_server.resources.machine import available_cores, machine_memory
+from ritz_server.rpc.interceptor import SERVICE, Interceptor
+from ritz_server.rpc.open_calls import OpenCalls
+from ritz_server.rpc.service import Service
+from ritz_server.rpc.state import ServerState
+from ritz_server.settings import Settings, StartError
+
+log = logging.getLogger(__name__)
+
+_GRPC_OPTIONS = [
+    ("grpc.so_reuseport", 0),  # or two servers would silently share a port
+    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+    ("grpc.http2.min_ping_interval_without_data_ms", 10_000),
+    ("grpc.keepalive_time_ms", 60_000),
+]
+
+# Threads that wait for the store or for Redis, so that a slow read holds up no other.
+_STORAGE_THREADS = 128
+
+# The most that a stopping server waits for the handlers of cancelled calls.
+_UNWIND_SECONDS = 5.0
+
+
+def serve(settings: Settings) -> None:
+    """Run a server until it is told to stop, and then save its cache."""
+    with ExitStack() as stack:
+        server = _Server(settings, stack)
+        asyncio.run(server.run(stack.enter_context(opened_cache(settings))))
+        ignore_stop_signals()
+    log.info("stopped")
+
+
+class _Server:
+    """The parts of a server, in the order in which they start."""
+
+    def __init__(self, settings: Settings, stack: ExitStack) -> None:
+        """Load the tokens and certificates, and open the HTTP port, before any slow step.
+
+        What is put on `stack` is closed after the event loop has ended.
+        """
+        self._settings, self._stack, self._metrics = settings, stack, Metrics()
+        try:
+            self._tokens = Tokens(settings.tokens) if settings.tokens else None
+        except TokenError as error:
+            raise StartError(str(error)) from None
+        self._credentials = self._probes = None
+        if settings.tls_cert and settings.tls_key:
+            self._credentials = server_credentials(settings.tls_cert, settings.tls_key)
+        if settings.http:
+            self._probes = stack.enter_context(
+                closing(Probes(settings.http, self._metrics.registry))
+            )
+
+    async def run(self, cache: Cache) -> None:
+        """Load the kernels, start the executor, and serve until stopped."""
+        settings = self._settings
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_STORAGE_THREADS))
+        log.info("loading the kernels (the very first start compiles them)")
+        cores = settings.threads or available_cores()
+        budget, loader = initialise(cache, settings.memory or machine_memory() // 2, cores)
+        executor = self._executor(loader, cores)
+        vectors = Admission(budget.vectors, max_per_user=4096)
+        state = ServerState(executor, loader, vectors, Limits(settings, budget), self._metrics)
+        self._add_gauges(state)
+        try:
+            await self._serve(state)
+        finally:
+            await executor.close()
+
+    async def _serve(self, state: ServerState) -> None:
+        """Accept calls until told to stop, and then give running ones `--drain` seconds."""
+        settings, stop = self._settings, stop_event(self._settings)
+        calls, checks = OpenCalls(state.limits, self._metrics), health.aio.HealthServicer()
+        interceptor = Interceptor(self._tokens, calls, self._metrics)
+        server = grpc.aio.server(interceptors=[interceptor], options=_GRPC_OPTIONS)
+        ritz_pb2_grpc.add_RitzServicer_to_server(Service(state), server)  # type: ignore[arg-type]
+        health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+        reflection.enable_server_reflection(
+            [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+        )
+        await checks.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        address = bind(server, settings.listen, self._credentials)
+        await server.start()
+        if self._probes:
+            self._probes.why_not_ready = lambda: _why_not_ready(state)
+        with announced(settings, address):
+            data = settings.store or settings.data
+            fields = {"event": "listening", "address": address}
+            log.info("listening on %s, with data in %s", address, data, extra={"fields": fields})
+            await stop.wait()
+
+        log.info("stopping")
+        state.stopping = True
+        await checks.enter_graceful_shutdown()
+        draining = asyncio.create_task(server.stop(settings.drain))
+        while calls.busy and not draining.done():
+            await asyncio.sleep(0.02)
+        await server.stop(0.1)  # only idle streams are left, which clients will open again
+        await draining
+        await calls.wait_for_tasks(_UNWIND_SECONDS)
+
+    def _executor(self, loader: MatrixLoader, cores: int) -> Executor:
+        if not self._settings.ray:
+            local = LocalExecutor(loader, cores, idle_work=self._settings.idle_work)
+            self._stack.callback(local.join)
+            return local
+        try:
+            from ritz_server.execution.ray.cluster import Cluster
+            from ritz_server.execution.ray.executor import RayExecutor
+        except ImportError as error:
+            raise StartError(
+                f"--ray needs the extra `ray`: pip install '.[ray]' ({error})"
+            ) from None
+        cluster = self._stack.enter_context(closing(Cluster(self._settings, loader.cache.id)))
+        return RayExecutor(loader, cluster)
+
+    def _add_gauges(self, state: ServerState) -> None:
+        metrics, cache = self._metrics, state.loader.cache
+        admissions = state.vectors, state.loader.admission
+        metrics.watch("cores", "Cores that solve.", lambda: state.executor.cores)
+        metrics.watch(
+            "waiting", "Requests that wait for memory.", lambda: sum(a.waiting for a in admissions)
+        )
+        metrics.watch("index_up", "Whether Redis answers.", lambda: cache.index_is_up)
+        metrics.watch_by_tenant(
+            "memory_bytes", "Matrices and their work in memory.", lambda: cache.resident_bytes
+        )
+        metrics.watch_by_tenant(
+            "stored_bytes", "Matrices and their work in the store.", lambda: cache.stored_bytes
+        )
+
+
+def _why_not_ready(state: ServerState) -> str | None:
+    """Give the reason for /ready to fail, or None. Losing Redis is none: solves go on."""
+    if state.stopping:
+        return "stopping"
+    return None if state.executor.cores else "no Ray worker is ready"

@@ -1,0 +1,59 @@
+"""The limits on a request's size. Each is checked from a header, before anything is allocated."""
+
+from ritz_cache.summary import MatrixOutline
+from ritz_proto.arrays import MAX_MESSAGE_BYTES
+from ritz_proto.csr import MAX_ORDER
+from ritz_proto.errors import Refusal
+from ritz_proto.v1 import ritz_pb2 as pb
+from ritz_server.resources.budget import Budget
+from ritz_server.settings import Settings
+
+_MAX_SUBSPACE, _MAX_BLOCK_SIZE, _MAX_SHIFTS = 2048, 256, 256
+
+
+class Limits:
+    """Publishes the server's limits, and refuses what is over one with LIMIT_EXCEEDED."""
+
+    def __init__(self, settings: Settings, budget: Budget) -> None:
+        self.published = pb.Limits(
+            max_message_bytes=MAX_MESSAGE_BYTES,
+            max_order=MAX_ORDER,
+            max_matrix_bytes=budget.matrices,
+            max_subspace=_MAX_SUBSPACE,
+            max_block_size=_MAX_BLOCK_SIZE,
+            max_basis_bytes=budget.matrices,
+            max_shifts=_MAX_SHIFTS,
+            max_streams=settings.max_streams,
+            max_memory_bytes=budget.total,
+            max_storage_bytes=settings.storage,
+        )
+
+    def check_matrix_size(self, nbytes: int) -> None:
+        what = "the matrix's size in bytes"
+        _check(what, nbytes, self.published.max_matrix_bytes, "--memory")
+        _check(what, nbytes, self.published.max_storage_bytes, "--storage")
+
+    def check_subspace(self, A: MatrixOutline, m: int | None, k: int | None, vectors: int) -> None:
+        """Check the dimensions m and k, and the size of a Krylov basis of `vectors` vectors."""
+        _check("m", min(m or 0, A.n), _MAX_SUBSPACE)
+        _check("k", min(k or 0, A.n), _MAX_SUBSPACE)
+        _check("the number of basis vectors", min(vectors, A.n), 2 * _MAX_SUBSPACE)
+        what = "with these options, the Krylov basis's size in bytes"
+        _check(what, min(vectors, A.n) * A.vector_bytes, self.published.max_basis_bytes, "--memory")
+
+    def check_block_size(self, columns: int) -> None:
+        _check("block_size", columns, _MAX_BLOCK_SIZE)
+
+    def check_shifts(self, count: int, A: MatrixOutline) -> None:
+        _check("the number of shifts", count, _MAX_SHIFTS)
+        what = "the size in bytes of the solutions for all shifts"
+        _check(what, count * 16 * A.n, self.published.max_basis_bytes // 4, "--memory")
+
+    def check_streams(self, count: int) -> None:
+        _check("the number of your open calls", count, self.published.max_streams, "--max-streams")
+
+
+def _check(what: str, value: int, limit: int, flag: str = "") -> None:
+    if value > limit:
+        problem = f"{what} is {value:,}, over this server's {limit:,}"
+        raise Refusal(pb.LIMIT_EXCEEDED, f"{problem}, which {flag} sets" if flag else problem)

@@ -1,0 +1,40 @@
+"""Loads matrices into memory as the budget allows, and keeps them there while they are used."""
+
+import asyncio
+import math
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from ritz_cache.cache import Cache
+from ritz_cache.entries.entry import Entry
+from ritz_cache.names import Key
+from ritz_cache.summary import MatrixOutline
+from ritz_server.resources.admission import Admission, Reservation
+
+
+class MatrixLoader:
+    """Opens a `Cache`'s matrices under admission control. Use it on the event loop."""
+
+    def __init__(self, cache: Cache, budget: int, max_per_user: int) -> None:
+        cache.resize(budget)
+        self.cache = cache
+        self.admission = Admission(budget, max_per_user, cache)
+
+    async def outline(self, key: Key) -> MatrixOutline:
+        """Get a matrix's size and type, without loading it or waiting for memory."""
+        if entry := self.cache.resident(key):
+            return MatrixOutline.of_entry(entry)
+        return await asyncio.to_thread(self.cache.outline, key)
+
+    @asynccontextmanager
+    async def opened(
+        self, reservation: Reservation, seconds: float = math.inf
+    ) -> AsyncIterator[Entry]:
+        """Wait for the reservation, load its matrix, and hold both for a block.
+
+        Raises TimeoutError if there is no room within `seconds`.
+        """
+        key = reservation.key
+        reservation.matrix = reservation.matrix or (await self.outline(key)).nbytes
+        async with self.admission.admitted(reservation, seconds):
+            yield self.cache.resident(key) or await asyncio.to_thread(self.cache.open, key)

@@ -1,0 +1,138 @@
+"""The Solve RPC: reads batches of columns, and starts each column once it has memory."""
+
+import asyncio
+import time
+
+from ritz_cache.names import Key
+from ritz_cache.summary import MatrixOutline
+from ritz_proto.errors import Refusal
+from ritz_proto.v1 import ritz_pb2 as pb
+from ritz_server.execution.executor import ColumnRange
+from ritz_server.resources.admission import Reservation
+from ritz_server.resources.limits import Limits
+from ritz_server.rpc.calls import Call
+from ritz_server.rpc.listener import BatchListener
+from ritz_server.rpc.messages import fields_of
+from ritz_server.rpc.payloads import PayloadReader, dtype_in
+from ritz_server.rpc.responses import ResponseQueue
+from ritz_server.rpc.state import ServerState
+from ritz_solvers import Options
+from ritz_solvers.service import LANES, SolveRequest
+
+
+class SolveStream:
+    """Serves one Solve call, with a limited number of columns in flight from reading to answering.
+
+    The limit bounds the stream's memory, slows a client that sends faster than it reads, and lets
+    the columns of other streams take their turns in between.
+    """
+
+    def __init__(self, call: Call, state: ServerState) -> None:
+        self._call, self._state = call, state
+        self._reader, self._responses = PayloadReader(call), ResponseQueue(call)
+        self._reservations: set[Reservation] = set()
+        self._reading = False
+
+    async def run(self) -> None:
+        """Serve batches until the client ends its stream and every column is answered."""
+        self._call.is_idle = True
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                writer = tasks.create_task(self._responses.run())
+                while (batch := await self._reader.header()) is not None:
+                    self._call.is_idle, self._reading = False, True
+                    await self._read_batch(batch, tasks)
+                    self._reading = False
+                    self._update_idle()
+                await self._responses.wait_for_in_flight(0)
+                writer.cancel()
+        finally:
+            self._responses.close()
+            for reservation in self._reservations:
+                self._state.vectors.release(reservation)
+
+    async def _read_batch(self, batch: pb.Batch, tasks: asyncio.TaskGroup) -> None:
+        """Check a batch, then read its columns in small groups, and start a task for each group."""
+        state, call = self._state, self._call
+        if state.stopping:
+            await self._responses.wait_for_in_flight(0)
+            raise Refusal(pb.TRY_AGAIN, "the server is stopping")
+        call.authenticate()
+        options, dtype = Options(**fields_of(batch.options)), dtype_in(batch)
+        A = await state.loader.outline(key := call.key(batch.fingerprint))
+        _check(batch, A, options, state.limits)
+        request = SolveRequest(options, batch.columns, call.principal)
+        answers = max(2 * len(options.shifts), 1)  # a shift may make a real problem's x complex
+        vector_bytes = batch.rows * max(dtype.itemsize, A.dtype.itemsize)
+        column_bytes = (1 + batch.has_x0 + answers) * vector_bytes
+        at_once = options.width
+        if request.is_auto and not options.related:  # so that a batched solve starts full
+            at_once = min(LANES, max(1, state.vectors.budget * 3 // 4 // column_bytes))
+
+        for first in range(0, batch.columns, at_once):
+            count = min(at_once, batch.columns - first)
+            most_in_flight = 2 * max(state.executor.cores, 1) * at_once
+            await self._responses.wait_for_in_flight(most_in_flight - count)
+            reservation = call.new_reservation(key, work=count * column_bytes)
+            asked = time.monotonic()
+            if first:
+                call.authenticate()
+            try:
+                await state.vectors.acquire(reservation, request.cancellation.seconds_left)
+            except TimeoutError:
+                await self._time_out(batch, range(first, first + count), key, request, A, asked)
+                continue
+            self._reservations.add(reservation)
+            waited = time.monotonic() - asked
+            part = ColumnRange(key, request, first, await self._reader.columns(batch, first, count))
+            self._responses.expect(count)
+            listener = self._listener(batch, time.monotonic() - waited)
+            tasks.create_task(self._solve(part, listener, reservation))
+            del part  # the vectors must be freed when their reservation is
+
+    async def _solve(
+        self, part: ColumnRange, listener: BatchListener, reservation: Reservation
+    ) -> None:
+        """Solve some columns, and release their memory once the answers have been written."""
+        await self._state.executor.solve(part, listener)
+        del part
+        await self._responses.wait_until_written()
+        self._reservations.remove(reservation)
+        self._state.vectors.release(reservation)
+        self._update_idle()
+
+    async def _time_out(
+        self,
+        batch: pb.Batch,
+        columns: range,
+        key: Key,
+        request: SolveRequest,
+        A: MatrixOutline,
+        since: float,
+    ) -> None:
+        """Answer columns that got no memory in time. They are read singly, as there is no room."""
+        for column in columns:
+            part = ColumnRange(key, request, column, await self._reader.columns(batch, column, 1))
+            self._responses.expect(1)
+            self._listener(batch, since).answered(column, part.timed_out(A.dtype))
+            await self._responses.wait_until_written()
+
+    def _listener(self, batch: pb.Batch, since: float) -> BatchListener:
+        return BatchListener(self._call, batch, since, self._responses, self._state.metrics)
+
+    def _update_idle(self) -> None:
+        self._call.is_idle = not (self._reading or self._reservations)
+
+
+def _check(batch: pb.Batch, A: MatrixOutline, options: Options, limits: Limits) -> None:
+    """Refuse a batch that does not fit its matrix, or that is over a limit."""
+    if batch.columns < 1:
+        raise Refusal(pb.INVALID_VECTOR, "a batch must have at least one column")
+    if batch.rows != A.n:
+        raise Refusal(
+            pb.INVALID_VECTOR, f"b has length {batch.rows}, but the matrix has {A.n} rows"
+        )
+    p = min(options.width, batch.columns)
+    limits.check_block_size(p)
+    limits.check_shifts(len(options.shifts), A)
+    limits.check_subspace(A, options.m, options.k, options.basis_size(p))
