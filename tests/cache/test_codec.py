@@ -56,3 +56,11 @@ def test_unknown_fields_of_a_plan_are_ignored_and_missing_ones_have_defaults():
     assert decode_plan(stored) == PLAN
     bare = decode_plan({"recipe": {"preconditioner": "ilu0"}})
     assert bare == MatrixPlan(config=SolverConfig(preconditioner="ilu0"))
+
+
+def test_work_that_needs_what_this_release_lacks_is_passed_over():
+    A, cache = as_operator(np.eye(2)), MatrixCache()
+    codec.restore(cache, A, "preconditioner-later", {"values": np.ones(2)}, {})
+    for recipe in {"preconditioner": "later"}, {"preconditioner": "none", "method": "later"}:
+        codec.restore(cache, A, "plan-auto", {}, {"findings": {"recipe": recipe}})
+    assert (cache.preconditioners, cache.plans) == ({}, {})

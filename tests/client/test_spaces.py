@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import ritz
@@ -138,3 +139,12 @@ def test_each_parameter_makes_another_operator(client):
 def test_bad_input_gets_a_clear_error(client, action, words):
     with pytest.raises(ritz.InvalidInputError, match=words):
         action(client)
+
+
+def test_an_equilibrated_subspace_is_fetched_by_the_name_that_it_is_listed_under(client):
+    A = sp.diags_array(np.r_[1e12, np.ones(1999)]) @ gallery.bidiagonal()
+    matrix = client.matrix(A)
+    matrix.solve(np.ones(2000), preconditioner="jacobi")
+    (listed,) = matrix.info().spaces
+    assert listed.preconditioner == "jacobi-equilibrated"
+    assert len(matrix.eigenvectors(preconditioner=listed.preconditioner)[0]) == listed.k

@@ -10,9 +10,11 @@ from ritz_solvers.base.arrays import Array
 from ritz_solvers.deflation.solutions import PastSolutions
 from ritz_solvers.deflation.subspace import Eigenspace
 from ritz_solvers.direct import Analysis
+from ritz_solvers.krylov.methods import METHODS
 from ritz_solvers.operators import CsrOperator, Operator, WilsonOperator
 from ritz_solvers.planner.cache.adjoint import adjoint_cache
 from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.cache.plans import MatrixPlan
 from ritz_solvers.planner.cache.slots import (
     ADJOINT_PREFIX,
     ANALYSIS,
@@ -20,7 +22,7 @@ from ritz_solvers.planner.cache.slots import (
     PRECONDITIONER_PREFIX,
     SOLUTIONS,
 )
-from ritz_solvers.preconditioners import PRECONDITIONERS
+from ritz_solvers.preconditioners import NONE, PRECONDITIONERS
 
 Arrays: TypeAlias = dict[str, Array]
 Attributes: TypeAlias = dict[str, Any]
@@ -72,7 +74,10 @@ def encode_work(cache: MatrixCache, A: Operator, slot: str) -> tuple[Arrays, Att
 def restore(
     cache: MatrixCache, A: Operator, slot: str, arrays: Arrays, attributes: Attributes
 ) -> None:
-    """Decode a record into `cache`, without marking its slot as changed."""
+    """Decode a record into `cache`, without marking its slot as changed.
+
+    One that needs a method or preconditioner which this release lacks is passed over.
+    """
     if slot.startswith(ADJOINT_PREFIX):
         inner = slot.removeprefix(ADJOINT_PREFIX)
         built_on = A.adjoint() if inner.startswith(PRECONDITIONER_PREFIX) else A
@@ -90,11 +95,10 @@ def restore(
         cache.subspaces = cache.subspaces | {key: subspace}
     elif slot.startswith(PRECONDITIONER_PREFIX):
         name = slot.removeprefix(PRECONDITIONER_PREFIX)
-        M = PRECONDITIONERS[name].restore(A.system.A, arrays)
-        cache.preconditioners = cache.preconditioners | {name: M}
+        _restore_preconditioner(cache, A, name, arrays)
     elif slot.startswith(PLAN_PREFIX):
-        asked = slot.removeprefix(PLAN_PREFIX)
-        cache.plans = cache.plans | {asked: decode_plan(attributes["findings"])}
+        if _can_run(plan := decode_plan(attributes["findings"])):
+            cache.plans = cache.plans | {slot.removeprefix(PLAN_PREFIX): plan}
     elif slot == ANALYSIS:
         layout = arrays["order"], arrays["panels"], arrays["rows"]
         cache.analysis = Analysis(attributes["pattern"], attributes["ordering"], *layout)
@@ -104,3 +108,14 @@ def restore(
         # Copies, so that each pair's memory is freed when the pair is dropped.
         pairs = zip(arrays["X"], arrays["AX"], strict=True)
         cache.past = PastSolutions(tuple((x.copy(), Ax.copy()) for x, Ax in pairs))
+
+
+def _restore_preconditioner(cache: MatrixCache, A: Operator, name: str, arrays: Arrays) -> None:
+    if factory := PRECONDITIONERS.get(name):
+        cache.preconditioners = cache.preconditioners | {name: factory.restore(A.system.A, arrays)}
+
+
+def _can_run(plan: MatrixPlan) -> bool:
+    config = plan.config
+    has_method = config.is_direct or config.method in METHODS
+    return has_method and config.preconditioner in (NONE, *PRECONDITIONERS)

@@ -132,8 +132,9 @@ class Service:
 
     async def DownloadSpace(self, request: pb.DownloadSpaceRequest, call: Call) -> None:
         preconditioner = request.preconditioner or "none"
-        check_choice("preconditioner", preconditioner, preconditioner_names())
         async with self._synced_entry(call, call.key(request.fingerprint)) as entry:
+            if SubspaceKey(preconditioner, request.side) not in entry.subspaces:
+                check_choice("preconditioner", preconditioner, preconditioner_names())
             pairs = await asyncio.to_thread(_pairs, entry, preconditioner, request.side)
             replies = messages(pb.DownloadSpaceResponse, subspace_info(pairs), pairs.vectors())
             while reply := await asyncio.to_thread(lambda: next(replies, None)):

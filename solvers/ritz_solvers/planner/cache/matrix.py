@@ -32,7 +32,7 @@ SetUp: TypeAlias = Stepwise[tuple[Preconditioner, list[Choice]]]
 class MatrixCache:
     """A matrix's subspaces, preconditioners, plans and past solutions, for any number of threads.
 
-    `ritz_cache.Entry` is the subclass that also stores them, and shares them among servers. The
+    The cache's `Entry` is the subclass that also stores them, and shares them among servers. The
     dictionaries are replaced whole, so they are safe to read without the lock.
     """
 
