@@ -70,9 +70,8 @@ class BatchSolver:
                 state.use(self._system)
         states = [state for state in states if self._can_start(state)]
         count = len(self) + len(states)
-        if count and (width := self._batch.vectors.width_for(count, self._batch.dtype)) != len(
-            self._lanes
-        ):
+        width = self._batch.vectors.width_for(count, self._batch.dtype)
+        if count and width != len(self._lanes):
             kept = [i for i, lane in enumerate(self._lanes) if lane]
             self._batch.rearrange(kept, width)
             self._lanes = [self._lanes[i] for i in kept] + [None] * (width - len(kept))

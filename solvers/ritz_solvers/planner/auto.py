@@ -46,12 +46,11 @@ def first_config(
         method = DIRECT
     elif not method and _suits_cg(A, preconditioner):
         method = CG.name
+    rate = subspace.pace if subspace and subspace.digits > 3 and method != CG.name else 20
     config = SolverConfig(
         preconditioner=preconditioner,
         method=method or GMRES_PROJ.name,
-        m=int(np.clip(subspace.pace, 5, 20))
-        if subspace and subspace.digits > 3 and method != CG.name
-        else 20,
+        m=int(np.clip(rate, 5, 20)),
         single=A.fits_single and preconditioner != LU,
         equilibrated=is_far_from_even(A),
     )

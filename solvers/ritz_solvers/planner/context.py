@@ -49,9 +49,8 @@ class SolveContext:
 
     @property
     def subspace_key(self) -> SubspaceKey:
-        return SubspaceKey(
-            subspace_name(self.preconditioner, equilibrated=self._equilibrated), "right"
-        )
+        name = subspace_name(self.preconditioner, equilibrated=self._equilibrated)
+        return SubspaceKey(name, "right")
 
     def use_past_solutions(self) -> None:
         """Start from past solutions if asked to, or if `auto` sees that b is like a recent one."""

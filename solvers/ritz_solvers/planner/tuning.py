@@ -204,9 +204,8 @@ class _Tuner:
         matvecs = (rival.subspace.matvecs if rival.subspace else 0) - (old.matvecs if old else 0)
         seconds = costs.growth_seconds(self._A, rival.M, k, matvecs)
         self._update(last_growth=seconds, invested=self._plan.invested + seconds)
-        return self._is_taken(rival, f"k = {k}", bar) and bool(
-            rival.subspace and rival.subspace.k >= k
-        )
+        is_full_size = bool(rival.subspace and rival.subspace.k >= k)
+        return self._is_taken(rival, f"k = {k}", bar) and is_full_size
 
     def _try_variants(self) -> None:
         for change in auto.variants(self._best.config):

@@ -99,10 +99,8 @@ class SolveTask:
         state, verified = context.state, context.state.verified
         state.finish()
         request.cache_hit_possible &= not context.built_anew
-        hit = (context.used_stored and request.cache_hit_possible) or bool(
-            context.used_past and request.had_past_solutions
-        )
-        hit |= context.inherited
+        hit = context.inherited or (context.used_stored and request.cache_hit_possible)
+        hit |= context.used_past and bool(request.had_past_solutions)
         components, self._components = self._components[: state.p], self._components[state.p :]
         for i, component in enumerate(components):
             converged = verified.best_norms[i] <= component.target
