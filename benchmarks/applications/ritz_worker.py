@@ -41,20 +41,23 @@ def sources(folder: str, stem: str) -> None:
     A, B = catalogue.read(stem)
     # The calls follow one another at once, so the server does no work while the clock is stopped.
     blocks = [catalogue.dense_columns(B, *group) for group in catalogue.GROUPS]
+    # Each answer is copied here and freed, as the peers' are: fresh memory is slow to get.
+    solutions = [block.copy(order="F") for block in blocks]
     with _server(folder) as client:
         server = server_process().pid
         idle = catalogue.reset_peak(server)
         upload, matrix = timed(client.matrix, A)
-        seconds, results = [], []
-        for b in blocks:
+        seconds, matvecs = [], 0
+        for b, x in zip(blocks, solutions, strict=True):
             elapsed, result = timed(matrix.solve, b)
             seconds.append(elapsed)
-            results.append(result)
+            x[:], matvecs = result.x, matvecs + result.matvecs
+            del result
             report(first=upload + seconds[0])
         report(hundred=upload + sum(seconds), upload=upload, calls=seconds)
-        report(matvecs=sum(result.matvecs for result in results), **_plan(matrix))
-        pairs = zip(blocks, results, strict=True)
-        report(residual=max(catalogue.worst_residual(A, b, result.x) for b, result in pairs))
+        report(matvecs=matvecs, **_plan(matrix))
+        pairs = zip(blocks, solutions, strict=True)
+        report(residual=max(catalogue.worst_residual(A, b, x) for b, x in pairs))
         report(above=memory("VmHWM", server) - idle, fingerprint=matrix.fingerprint)
 
 
