@@ -10,7 +10,7 @@ from ritz_solvers import Solver
 from ritz_solvers.krylov.config import SolverConfig
 from ritz_solvers.planner.cache.plans import MatrixPlan
 
-_ROUNDS, _MATVECS = 3, 300
+_ROUNDS, _MATVECS = 7, 100
 
 
 def microseconds(A, columns):

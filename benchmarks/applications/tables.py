@@ -106,7 +106,7 @@ def plans(results: Results) -> None:
             for c in ours.get("choices", [])
         )
         rows.append([name, ours.get("plan", ""), _number(ours.get("matvecs")), choices])
-    headings = ["system", "plan", "products", "choices (predicted, measured seconds)"]
+    headings = ["system", "plan", "matvecs", "choices (predicted, measured seconds)"]
     _show("The plans that Ritz chose.", headings, rows)
 
 
