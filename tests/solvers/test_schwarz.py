@@ -20,7 +20,7 @@ from ritz_solvers.planner.cache.forecast import Preprocessed
 from ritz_solvers.planner.model import footprint
 from ritz_solvers.planner.selection import Selection
 from ritz_solvers.preconditioners import PRECONDITIONERS, SetUpRequest
-from ritz_solvers.preconditioners.schwarz import Schwarz, subdomains
+from ritz_solvers.preconditioners.schwarz import Schwarz, subdomains, sweep
 from ritz_solvers.preconditioners.schwarz.real_form import OnBothParts
 from support import random_array, residual
 
@@ -197,7 +197,39 @@ def test_the_real_form_has_an_adjoint_and_a_stored_form(room, is_cut, width):
     assert_allclose(applied(Schwarz().restore(A, M.arrays), x), applied(M, x))
 
 
-def test_waves_keep_their_complex_form():
-    for A in wave(), eddy_currents(10j - 100):
-        M = completed(Schwarz().build_for(as_operator(A), SetUpRequest(exact=False)))
-        assert len(M.factors) == 4
+def test_waves_keep_their_complex_form_and_curl_curl_is_cut_only_if_it_has_to_be():
+    curl_curl = eddy_currents(10j - 100)
+    for A, room, parts in (wave(), 1 << 30, 4), (curl_curl, 1 << 30, 1), (curl_curl, 6_500_000, 8):
+        M = completed(Schwarz().build_for(as_operator(A), SetUpRequest(exact=False, room=room)))
+        assert len(M.factors) == parts
+        assert M.for_flexible_cg is None
+
+
+@pytest.mark.parametrize(("factor", "most"), [(1j, 22), (-100j, 22), (1, 6)])
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_whole_cholesky_factors_get_flexible_cg(factor, most, adjoint):
+    solver = Solver(A := eddy_currents(factor))
+    A = A.conj().T if adjoint else A
+    B = A @ random_array(np.random.default_rng(0), (A.shape[0], 11), A.dtype)
+    result = solver.solve(B, preconditioner="schwarz", adjoint=adjoint)
+    assert residual(A, result.x, B) <= 1e-8
+    assert {column.methods for column in result.columns} == {("flexible-cg",)}
+    assert max(column.matvecs for column in result.columns) <= most
+
+
+def test_flexible_cg_needs_the_matrix_itself_to_be_symmetric():
+    A = eddy_currents(1j)
+    A = sp.csr_array(sp.diags_array(np.random.default_rng(0).uniform(1, 5, A.shape[0])) @ A)
+    result = Solver(A).solve(b := A @ np.ones(A.shape[0]), preconditioner="schwarz")
+    assert residual(A, result.x, b) <= 1e-8
+    assert result.method == "gmres-dr"
+
+
+def test_gmres_takes_over_if_the_rough_solve_is_too_rough(monkeypatch):
+    monkeypatch.setattr(sweep._RoughSolve, "apply", lambda _, x, out, __: np.copyto(out, x))
+    B = (A := eddy_currents(1j)) @ random_array(np.random.default_rng(0), (A.shape[0], 3), complex)
+    result = Solver(A).solve(B, preconditioner="schwarz")
+    assert residual(A, result.x, B) <= 1e-8
+    assert result.columns[0].methods == ("flexible-cg", "gmres-dr")
+    assert result.columns[0].matvecs < 100
+    assert "flexible-cg" not in result.columns[-1].methods

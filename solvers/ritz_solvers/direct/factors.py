@@ -78,8 +78,14 @@ class Factorisation:
         arrays += [getattr(self, name) for name in _INTEGERS] + [self.U] * (not self.symmetry)
         return sum(array.nbytes for array in arrays) + 20 * int(self.coupling.nnz)
 
-    def solve(self, b: Array, x: Array, scratch: Scratch, *, adjoint: bool = False) -> None:
-        """x = A^-1 b or A^-H b, for interleaved columns (n, L) in double precision. x may be b."""
+    def solve(
+        self, b: Array, x: Array, scratch: Scratch, *, adjoint: bool = False, roughly: bool = False
+    ) -> None:
+        """x = A^-1 b or A^-H b, for interleaved columns (n, L) in double precision. x may be b.
+
+        Rounded triangles are applied in double precision, or `roughly` in their own.
+        """
+        D = self.D.astype(self.L.dtype, copy=False) if roughly else self.D
         lower = self.L, self._pivoted if self.symmetry else self.indices, self.rows, self.row_scale
         upper = self.U, self._pivoted, self.columns, self.column_scale
         # A Hermitian matrix is its own adjoint. Otherwise A^H x = b is A^T conj(x) = conj(b).
@@ -88,12 +94,12 @@ class Factorisation:
         first, second = (upper, lower) if transposed else (lower, upper)
         if self.coupling.nnz and not adjoint:
             b = b - self.coupling @ b
-        unit = len(substitution.register_for(self.D.dtype)) // (1 + (self.D.dtype.kind == "c"))
-        width = 1 if b.shape[1] == 1 and not self.is_rounded else -(-b.shape[1] // unit) * unit
-        W = scratch.of((len(b), width), self.D.dtype, "substitution")
+        unit = len(substitution.register_for(D.dtype)) // (1 + (D.dtype.kind == "c"))
+        width = 1 if b.shape[1] == 1 and D.dtype == self.L.dtype else -(-b.shape[1] // unit) * unit
+        W = scratch.of((len(b), width), D.dtype, "substitution")
         sizes = substitution.gather(b, *first[2:], transposed, W)
         self._substitute(*first[:2], W, scratch, forward=True)
-        substitution.divide(W, self.D, hermitian)
+        substitution.divide(W, D, hermitian)
         self._substitute(*second[:2], W, scratch, forward=False)
         substitution.scatter(W, *second[2:], sizes, transposed or hermitian, x)
         if self.coupling.nnz and adjoint:

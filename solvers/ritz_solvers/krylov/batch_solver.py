@@ -54,7 +54,7 @@ class BatchSolver:
         dtype = single_type(A.dtype) if config.single else A.dtype
         self._method = config.krylov_method
         self._batch = InterleavedBatch(self._system, M, subspace, dtype, self._method)
-        self._config, self._slowest = config, slowest
+        self._config, self._slowest = config, slowest or self._method.slowest_rate
         self._matvecs_of_M = M.matvecs if M else 0
         self._floor = 30 * float(np.finfo(self._batch.dtype).eps)  # of a lane's residual
         self._lanes: list[_Lane | None] = []

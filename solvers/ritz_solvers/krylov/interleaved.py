@@ -35,6 +35,8 @@ class InterleavedBatch:
         # A symmetric method applies M and the row weights itself, and its y is the correction.
         symmetric, self.is_block = Trait.NEEDS_DEFINITE in method.traits, method.is_block
         A, self.row_weights, self._symmetric = system.A, np.zeros(0), symmetric
+        if M and symmetric and Trait.FLEXIBLE in method.traits:
+            M = M.for_flexible_cg or M
         if symmetric and isinstance(A, RowScaled):
             self.row_weights = A.weights
             A = A.unscaled

@@ -19,13 +19,13 @@ class Trait(Flag):
     NEEDS_ADJOINT = auto()
     """It multiplies with A^H."""
     NEEDS_DEFINITE = auto()
-    """It needs a Hermitian definite matrix and preconditioner, and applies that itself."""
+    """It needs a Hermitian definite preconditioner, applies that itself, and scales no rows."""
     FINDS_SUBSPACE = auto()
     """It returns a deflation subspace to store. Its m counts those k vectors too."""
     INTERLEAVED = auto()
     """It runs on an `InterleavedBatch`, and so may be part of `auto`'s plan."""
     FLEXIBLE = auto()
-    """It uses `multiply_flexibly`, and so allows a preconditioner that varies between steps."""
+    """It allows a preconditioner that varies between steps, as `multiply_flexibly` does."""
     TAKES_SHIFTS = auto()
     """It has a form for shifted systems."""
     INTERNAL = auto()
@@ -70,6 +70,8 @@ class Method:
     """By default, the columns that share a Krylov space. It is over 1 for a block method."""
     undeflated: "Method | None" = None
     """What it becomes with no subspace to deflate with."""
+    slowest_rate: float = 0.0
+    """The matvecs a digit beyond which it is not working as it should, if that is known."""
 
     def __post_init__(self) -> None:
         if Trait.NEEDS_LEFT_VECTORS in self.traits and Trait.NEEDS_RIGHT_VECTORS not in self.traits:

@@ -14,7 +14,7 @@ from ritz_solvers.adaptive import factory_for
 from ritz_solvers.deflation.subspace import Eigenspace
 from ritz_solvers.krylov.config import DIRECT, LANES, SolverConfig
 from ritz_solvers.krylov.methods.bicgstab_proj import BICGSTAB_PROJ
-from ritz_solvers.krylov.methods.cg import CG
+from ritz_solvers.krylov.methods.cg import CG, FLEXIBLE_CG
 from ritz_solvers.krylov.methods.gmres import GMRES
 from ritz_solvers.krylov.methods.gmres_proj import BLOCK_GMRES_PROJ, GMRES_PROJ
 from ritz_solvers.operators import CsrOperator, Operator
@@ -30,7 +30,7 @@ _LARGEST_K = 400
 
 # CG should seldom restart. Multigrid on a lattice reaches single precision's limit in a short
 # cycle, on long vectors.
-_CYCLE_LENGTHS, _FLEXIBLE_LANES = {CG.name: 50, GMRES.name: 10}, 8
+_CYCLE_LENGTHS, _FLEXIBLE_LANES = {CG.name: 50, FLEXIBLE_CG.name: 25, GMRES.name: 10}, 8
 
 # With fewer matvecs than this, a wider cycle would cost about as much as it saved.
 _SLOW_MULTIGRID = 40
@@ -53,17 +53,13 @@ def first_config(
 
     It has as many lanes as fit in memory beside the preconditioner M, which may not be kept yet.
     """
-    if not method and preconditioner == LU and A.preconditioner_matrix is A:
-        method = DIRECT
-    elif not method and _suits_cg(A, preconditioner):
-        method = CG.name
-    elif not method and (factory := factory_for(A, preconditioner)) and factory.is_variable:
-        method = GMRES.name
+    method = method or _method_for(A, preconditioner, M)
     rate = subspace.pace if subspace and subspace.digits > 3 else 20
-    needs_double = _is_aggregation(A, preconditioner) or bool(M and M.magnifies_rounding)
+    needs_double = method == FLEXIBLE_CG.name or _is_aggregation(A, preconditioner)
+    needs_double |= bool(M and M.magnifies_rounding)
     config = SolverConfig(
         preconditioner=preconditioner,
-        method=method or GMRES_PROJ.name,
+        method=method,
         m=_CYCLE_LENGTHS.get(method, int(np.clip(rate, 5, 20))),
         single=A.fits_single and preconditioner != LU and not needs_double,
         equilibrated=is_far_from_even(A),
@@ -79,6 +75,18 @@ def first_config(
     return replace(config, lanes=lanes)
 
 
+def _method_for(A: Operator, preconditioner: str, M: Preconditioner | None) -> str:
+    factory, is_own = factory_for(A, preconditioner), A.preconditioner_matrix is A
+    if is_own and preconditioner == LU:
+        return DIRECT
+    if is_own and M and M.for_flexible_cg:
+        return FLEXIBLE_CG.name
+    is_cg = factory and factory.suits_cg
+    if is_cg and A.may_be_definite and A.preconditioner_matrix.may_be_definite:
+        return CG.name
+    return GMRES.name if factory and factory.is_variable else GMRES_PROJ.name
+
+
 def _is_aggregation(A: Operator, preconditioner: str) -> bool:
     """Whether this is smoothed aggregation, which takes only its cycle to single precision.
 
@@ -87,13 +95,6 @@ def _is_aggregation(A: Operator, preconditioner: str) -> bool:
     if preconditioner != Amg.name or not isinstance(A, CsrOperator):
         return False
     return coarsening_of(A.preconditioner_matrix) in (Coarsening.GIVEN, Coarsening.LEARNED)
-
-
-def _suits_cg(A: Operator, preconditioner: str) -> bool:
-    factory = factory_for(A, preconditioner)
-    if not (factory and factory.suits_cg):
-        return False
-    return A.may_be_definite and A.preconditioner_matrix.may_be_definite
 
 
 @dataclass(frozen=True, eq=False)

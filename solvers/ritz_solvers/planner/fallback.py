@@ -11,7 +11,7 @@ from ritz_solvers.base.status import Status
 from ritz_solvers.deflation.subspace import Eigenspace
 from ritz_solvers.deflation.update import truncated
 from ritz_solvers.errors import MemoryLimitError
-from ritz_solvers.krylov.config import SolverConfig
+from ritz_solvers.krylov.config import SolverConfig, subspace_name
 from ritz_solvers.krylov.engine import engine_for
 from ritz_solvers.krylov.methods.gmres import GMRES
 from ritz_solvers.krylov.methods.gmres_dr import GMRES_DR, gmres_dr
@@ -104,7 +104,8 @@ class _Fallback:
                 self._selection.put_off.discard(name)
                 seen.add(name)
                 last = name in (asked, NONE)
-                if not plan and self._cache.right_subspace(self._config(name).subspace_name):
+                stored = subspace_name(name, equilibrated=is_far_from_even(self._A))
+                if not plan and self._cache.right_subspace(stored):
                     yield name, True, last
                 # A stored subspace must never stand in the way of an answer.
                 yield name, False, last
@@ -135,7 +136,7 @@ class _Fallback:
     def _solve(self, start: Eigenspace | None, *, is_last: bool) -> None:
         """Solve by the method that suits the preconditioner, and if that fails by GMRES-DR."""
         context, state = self._context, self._state
-        config = self._config(context.preconditioner)
+        config = auto.first_config(self._A, self._cache, context.preconditioner, M=context.M)
         self._method = config.method
         if config.is_direct:
             self._solve_directly(config)
@@ -233,6 +234,3 @@ class _Fallback:
             if not can_grow or is_losing():
                 return None
             m, k = 2 * m, 2 * k if 2 * m < state.A.n else k
-
-    def _config(self, name: str) -> SolverConfig:
-        return auto.first_config(self._A, self._cache, name)

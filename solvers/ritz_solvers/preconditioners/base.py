@@ -52,6 +52,11 @@ class Preconditioner(ABC):
         return any(M.magnifies_rounding for M in self.inner)
 
     @property
+    def for_flexible_cg(self) -> "Preconditioner | None":
+        """Its quickest form, if it is a Cholesky factorisation that flexible CG suits."""
+        return None
+
+    @property
     def is_finite(self) -> bool:
         """Whether none of its entries is infinite or NaN."""
         return all(M.is_finite for M in self.inner)

@@ -35,5 +35,6 @@ METHODS: dict[str, Method] = {
         block_qmr.BLOCK_QMR,
         block_qmr_lr.BLOCK_QMR_LR,
         cg.CG,
+        cg.FLEXIBLE_CG,
     )
 }

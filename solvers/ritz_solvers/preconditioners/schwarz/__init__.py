@@ -40,11 +40,11 @@ class Schwarz(Factory):
     """Multiplicative Schwarz (Smith, Bjorstad and Gropp, 1996), with each subdomain factorised.
 
     The parts are halved until their factors fit in memory. A matrix with a `real_form` is replaced
-    by that, which may even fit whole.
+    by that. Both that and a curl-curl operator are left whole if they fit.
     """
 
     parts: int = 4
-    """The least number of subdomains, unless the matrix is small."""
+    """The number of subdomains to start from."""
 
     name = "schwarz"
     set_up_steps = 500
@@ -91,8 +91,11 @@ class _SetUp:
             raise _Indefinite
         if self.request.exact:
             return (yield from self._fitted(cut, _Precision.DOUBLE))
+        least = len(cut.parts)
         with suppress(direct.PrecisionError):
             return (yield from self._fitted(cut, _Precision.SINGLE))
+        if len(cut.parts) == least > 1:  # with such tiny pivots, every cut costs many iterations
+            cut.join()
         return (yield from self._fitted(cut, _Precision.ROUNDED))
 
     def _claimed(self, work: Stepwise[T], nbytes: int = 0) -> Stepwise[T]:

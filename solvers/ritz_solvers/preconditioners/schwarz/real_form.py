@@ -1,8 +1,9 @@
 """A real matrix in place of a complex one, for eddy currents and other diffusive problems.
 
 If A = K + i M with K and M semidefinite, the eigenvalues of A (K + M)^-1 lie on the line from 1 to
-i, whatever the mesh, the frequency or the materials (Axelsson and Kucherov, 2000). GMRES then gains
-a digit in under three steps. The real factors take half the memory, and a quarter of the flops.
+i, whatever the mesh, the frequency or the materials (Axelsson and Kucherov, 2000). A Krylov method
+then gains a digit in under three steps. The real factors take half the memory, and a quarter of the
+flops.
 """
 
 from typing import Any
@@ -43,6 +44,11 @@ class OnBothParts(Preconditioner):
         padded[:, :count], padded[:, count:] = parts, 0
         self.inner[0].apply(padded, solved, scratch)
         results[:] = solved[:, :count]
+
+    @property
+    def for_flexible_cg(self) -> Preconditioner | None:
+        M = self.inner[0].for_flexible_cg
+        return M and OnBothParts(M)
 
     @property
     def multiplications(self) -> int:

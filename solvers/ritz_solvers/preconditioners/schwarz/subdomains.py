@@ -36,14 +36,18 @@ class Decomposition:
         self.is_symmetric = is_symmetric
         self._G = graph.adjacency
         self._extrapolation = outgoing_wave(A)
-        self.parts = [np.arange(graph.nodes)]
-        self._analysed: list[Subdomain] = []
+        self.join()
 
     @classmethod
     def of(cls, A: Any) -> Stepwise["Decomposition"]:
         scaled = yield from spanning(direct.scale(A), 0.0, 0.5)
         graph = yield from spanning(node_graph(scaled), 0.5, 1.0)
         return cls(A, graph, is_symmetric=bool(scaled.symmetry))
+
+    def join(self) -> None:
+        """Go back to one part."""
+        self.parts = [np.arange(self._graph.nodes)]
+        self._analysed: list[Subdomain] = []
 
     def halve(self) -> Stepwise[None]:
         self.parts = yield from halved(self._graph, self.parts)

@@ -58,6 +58,12 @@ class SchwarzSweep(Preconditioner):
     def magnifies_rounding(self) -> bool:
         return any(factors.is_rounded for factors in self.factors)
 
+    @cached_property
+    def for_flexible_cg(self) -> Preconditioner | None:
+        whole, *others = self.factors
+        suits = not others and whole.kind == "Cholesky" and whole.is_self_adjoint
+        return _RoughSolve(whole) if suits else None
+
     @property
     def entries(self) -> int:
         return sum(2 * len(factors.L) for factors in self.factors)
@@ -81,7 +87,20 @@ class SchwarzSweep(Preconditioner):
         return sum(factors.nbytes + 4 * len(factors.D) for factors in self.factors)
 
     def _adjoint(self) -> Preconditioner:
-        return _AdjointSweep(self)
+        return self if self.for_flexible_cg else _AdjointSweep(self)
+
+
+class _RoughSolve(Preconditioner):
+    """A solve with the whole matrix's factors, in the precision that they are stored in.
+
+    With rounded factors that is three times as quick. Its errors stall GMRES, but hardly slow CG.
+    """
+
+    def __init__(self, factors: Factorisation) -> None:
+        self._factors = factors
+
+    def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
+        self._factors.solve(x, out, scratch, roughly=True)
 
 
 class _AdjointSweep(Preconditioner):
