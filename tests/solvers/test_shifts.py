@@ -156,7 +156,7 @@ def test_separate_shifts_are_solved_in_batches_and_share_an_analysis(monkeypatch
     monkeypatch.setattr(Refinement, "_solve", lambda s, c: widths.append(len(c)) or solve(s, c))
     (solver := Solver(grid())).solve(gallery.right_hand_sides(grid(), 16), shifts=HARD)
     assert widths[-4:] == [8] * 4
-    assert len({id(cache.analysis) for _, cache in solver._cache.shifted.systems.values()}) <= 2
+    assert len({id(each.cache.analysis) for each in solver._cache.shifted.systems.values()}) <= 2
 
 
 def test_other_shifts_free_the_kept_factors():

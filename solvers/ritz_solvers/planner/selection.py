@@ -38,7 +38,7 @@ _WITH_AMG = {
 }
 
 # A solve with multigrid on a lattice takes as long as so many matvecs of plain GMRES.
-_MATVECS_ON_A_LATTICE = 120.0
+MATVECS_ON_A_LATTICE = 120.0
 
 # ILU(0) often fails. It is tried only where it would be this much quicker than a factorisation.
 _LEAST_ODDS = 10.0
@@ -176,7 +176,7 @@ class Selection:
         batched = costs.matvec_seconds(A, None, config)
         # As against a factorisation, half a column more than those that wait is counted on.
         later = (self._waiting - 0.5) * (monitor.matvecs + left) * batched
-        multigrid = (self._waiting + 0.5) * _MATVECS_ON_A_LATTICE * batched
+        multigrid = (self._waiting + 0.5) * MATVECS_ON_A_LATTICE * batched
         multigrid += costs.set_up_seconds(A, Amg.name)
         if left * matvec_seconds + later > multigrid:
             self.put_off.add(NONE)

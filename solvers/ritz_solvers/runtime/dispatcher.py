@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 from ritz_solvers.base.cancellation import Cancellation
 from ritz_solvers.base.threads import working_in
 from ritz_solvers.deflation.subspace import FOR_SHIFTS
-from ritz_solvers.operators import CsrOperator, Operator
+from ritz_solvers.operators import Operator
 from ritz_solvers.planner import auto, interim
 from ritz_solvers.planner.cache.matrix import MatrixCache
 from ritz_solvers.planner.cache.shifted import are_separate
@@ -39,7 +39,7 @@ def tasks_for(
     (B, X0), width = vectors, request.options.width
     kind = ShiftedTask if request.options.shifts else SolveTask
     # Separate shifts solve a batch of columns. With a subspace, each column takes a core instead.
-    if request.may_separate_shifts and isinstance(A, CsrOperator):
+    if request.may_separate_shifts(A):
         width = (
             request.columns_at_once if are_separate(cache) or not cache.subspace(FOR_SHIFTS) else 1
         )

@@ -8,6 +8,7 @@ from ritz_solvers.operators import Operator
 from ritz_solvers.options import Options
 from ritz_solvers.planner import named
 from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.cache.shifted import can_separate
 from ritz_solvers.planner.model import footprint
 from ritz_solvers.preconditioners import AUTO
 from ritz_solvers.results import Column
@@ -48,16 +49,19 @@ class SolveRequest:
         return self.options.method == AUTO and not self.options.shifts
 
     @property
-    def may_separate_shifts(self) -> bool:
-        """Whether it has shifts that may each be given a preconditioner."""
-        return (
-            bool(self.options.shifts) and self.options.method == self.options.preconditioner == AUTO
-        )
+    def has_auto_shifts(self) -> bool:
+        """Whether it has shifts, and leaves it to `auto` how they are solved."""
+        options = self.options
+        return bool(options.shifts) and options.method == options.preconditioner == AUTO
+
+    def may_separate_shifts(self, A: Operator) -> bool:
+        """Whether its shifts may each be given a matrix and a preconditioner."""
+        return self.has_auto_shifts and can_separate(A, self.options.shifts)
 
     @property
     def columns_at_once(self) -> int:
         """The columns that are best handed over together, if there is memory for them."""
-        if self.may_separate_shifts:
+        if self.has_auto_shifts:
             return LANES // 2
         return LANES if self.is_auto and not self.options.related else self.options.width
 

@@ -9,7 +9,6 @@ from ritz_solvers.base.arrays import Array
 from ritz_solvers.base.clock import Stopwatch
 from ritz_solvers.base.progress import ProgressReporter
 from ritz_solvers.errors import OptionError
-from ritz_solvers.operators import CsrOperator
 from ritz_solvers.planner.builder import Interrupted
 from ritz_solvers.planner.cache.shifted import ShiftedSystems
 from ritz_solvers.planner.rhs import RightHandSide
@@ -29,11 +28,11 @@ class ShiftedTask(SolveTask):
         if X0 is not None:
             raise OptionError("x0 cannot be given with shifts, whose residuals must start alike")
         systems = None
-        if request.may_separate_shifts and isinstance(A, CsrOperator):
+        if request.may_separate_shifts(A):
             systems = ShiftedSystems.of(A, self.cache, request.options.shifts)
         for number, b in enumerate(B):
             self._watch, rival = Stopwatch(), None
-            if systems and isinstance(A, CsrOperator):
+            if systems:
                 if systems.are_separate:
                     self._solve_separately(systems, B[number:], 0)
                     return
@@ -63,20 +62,26 @@ class ShiftedTask(SolveTask):
         self._deliver([Column.of_shifts(self._results(columns))])
 
     def _solve_separately(self, systems: ShiftedSystems, B: Array, spent: int) -> None:
-        """Solve by `auto` with each shifted matrix. The first column has `spent` some matvecs."""
-        options, by_shift = self.request.options, []
+        """Solve by `auto` with each shifted matrix. The first column has `spent` some matvecs.
+
+        The shift furthest to the right goes first, as the lightest mass has the best coarse space.
+        """
+        options, solved = self.request.options, {}
         share = max((options.matvec_limit(self.A.n) - spent) // len(options.shifts), 1)
         own = replace(options, shifts=(), adjoint=False, max_matvecs=share)
         dtype = np.result_type(B, 1j if any(shift.imag for shift in options.shifts) else 1.0)
-        for shift in options.shifts:
+        for shift in sorted(set(options.shifts), key=lambda s: (-s.real, s.imag)):
             request, answers = self.request.part(own, len(B)), Collector(self._pass_on)
-            A, cache = systems.system(shift)
+            A, factor, cache = systems.system(shift)
             solve_here(
                 [SolveTask(request, A, cache, [b], None, i, answers) for i, b in enumerate(B)]
             )
             self.request.cache_hit_possible &= request.cache_hit_possible
-            columns = [replace(c, x=c.x.astype(dtype, copy=False)) for c in answers.columns()]
-            by_shift.append(self._turned_back(columns))
+            columns = [
+                replace(c, x=np.multiply(c.x, factor, dtype=dtype)) for c in answers.columns()
+            ]
+            solved[shift] = self._turned_back(columns)
+        by_shift = [list(solved[shift]) for shift in options.shifts]
         first = by_shift[0][0]
         by_shift[0][0] = replace(first, history=np.r_[np.ones(spent), first.history])
         self._deliver([Column.of_shifts(list(each)) for each in zip(*by_shift, strict=True)])

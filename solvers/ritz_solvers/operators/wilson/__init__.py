@@ -78,6 +78,15 @@ class WilsonOperator(StencilOperator):
     def on_all_sites(self, x: Array) -> Array:
         return x
 
+    def with_kappa_times(self, factor: float) -> "WilsonOperator":
+        """The operator for another mass, 1 + factor (A - 1), which shares the links."""
+        other = copy.copy(self)
+        vars(other).pop("_adjoint", None)
+        vars(other).pop("fits_single", None)
+        other.stencil = self.stencil.with_kappa_times(factor)
+        other.kappa, other.even_odd = other.stencil.kappa, other.stencil.even_odd
+        return other
+
     def adjoint(self) -> "WilsonOperator":
         return self._adjoint
 

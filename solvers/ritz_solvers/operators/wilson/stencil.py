@@ -42,7 +42,9 @@ class Stencil:
         self, neighbours: Array, carriers: Array, site_term: Array | None, even_odd: bool
     ) -> None:
         self._neighbours, self._links = neighbours, _Precisions(carriers)
-        blocks = _NO_BLOCKS if site_term is None else site_term[self.sites]
+        self._set_site_term(_NO_BLOCKS if site_term is None else site_term[self.sites], even_odd)
+
+    def _set_site_term(self, blocks: Array, even_odd: bool) -> None:
         inverse = _inverse(blocks[len(blocks) // 2 :]) if even_odd else None
         self.even_odd = bool(self.vectors.everywhere(inverse is not None))
         self._blocks = _Precisions(blocks)
@@ -54,8 +56,12 @@ class Stencil:
 
     @property
     def nbytes(self) -> int:
-        tables = self.sites, self._neighbours, self._links, self._blocks
-        return sum(table.nbytes for table in (*tables, self._odd_inverse))
+        return self.sites.nbytes + self._neighbours.nbytes + self._links.nbytes + self.site_bytes
+
+    @property
+    def site_bytes(self) -> int:
+        """The bytes of the site term, which is all that `with_kappa_times` does not share."""
+        return self._blocks.nbytes + self._odd_inverse.nbytes
 
     @property
     def largest(self) -> float:
@@ -91,6 +97,13 @@ class Stencil:
     def hop(self, table: Table, parity: int | None, weights: Weights, *vectors: Array) -> None:
         """Run the kernel, on vectors of the whole lattice or else of one parity each."""
         hop(table, int(parity is not None), self.sign, weights, *vectors)
+
+    def with_kappa_times(self, factor: float) -> Self:
+        """The stencil for another mass. T - 1 is proportional to kappa too."""
+        other, one = copy.copy(self), np.eye(6)
+        other.kappa = factor * self.kappa
+        other._set_site_term(one + factor * (self._blocks.double - one), self.even_odd)
+        return other
 
     def adjoint(self, *, is_site_term_hermitian: bool) -> Self:
         adjoint = copy.copy(self)

@@ -3,21 +3,50 @@
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.operators import CsrOperator
+from ritz_solvers.base.arrays import Array
+from ritz_solvers.operators import CsrOperator, Operator
+from ritz_solvers.operators.vectors import VectorOps
+from ritz_solvers.operators.wilson import WilsonOperator
 from ritz_solvers.planner.cache.matrix import MatrixCache
+
+# A larger shift of a Dirac operator would more than double kappa, and so is no physical mass.
+_LARGEST_MASS_SHIFT = 0.5
+
+
+class ShiftedSystem(NamedTuple):
+    """The operator `factor` (A - sigma I), and the work that is kept for it."""
+
+    A: Operator
+    factor: float
+    cache: MatrixCache
+
+    @property
+    def nbytes(self) -> int:
+        A = self.A
+        return self.cache.nbytes + (
+            A.stencil.site_bytes if isinstance(A, WilsonOperator) else A.nbytes
+        )
+
+
+def can_separate(A: Operator, shifts: tuple[complex, ...]) -> bool:
+    """Whether each shifted matrix can be formed. For a Dirac operator, that is another mass."""
+    if isinstance(A, WilsonOperator) and not A.vectors.is_spread:
+        return all(not shift.imag and shift.real < _LARGEST_MASS_SHIFT for shift in shifts)
+    return isinstance(A, CsrOperator)
 
 
 class ShiftedSystems:
     """What is kept for the latest set of shifts that `auto` has had. It is in memory only."""
 
-    def __init__(self, A: CsrOperator, owner: MatrixCache, shifts: frozenset[complex]) -> None:
+    def __init__(self, A: Operator, owner: MatrixCache, shifts: frozenset[complex]) -> None:
         self._A, self.shifts = A, shifts
         self.owner: MatrixCache = weakref.proxy(owner)  # a cycle would delay an eviction
-        self.systems: dict[complex, tuple[CsrOperator, MatrixCache]] = {}
+        self.systems: dict[complex, ShiftedSystem] = {}
         self.are_separate = False
         """Whether each shift is solved on its own, as that is faster than one Krylov space."""
         self.seconds_together = 0.0
@@ -26,9 +55,7 @@ class ShiftedSystems:
         """The predicted seconds to set all shifts up, and for one column, once they are known."""
 
     @classmethod
-    def of(
-        cls, A: CsrOperator, cache: MatrixCache, shifts: tuple[complex, ...]
-    ) -> "ShiftedSystems":
+    def of(cls, A: Operator, cache: MatrixCache, shifts: tuple[complex, ...]) -> "ShiftedSystems":
         """The cache's systems for these shifts. They replace any for others."""
         with cache.lock:
             if not (isinstance(kept := cache.shifted, cls) and kept.shifts.issuperset(shifts)):
@@ -37,17 +64,24 @@ class ShiftedSystems:
 
     @property
     def nbytes(self) -> int:
-        return sum(A.nbytes + cache.nbytes for A, cache in self.systems.values())
+        return sum(system.nbytes for system in self.systems.values())
 
-    def system(self, shift: complex) -> tuple[CsrOperator, MatrixCache]:
-        """The matrix for one shift, which is formed on first use, and its cache."""
+    def system(self, shift: complex) -> ShiftedSystem:
+        """The system for one shift, which is formed on first use."""
         if not (found := self.systems.get(shift)):
-            diagonal = sp.diags_array(np.full(self._A.n, shift if shift.imag else shift.real))
-            found = CsrOperator.from_matrix(self._A.to_scipy() - diagonal), _ShiftCache(self)
+            found = ShiftedSystem(*_shifted(self._A, shift), _ShiftCache(self))
             with self.owner.lock:
                 found = self.systems.get(shift, found)
                 self.systems = self.systems | {shift: found}
         return found
+
+
+def _shifted(A: Operator, shift: complex) -> tuple[Operator, float]:
+    if isinstance(A, WilsonOperator):
+        return A.with_kappa_times(factor := 1 / (1 - shift.real)), factor
+    assert isinstance(A, CsrOperator)
+    diagonal = sp.diags_array(np.full(A.n, shift if shift.imag else shift.real))
+    return CsrOperator.from_matrix(A.to_scipy() - diagonal), 1.0
 
 
 def are_separate(cache: MatrixCache) -> bool:
@@ -76,5 +110,8 @@ class _ShiftCache(MatrixCache):
         return self._owner._claiming(nbytes)
 
     def relative(self, what: str, *, guess: bool) -> MatrixCache | None:
-        others = (cache for _, cache in self._family.systems.values() if cache is not self)
-        return next((cache for cache in others if cache.has(what)), None)
+        caches = (system.cache for system in self._family.systems.values())
+        return next((cache for cache in caches if cache is not self and cache.has(what)), None)
+
+    def add_solution(self, x: Array, Ax: Array, vectors: VectorOps) -> None:
+        """Keep none: for every shift, they would take more memory than its preconditioner."""
