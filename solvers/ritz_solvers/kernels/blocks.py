@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.base.threads import split
 from ritz_solvers.kernels import registers
-from ritz_solvers.kernels.jit import inlined, lean_kernel, unsigned
+from ritz_solvers.kernels.jit import inlined, lean_kernel
 from ritz_solvers.kernels.lanes import prefetch_rows
 from ritz_solvers.kernels.simd import (
     BEYOND_CACHE,
+    broadcast,
     fma,
     lanes,
     load,
@@ -114,5 +115,5 @@ def _fetch_ahead(
 @inlined
 def _add(sums: tuple[Any, Any], values: Array, at: int, v: Any) -> tuple[Any, Any]:
     """Add the products of v with an entry's real and imaginary parts, which are summed apart."""
-    entry = values[unsigned(at)]
-    return fma(splat(entry.real, v), v, sums[0]), fma(splat(entry.imag, v), v, sums[1])
+    real, imaginary = broadcast(values, 2 * at, v), broadcast(values, 2 * at + 1, v)
+    return fma(real, v, sums[0]), fma(imaginary, v, sums[1])

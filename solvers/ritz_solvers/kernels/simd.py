@@ -106,6 +106,20 @@ def load(_: Any, array: Any, index: Any, like: Any) -> Any:
 
 
 @_instruction
+def broadcast(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """The real number at `index`, in every lane of a vector of the type of `like`."""
+    real = getattr(array.dtype, "underlying_float", array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = ir.VectorType(context.get_value_type(real), 1)
+        value = builder.load(_address(context, builder, signature, args, one), align=1)
+        value = _shuffle(builder, value, [0] * like.lanes)
+        return value if real == like.dtype else builder.fpext(value, args[2].type)
+
+    return like(array, index, like), generate
+
+
+@_instruction
 def store(_: Any, array: Any, index: Any, v: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=1)
@@ -195,6 +209,19 @@ def times_i(_: Any, v: Any) -> Any:
         return builder.fmul(swapped, ir.Constant(swapped.type, [-1.0, 1.0] * (v.lanes // 2)))
 
     return v(v), generate
+
+
+@_instruction
+def swapped(_: Any, v: Any) -> Any:
+    """v with each real part and its imaginary part exchanged. `times_i(1) * swapped(v)` is i v."""
+    order = [i ^ 1 for i in range(v.lanes)]
+    return v(v), lambda _, builder, __, args: _shuffle(builder, args[0], order)
+
+
+@_instruction
+def negated(_: Any, v: Any) -> Any:
+    """-v, which costs nothing as a factor of `fma`."""
+    return v(v), lambda _, builder, __, args: builder.fneg(args[0])
 
 
 @_instruction

@@ -16,11 +16,14 @@ from ritz_solvers.kernels.jit import inlined, lean_kernel, signed, unsigned
 from ritz_solvers.kernels.lanes import prefetch_rows
 from ritz_solvers.kernels.simd import (
     BEYOND_CACHE,
+    broadcast,
     fma,
     lanes,
     load,
+    negated,
     splat,
     store,
+    swapped,
     times_i,
     zeros_for,
 )
@@ -109,7 +112,7 @@ def _hop(
     stop: int,
 ) -> int:
     zero = zeros_for(register)
-    step, one = 2 * x.shape[1], splat(1.0, zero)
+    step, s = 2 * x.shape[1], splat(sign, zero)
     for i in range(unsigned(start), unsigned(stop)):
         if _is_skipped(neighbours, i, ghosts):
             continue
@@ -124,11 +127,11 @@ def _hop(
                 prefetch_rows(w, 12, sites[later] >> shift)
         for lane in range(0, step, lanes(zero)):
             where = i, shift, step, lane
-            up0, same0, cross0 = _spin_row(0, neighbours, links, (x, ghosts), where, sign, zero)
-            up1, same1, cross1 = _spin_row(1, neighbours, links, (x, ghosts), where, sign, zero)
+            up0, same0, cross0 = _spin_row(0, neighbours, links, (x, ghosts), where, s)
+            up1, same1, cross1 = _spin_row(1, neighbours, links, (x, ghosts), where, s)
             at = (sites[i] >> shift) * 12 * step + lane
             _write((up0, up1), weights, blocks, (i, 0, at, step), y, w, out)
-            lower = _add(same0, one, cross1), _add(same1, one, cross0)
+            lower = _sum(same0, cross1), _sum(same1, cross0)
             _write(lower, weights, blocks, (i, 1, at + 6 * step, step), y, w, out)
     return 0
 
@@ -157,25 +160,26 @@ def _located(site: int, shift: int, x: Array, ghosts: Ghosts | None) -> tuple[Ar
 
 @inlined
 def _spin_row(
-    a: int, neighbours: Array, links: Array, x: Any, where: Any, sign: float, zero: Any
+    a: int, neighbours: Array, links: Array, x: Any, where: Any, s: Any
 ) -> tuple[Colours, Colours, Colours]:
     """What row a of h gives, over all directions: to upper spin a, and to lower spins a and 1 - a.
 
-    B is -i sigma_1, -i sigma_2, -i sigma_3 and 1, so beta is -i, -+1, -+i and 1.
+    B is -i sigma_1, -i sigma_2, -i sigma_3 and 1, so beta is -i, -+1, -+i and 1. The directions
+    come in two pairs, so that the sums in hand fit in 16 registers.
     """
-    up = same = cross = (zero, zero, zero)
-    one = splat(1.0, zero)
+    up = same = cross = (s - s, s - s, s - s)
     for back in range(2):
-        plain = splat(sign * (1 - 2 * back), zero)
-        signed = plain if a == 0 else zero - plain
-        chi = _carried(neighbours, links, x, where, 4 * back, a, 1 - a, plain, True)
-        up, cross = _add(up, one, chi), _add(cross, zero - plain, _turned(chi))
-        chi = _carried(neighbours, links, x, where, 4 * back + 1, a, 1 - a, signed, False)
-        up, cross = _add(up, one, chi), _add(cross, signed, chi)
-        chi = _carried(neighbours, links, x, where, 4 * back + 2, a, a, signed, True)
-        up, same = _add(up, one, chi), _add(same, zero - signed, _turned(chi))
-        chi = _carried(neighbours, links, x, where, 4 * back + 3, a, a, zero - plain, False)
-        up, same = _add(up, one, chi), _add(same, zero - plain, chi)
+        turn, beta = times_i(s), s if a == 0 else negated(s)
+        chi = _carried(neighbours, links, x, where, 4 * back, a, 1 - a, turn, True)
+        up, cross = _sum(up, chi), _add(cross, negated(turn), _swapped(chi))
+        chi = _carried(neighbours, links, x, where, 4 * back + 1, a, 1 - a, beta, False)
+        up, cross, s = _sum(up, chi), _add(cross, beta, chi), negated(s)
+    for back in range(2):
+        turn = times_i(s if a == 0 else negated(s))
+        chi = _carried(neighbours, links, x, where, 4 * back + 2, a, a, turn, True)
+        up, same = _sum(up, chi), _add(same, negated(turn), _swapped(chi))
+        chi = _carried(neighbours, links, x, where, 4 * back + 3, a, a, negated(s), False)
+        up, same, s = _sum(up, chi), _add(same, negated(s), chi), negated(s)
     return up, same, cross
 
 
@@ -191,30 +195,29 @@ def _carried(
     factor: Any,
     imaginary: bool,
 ) -> Colours:
-    """The link times a neighbour's (upper spin + factor * lower spin), or i factor if imaginary."""
+    """The link times a neighbour's (upper spin + factor * lower spin), swapped if `imaginary`."""
     i, shift, step, lane = where
-    x, place = _located(neighbours[i, direction], shift, sources[0], sources[1])
-    at = place * 12 * step + lane
+    x, place = _located(neighbours[i, unsigned(direction)], shift, sources[0], sources[1])
+    at, first = place * 12 * step + lane, 2 * (72 * signed(i) + 9 * direction)
     low = _read(x, at + (6 + 3 * lower) * step, step, factor)
     h = _add(
-        _read(x, at + 3 * upper * step, step, factor), factor, _turned(low) if imaginary else low
+        _read(x, at + 3 * upper * step, step, factor), factor, _swapped(low) if imaginary else low
     )
     return (
-        _row_times(links, (i, direction, 0, 0), h),
-        _row_times(links, (i, direction, 1, 0), h),
-        _row_times(links, (i, direction, 2, 0), h),
+        _row_times(links, first, h),
+        _row_times(links, first + 6, h),
+        _row_times(links, first + 12, h),
     )
 
 
 @inlined
-def _row_times(U: Array, first: tuple[int, int, int, int], h: Colours) -> Any:
-    """The product of h with the three entries of U from `first` on."""
-    i, j, row, k = first
-    a, b, c = U[i, j, row, k], U[i, j, row, k + 1], U[i, j, row, k + 2]
+def _row_times(U: Array, at: int, h: Colours) -> Any:
+    """The product of h with three entries of U, from the real number `at` on."""
     u, v, w = h
-    imaginary = fma(splat(a.imag, u), u, fma(splat(b.imag, u), v, splat(c.imag, u) * w))
-    total = fma(splat(c.real, u), w, times_i(imaginary))
-    return fma(splat(a.real, u), u, fma(splat(b.real, u), v, total))
+    re, im = broadcast(U, at, u) * u, broadcast(U, at + 1, u) * u
+    re, im = fma(broadcast(U, at + 2, u), v, re), fma(broadcast(U, at + 3, u), v, im)
+    re, im = fma(broadcast(U, at + 4, u), w, re), fma(broadcast(U, at + 5, u), w, im)
+    return fma(times_i(splat(1.0, u)), swapped(im), re)
 
 
 @inlined
@@ -242,8 +245,8 @@ def _write(
         if weights[3] == 0:
             first, second, keep, factor = first_sum, second_sum, factor, keep
         for row in range(6):
-            product = _row_times(blocks, (i, chirality, row, 0), first)
-            product = product + _row_times(blocks, (i, chirality, row, 3), second)
+            start = 12 * (12 * signed(i) + 6 * chirality + row)
+            product = _row_times(blocks, start, first) + _row_times(blocks, start + 6, second)
             here = at + row * step
             store(out, here, fma(factor, product, keep * load(out, here, like)))
 
@@ -269,5 +272,10 @@ def _add(u: Colours, factor: Any, v: Colours) -> Colours:
 
 
 @inlined
-def _turned(u: Colours) -> Colours:
-    return times_i(u[0]), times_i(u[1]), times_i(u[2])
+def _sum(u: Colours, v: Colours) -> Colours:
+    return u[0] + v[0], u[1] + v[1], u[2] + v[2]
+
+
+@inlined
+def _swapped(u: Colours) -> Colours:
+    return swapped(u[0]), swapped(u[1]), swapped(u[2])
