@@ -11,6 +11,7 @@ import scipy.sparse.linalg as sla
 import skfem
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import Delaunay
+from skfem.models import laplace
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 from ritz_solvers import Solver
@@ -98,6 +99,7 @@ SYSTEMS = {
     "too large for single precision": (lambda: 1e40 * beam(), 28),
     "Hermitian": (lambda: with_phases(beam()), 35),
     "plane": (plate, 25),
+    "plane, shuffled": (lambda: shuffled(plate()), 30),
 }
 
 
@@ -107,6 +109,13 @@ def test_cg_needs_few_iterations_with_no_coordinates(name):
     A = sp.csr_array(build())
     assert multigrid.coarsening_of(as_operator(A)) is multigrid.Coarsening.LEARNED
     assert iterations(A) <= most
+
+
+@pytest.mark.parametrize("element", [skfem.ElementTriP2, skfem.ElementTriP3])
+def test_scalar_elements_of_high_order_are_not_taken_for_a_system(element):
+    basis = skfem.Basis(skfem.MeshTri().refined(5), element())
+    A = skfem.condense(laplace.assemble(basis), D=basis.get_dofs(), expand=False)
+    assert multigrid.coarsening_of(as_operator(A)) is multigrid.Coarsening.CLASSICAL
 
 
 def test_learning_halves_the_iterations_of_the_constants_alone(monkeypatch):

@@ -18,7 +18,12 @@ from ritz_solvers.preconditioners.multigrid.boundary import definite_form
 from ritz_solvers.preconditioners.multigrid.classical import classical
 from ritz_solvers.preconditioners.multigrid.coarsest import COARSEST
 from ritz_solvers.preconditioners.multigrid.cycle import SymmetricVCycle, VCycle
-from ritz_solvers.preconditioners.multigrid.estimates import is_system, peak_bytes, suits_multigrid
+from ritz_solvers.preconditioners.multigrid.estimates import (
+    is_plane_system,
+    is_system,
+    peak_bytes,
+    suits_multigrid,
+)
 from ritz_solvers.preconditioners.multigrid.hardness import hardness_of
 from ritz_solvers.preconditioners.multigrid.pieces import Steps
 from ritz_solvers.preconditioners.multigrid.smoothed import SmoothedAggregation
@@ -52,10 +57,12 @@ def coarsening_of(A: CsrOperator) -> Coarsening:
     if A.near_null is not None:
         return Coarsening.GIVEN
     if A not in _coarsenings:
-        if suits_multigrid(entries := A.to_scipy()):
-            _coarsenings[A] = Coarsening.CLASSICAL
+        entries, is_large = A.to_scipy(), A.n > 4 * COARSEST
+        if suits_multigrid(entries):
+            learns = is_large and is_plane_system(entries) and bool(definite_form(A))
+            _coarsenings[A] = Coarsening.LEARNED if learns else Coarsening.CLASSICAL
         else:
-            learns = A.n > 4 * COARSEST and definite_form(A) and is_system(entries)
+            learns = is_large and bool(definite_form(A)) and is_system(entries)
             _coarsenings[A] = Coarsening.LEARNED if learns else Coarsening.UNSUITED
     return _coarsenings[A]
 

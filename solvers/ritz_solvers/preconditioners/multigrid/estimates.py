@@ -13,6 +13,9 @@ _MOST_COMPONENTS = 6
 # The share of their columns that two rows of a node have in common. Some entries happen to cancel.
 _ALIKE = 0.55
 
+# No vertex of a continuous scalar element has so much in common with a neighbour.
+_TWINS = 0.8
+
 
 def sampled(length: int, most: int) -> Array:
     """Indices below `length`: all of them, or `most` random ones that are the same in every run."""
@@ -48,14 +51,32 @@ def is_system(A: Any) -> bool:
     """Whether there are several unknowns at a node: most rows then have a near twin in pattern."""
     if components(A) is not None:
         return True
+    return _likeness(A, sampled(A.shape[0], _ROWS // 10)) > _ALIKE
+
+
+def is_plane_system(A: Any) -> bool:
+    """Whether rows that pass for diffusion's are a system's, as in shuffled plane elasticity.
+
+    Scalar elements of high order have twins too, but not at the vertices, whose rows are longest.
+    """
+    rows = sampled(A.shape[0], _ROWS)
+    longest = rows[np.argsort(np.diff(A.indptr)[rows], kind="stable")[-_ROWS // 40 :]]
+    sample = A[longest].tocoo()
+    positive = np.maximum((sample.data / A[longest, longest][sample.row]).real, 0)
+    has_both_signs = bool(np.median(np.bincount(sample.row, positive)) > 1.1)  # the diagonal is 1
+    return has_both_signs and _likeness(A, longest) > _TWINS
+
+
+def _likeness(A: Any, rows: Array) -> float:
+    """The share of its columns that a typical one of these rows has in common with a neighbour."""
     lengths, likenesses = np.diff(A.indptr), []
-    for i in sampled(A.shape[0], _ROWS // 10):
+    for i in rows:
         own = A.indices[A.indptr[i] : A.indptr[i + 1]]
         others = own[own != i][:_ROWS]
         around = A[others].tocoo()
         shared = np.bincount(around.row, np.isin(around.col, own), len(others))
         likenesses.append(np.max(shared / (len(own) + lengths[others] - shared), initial=0))
-    return bool(np.median(likenesses) > _ALIKE)
+    return float(np.median(likenesses))
 
 
 def suits_multigrid(A: Any, cut_off: Array | None = None) -> bool:
