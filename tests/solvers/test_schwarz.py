@@ -49,12 +49,12 @@ def stokes(n=30):
     return sp.block_array([[K, B.T], [B, None]], format="csr")
 
 
-def eddy_currents(factor):
+def eddy_currents(factor, air=1e-7):
     """Curl-curl on edges, plus a multiple of the mass matrix of a conductor under air."""
     mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 9)] * 3)
     basis = skfem.Basis(mesh, skfem.ElementTetN0())
     curls = skfem.BilinearForm(lambda u, v, _: dot(u.curl, v.curl)).assemble(basis)
-    mass = skfem.BilinearForm(lambda u, v, w: np.where(w.x[2] > 0.5, 1e-7, 1) * dot(u, v))
+    mass = skfem.BilinearForm(lambda u, v, w: np.where(w.x[2] > 0.5, air, 1) * dot(u, v))
     return sp.csr_array(curls + factor * mass.assemble(basis))
 
 
@@ -233,3 +233,11 @@ def test_gmres_takes_over_if_the_rough_solve_is_too_rough(monkeypatch):
     assert result.columns[0].methods == ("flexible-cg", "gmres-dr")
     assert result.columns[0].matvecs < 100
     assert "flexible-cg" not in result.columns[-1].methods
+
+
+def test_eddy_currents_with_no_conductivity_in_the_air_keep_the_real_form():
+    A = eddy_currents(10j, air=0)
+    b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+    result = Solver(A).solve(b, preconditioner="schwarz", max_matvecs=40)
+    assert result.method == "flexible-cg"
+    assert residual(A, result.x, b) <= 1e-8
