@@ -49,6 +49,16 @@ def test_masses_share_the_links_and_the_coarse_space_of_the_lightest(monkeypatch
     assert len({id(each.A.stencil._links) for each in systems}) == 1
 
 
+def test_only_a_later_call_is_a_hit_and_a_repeated_mass_takes_no_matvecs():
+    dirac = ritz.WilsonDirac(gallery.gauge_field((4, 4, 4, 8)), 0.15)
+    solver, B = Solver(dirac), np.eye(dirac.shape[0], 24)
+    assert not solver.solve(B[:, :12], shifts=MASSES).cache_hit
+    later = solver.solve(B[:, 12:], shifts=MASSES)
+    assert later.cache_hit
+    assert worst(dirac, later.x, B[:, 12:], MASSES) <= 1e-8
+    assert not any(column.matvecs for column in later.columns[-12:])
+
+
 def test_complex_shifts_of_a_dirac_operator_stay_together():
     dirac, shifts = ritz.WilsonDirac(gallery.gauge_field((4, 4, 4, 4)), 0.135), [0, 0.1j]
     result = Solver(dirac).solve(B := np.eye(dirac.shape[0], 8), shifts=shifts)

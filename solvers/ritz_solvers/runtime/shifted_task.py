@@ -67,21 +67,27 @@ class ShiftedTask(SolveTask):
         The shift furthest to the right goes first, as the lightest mass has the best coarse space.
         """
         options, solved = self.request.options, {}
-        share = max((options.matvec_limit(self.A.n) - spent) // len(options.shifts), 1)
+        distinct = sorted(set(options.shifts), key=lambda s: (-s.real, s.imag))
+        share = max((options.matvec_limit(self.A.n) - spent) // len(distinct), 1)
         own = replace(options, shifts=(), adjoint=False, max_matvecs=share)
         dtype = np.result_type(B, 1j if any(shift.imag for shift in options.shifts) else 1.0)
-        for shift in sorted(set(options.shifts), key=lambda s: (-s.real, s.imag)):
+        for shift in distinct:
             request, answers = self.request.part(own, len(B)), Collector(self._pass_on)
             A, factor, cache = systems.system(shift)
             solve_here(
                 [SolveTask(request, A, cache, [b], None, i, answers) for i, b in enumerate(B)]
             )
             self.request.cache_hit_possible &= request.cache_hit_possible
+            hit = self.request.cache_hit_possible  # not by what it takes from another shift
             columns = [
-                replace(c, x=np.multiply(c.x, factor, dtype=dtype)) for c in answers.columns()
+                replace(c, x=np.multiply(c.x, factor, dtype=dtype), cache_hit=hit and c.cache_hit)
+                for c in answers.columns()
             ]
             solved[shift] = self._turned_back(columns)
-        by_shift = [list(solved[shift]) for shift in options.shifts]
+        by_shift = []
+        for shift in options.shifts:  # one that is repeated takes no more matvecs
+            by_shift.append(solved[shift])
+            solved[shift] = [replace(c, history=np.array([c.residual])) for c in solved[shift]]
         first = by_shift[0][0]
         by_shift[0][0] = replace(first, history=np.r_[np.ones(spent), first.history])
         self._deliver([Column.of_shifts(list(each)) for each in zip(*by_shift, strict=True)])
