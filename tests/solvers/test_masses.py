@@ -64,3 +64,11 @@ def test_complex_shifts_of_a_dirac_operator_stay_together():
     result = Solver(dirac).solve(B := np.eye(dirac.shape[0], 8), shifts=shifts)
     assert worst(dirac, result.x, B, shifts) <= 1e-8
     assert result.columns[-1].methods[0].endswith("-sh")
+
+
+def test_a_subspace_that_many_columns_improve_stays_orthonormal():
+    dirac = ritz.WilsonDirac(gallery.gauge_field((4, 4, 4, 8), beta=6.0), 0.1875)
+    result = (solver := Solver(dirac)).solve(B := np.eye(dirac.shape[0], 4), max_matvecs=400)
+    assert worst(dirac, [result.x], B, [0]) <= 1e-8
+    V = solver._cache.right_subspace("none").V
+    assert abs(V.conj() @ V.T - np.eye(len(V))).max() < 1e-9

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ritz_solvers.base.arrays import Array, Reals, aligned
+from ritz_solvers.base.arrays import EPS, Array, Reals, aligned
 from ritz_solvers.base.threads import GRAIN
 from ritz_solvers.deflation.harmonic import restart_basis
 from ritz_solvers.deflation.subspace import Eigenspace
@@ -13,6 +13,9 @@ from ritz_solvers.kernels.krylov import (
 )
 from ritz_solvers.krylov.state import IterationState
 from ritz_solvers.krylov.steps.least_squares import LeastSquares
+
+# A lasting basis that has lost so much orthogonality gets two passes of Gram-Schmidt from then on.
+_TOLERATED_LOSS = 1e-12
 
 
 class Arnoldi:
@@ -76,6 +79,7 @@ class Arnoldi:
         if subspace.Z is not None:
             self._Z[: subspace.k] = subspace.Z
         self._set(subspace.H)
+        self._watch_orthogonality()
         self._dominant = subspace.dominant
 
     def subspace(self) -> Eigenspace | None:
@@ -167,6 +171,14 @@ class Arnoldi:
             self._vectors.recombine(self.search_space, P[: self.j, : H.shape[1]])
         self._vectors.recombine(self.V, P[:, :size])
         self._set(H[:size])
+        self._watch_orthogonality()
+
+    def _watch_orthogonality(self) -> None:
+        """Single passes can each multiply the loss by up to 1.4, and restarts carry it along."""
+        if not self._loss[1] and self.size > 1:
+            overlaps = self._vectors.block_inner_products(self.V[:-1], self.V[-1:])
+            if np.abs(overlaps).max() > _TOLERATED_LOSS:
+                self._loss = orthogonality(EPS)
 
     def _note_dominant(self) -> None:
         """Estimate the dominant eigenvalue. It has settled after the first full cycle."""
