@@ -241,3 +241,12 @@ def test_eddy_currents_with_no_conductivity_in_the_air_keep_the_real_form():
     result = Solver(A).solve(b, preconditioner="schwarz", max_matvecs=40)
     assert result.method == "flexible-cg"
     assert residual(A, result.x, b) <= 1e-8
+
+
+@pytest.mark.parametrize("memory", [None, 5_000_000])
+def test_an_ungauged_curl_curl_operator_is_solved_whole_and_cut(memory):
+    solver = Solver(A := eddy_currents(1, air=0), memory=memory)
+    b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+    result = solver.solve(b, preconditioner="schwarz", max_matvecs=40)
+    assert result.method == ("gmres-dr" if memory else "flexible-cg")
+    assert residual(A, result.x, b) <= 1e-8

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, TypeVar
 
+import numpy as np
+import scipy.sparse as sp
+
 from ritz_solvers import direct
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.base.stepwise import Stepwise, spanning
@@ -23,6 +26,11 @@ _SHARE = 0.65
 
 # A part is not cut any further once it has so few unknowns, or there are so many parts.
 _SMALLEST_PART, _MOST_PARTS = 200, 256
+
+# Rounded factors have their diagonal raised by this share. An ungauged curl-curl operator is
+# singular, and pivots that are mere noise would magnify the rounding beyond repair. GMRES bears
+# less of that than the CG that whole factors get.
+_RAISED_IF_WHOLE, _RAISED_IF_CUT = 1e-12, 1e-10
 
 
 class _Precision(Enum):
@@ -125,7 +133,10 @@ class _SetUp:
         factors = []
         for number, (subdomain, analysis, _) in enumerate(plan):
             low, high = number / len(plan), (number + 1) / len(plan)
-            scaled = yield from spanning(direct.scale(cut.matrix(subdomain)), low, low)
+            matrix = cut.matrix(subdomain)
+            if precision is _Precision.ROUNDED:
+                matrix = _raised(matrix, _RAISED_IF_WHOLE if len(plan) == 1 else _RAISED_IF_CUT)
+            scaled = yield from spanning(direct.scale(matrix), low, low)
             rounded = precision is _Precision.ROUNDED and scaled.fits_single
             single = precision is _Precision.SINGLE
             work = direct.factorise(scaled, analysis, single=single, rounded=rounded)
@@ -140,6 +151,13 @@ def _cut(A: Any, parts: int) -> Stepwise[Decomposition]:
     for _ in range(min(parts - 1, A.shape[0] // (2 * _SMALLEST_PART)).bit_length()):
         yield from spanning(cut.halve(), 0.3, 0.3)
     return cut
+
+
+def _raised(A: Any, share: float) -> Any:
+    rows = np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
+    values = A.data.copy()
+    values[A.indices == rows] *= 1 + share
+    return sp.csr_array((values, A.indices, A.indptr), A.shape)
 
 
 def _bytes(cut: Decomposition, plan: list[Subdomain], precision: _Precision) -> tuple[int, int]:

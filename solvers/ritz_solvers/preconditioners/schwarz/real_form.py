@@ -16,9 +16,6 @@ from ritz_solvers.operators.vectors import VectorOps
 from ritz_solvers.preconditioners.base import Preconditioner
 from ritz_solvers.preconditioners.schwarz.subdomains import outgoing_wave
 
-# Where M vanishes, as in air, K + M may be singular. Its diagonal there is raised by this share.
-_RAISED = 1e-10
-
 
 def real_form(A: Any) -> Any | None:
     """K + M, if the signs of the diagonal allow that A is +-K +- i M. Only factors can prove it."""
@@ -28,8 +25,6 @@ def real_form(A: Any) -> Any | None:
     if (products.min() < 0) == (products.max() > 0):
         return None
     values = A.data.real + np.sign(products.sum()) * A.data.imag
-    rows = np.repeat(np.arange(len(diagonal), dtype=A.indices.dtype), np.diff(A.indptr))
-    values[(A.indices == rows) & (A.data.imag == 0)] *= 1 + _RAISED
     return sp.csr_array((values, A.indices, A.indptr), A.shape)
 
 
