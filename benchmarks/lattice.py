@@ -1,54 +1,82 @@
 """Multigrid on a 16^3 x 32 lattice near the critical mass, against even-odd BiCGStab.
 
-`python -m benchmarks.lattice KAPPA CLOVER COUNT` times `auto` alone. It needs nothing but the
-client, so with another checkout on PYTHONPATH it times that.
+If RITZ_BENCH_BASELINE names another checkout, its `auto` is timed on the Wilson operator too. That
+runs this file as a script, which needs nothing but the client.
 """
 
+import os
+import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 
 import ritz
 from benchmarks.applications import catalogue
+from benchmarks.applications.workers import python_path
 from benchmarks.common import SYSTEMS_FOLDER, on_cores, server, server_process, table, timed
 
 _LARGE, _SMALL = (16, 16, 16, 32), (8, 8, 8, 24)  # a little over ten times the unknowns
-_SOURCES, _BY_BICGSTAB = 48, 1
+_SOURCES = 48
 
 # Kappa near its critical value at beta = 6.0, a heavy mass's, and the clover coefficient.
 _OPERATORS = {"Wilson": (0.156, 0.145, 0.0), "clover": (0.1345, 0.127, 1.769)}
 
+_MASSES = np.array([0.156, 0.155, 0.153, 0.150])
+
 
 def main() -> None:
-    rows = []
     with on_cores(1):
-        for name, (kappa, heavy, clover) in _OPERATORS.items():
-            with server() as client:
-                dirac = _dirac(_LARGE, kappa, clover)
-                seconds, matvecs, later, peak, plan = _by_auto(client, dirac, _SOURCES)
-                plain, result = timed(
-                    client.solve, dirac, sources(dirac, 0)[:, :_BY_BICGSTAB], method="bicgstab"
-                )
-                plain *= _SOURCES / _BY_BICGSTAB
-                dirac = _dirac(_LARGE, heavy, clover)
-                easy = client.solve(dirac, sources(dirac, 0)[:, :4], preconditioner="amg")
-            with server() as client:
-                small = _by_auto(client, _dirac(_SMALL, kappa, clover), _SOURCES)
-            gain = f"{'' if result.converged else 'over '}{plain / seconds:.1f}"
-            rows.append([name, plan, f"{seconds:.0f}", f"{plain:.0f}", gain])
-            failure = "" if result.converged else f", unconverged at {result.residual:.0e}"
-            rows[-1] += [
-                f"{result.matvecs // _BY_BICGSTAB}{failure}",
-                f"{matvecs:.0f}",
-                easy.matvecs // 4,
-            ]
-            rows[-1] += [f"{later:.2f}", f"{peak / 2**20:.0f}"]
-            rows[-1] += [f"{later / small[2]:.1f}", f"{peak / small[3]:.1f}"]
-            print(rows[-1], file=sys.stderr, flush=True)
-    headings = ["operator", "plan", "`auto`, s", "BiCGStab, s", "gain", "BiCGStab's matvecs"]
-    headings += ["`auto`'s matvecs", "at a heavy mass", "later source, s", "MiB"]
-    headings += ["later source, over 8³ x 24's", "memory, over 8³ x 24's"]
-    print(f"\n{_SOURCES} point sources on one core.\n\n{table(headings, rows)}")
+        wilson, clover = (_figures(*operator) for operator in _OPERATORS.values())
+        if checkout := os.environ.get("RITZ_BENCH_BASELINE"):
+            wilson["the baseline's `auto`: seconds"] = _by_baseline(Path(checkout))
+        rows = [[name, figure, clover.get(name, "")] for name, figure in wilson.items()]
+        print(f"\n{_SOURCES} point sources on one core.\n\n{table(['', *_OPERATORS], rows)}")
+        print(f"\nSeconds for {len(_MASSES)} masses as shifts, and eight sources a call.\n")
+        rows = [_masses("auto"), _masses("none")]
+        print(table(["`preconditioner`", "first call", "second call"], rows))
+
+
+def _figures(kappa: float, heavy: float, clover: float) -> dict[str, str]:
+    B = sources(dirac := _dirac(_LARGE, kappa, clover), 0)
+    with server() as client:
+        seconds, matvecs, later, peak, plan = _by_auto(client, dirac, _SOURCES)
+        plain, result = timed(client.solve, dirac, B[:, 0], method="bicgstab")
+        easy = client.solve(_dirac(_LARGE, heavy, clover), B[:, :4], preconditioner="amg")
+    with server() as client:
+        small = _by_auto(client, _dirac(_SMALL, kappa, clover), _SOURCES)
+    failure = "" if result.converged else f", unconverged at {result.residual:.0e}"
+    return {
+        "`auto`: seconds, with the set-up": f"{seconds:.0f}",
+        "its preconditioner": plan,
+        "seconds for a source in the last call": f"{later:.2f}",
+        "matvecs for such a source": f"{matvecs:.0f}",
+        "matvecs at a heavy mass": f"{easy.matvecs // 4}",
+        "peak memory above the idle server's, MiB": f"{peak / 2**20:.0f}",
+        "a later source's time, over that on 8³ x 24": f"{later / small[2]:.1f}",
+        "memory, over that on 8³ x 24": f"{peak / small[3]:.1f}",
+        "BiCGStab: seconds, extrapolated": f"{_SOURCES * plain:.0f}",
+        "its matvecs for a source": f"{result.matvecs}{failure}",
+    }
+
+
+def _by_baseline(checkout: Path) -> str:
+    variables = os.environ | {"PYTHONPATH": python_path(checkout)}
+    return subprocess.check_output(
+        [sys.executable, "-m", __name__], env=variables, text=True
+    ).strip()
+
+
+def _masses(preconditioner: str) -> list[str]:
+    """Two calls with shifts. "none" keeps one Krylov space, and is extrapolated from one source."""
+    dirac, count = _dirac(_LARGE, _MASSES[0], 0.0), 8 if preconditioner == "auto" else 1
+    options = {"shifts": list(1 - _MASSES[0] / _MASSES), "preconditioner": preconditioner}
+    row = [preconditioner]
+    with server() as client:
+        for site in range(2):
+            seconds, result = timed(client.solve, dirac, sources(dirac, site)[:, :count], **options)
+            row.append(f"{seconds * 8 / count:.0f}" + ", unconverged" * (not result.converged))
+    return row
 
 
 def _by_auto(
@@ -87,4 +115,4 @@ def gauge_field(shape: tuple[int, ...]) -> np.ndarray:
 
 if __name__ == "__main__":
     with on_cores(1), server() as alone:
-        print(_by_auto(alone, _dirac(_LARGE, *map(float, sys.argv[1:3])), int(sys.argv[3])))
+        print(f"{_by_auto(alone, _dirac(_LARGE, _OPERATORS['Wilson'][0], 0.0), _SOURCES)[0]:.0f}")

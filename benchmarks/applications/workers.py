@@ -23,6 +23,11 @@ _STOP_SECONDS = 60
 _OPEN_MPI = ["mpiexec.openmpi", "--allow-run-as-root", "--bind-to", "none"]
 
 
+def python_path(checkout: Path) -> str:
+    """The PYTHONPATH that gives the client and the server of a checkout."""
+    return os.pathsep.join(str(checkout / folder) for folder in _PACKAGE_FOLDERS)
+
+
 @dataclass(frozen=True)
 class Workers:
     """Starts workers. `python` has the builders and MKL; `timeout` is for each process."""
@@ -49,7 +54,7 @@ class Workers:
 
     def ritz(self, *arguments: object, cores: int = 1, checkout: Path = _ROOT) -> Figures:
         """Run a job of ritz_worker.py, with the client and the server of a checkout."""
-        path = os.pathsep.join(str(checkout / folder) for folder in _PACKAGE_FOLDERS)
+        path = python_path(checkout)
         return self._run([sys.executable], "ritz_worker", [*arguments], cores, PYTHONPATH=path)
 
     def _run(
