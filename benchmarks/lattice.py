@@ -68,12 +68,12 @@ def _by_baseline(checkout: Path) -> str:
 
 
 def _masses(preconditioner: str) -> list[str]:
-    """Two calls with shifts. "none" keeps one Krylov space, and is extrapolated from one source."""
+    """Calls with shifts. "none" keeps one Krylov space, and is extrapolated from one source."""
     dirac, count = _dirac(_LARGE, _MASSES[0], 0.0), 8 if preconditioner == "auto" else 1
     options = {"shifts": list(1 - _MASSES[0] / _MASSES), "preconditioner": preconditioner}
     row = [preconditioner]
     with server() as client:
-        for site in range(2):
+        for site in range(2 if count > 1 else 1):
             seconds, result = timed(client.solve, dirac, sources(dirac, site)[:, :count], **options)
             row.append(f"{seconds * 8 / count:.0f}" + ", unconverged" * (not result.converged))
     return row

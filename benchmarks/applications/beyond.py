@@ -28,8 +28,8 @@ TRIALS = {
     "resistivity@2": Trial(("hypre",), tenth="resistivity@0.75"),
     "elasticity@1.6": Trial(tenth="elasticity@0.7"),
     "gasket@2.2": Trial(),
-    "seismic@1.5": Trial(memory=4 * 10**9, low_rank=1e-4),
-    "oseen@1.6": Trial(share=0.5, low_rank=1e-4),
+    "seismic@1.5": Trial(memory=4 * 10**9),
+    "oseen@1.6": Trial(share=0.5),
     "induction@1.6": Trial(share=0.5, low_rank=1e-10),
     "seismic@2": Trial((), memory=10 * 10**9, sources=8),
 }

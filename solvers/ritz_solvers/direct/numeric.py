@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,19 +33,25 @@ _SUSPECT_GROWTH = 1e5
 
 
 class PrecisionError(ArithmeticError):
-    """The factors overflow, or in single precision have pivots that are mostly rounding error."""
+    """The factors overflow, or have pivots that are mostly rounding error."""
 
 
 def factorise(
-    scaled: ScaledMatrix, analysis: Analysis, *, single: bool, rounded: bool = False
+    scaled: ScaledMatrix,
+    analysis: Analysis,
+    *,
+    single: bool,
+    rounded: bool = False,
+    strict: bool = False,
 ) -> Stepwise[Factorisation]:
     """Compute the factors, on all idle cores. They take no memory but their own and a little more.
 
     Single precision is given up, with a `PrecisionError`, as soon as its pivots show that it will
     not do. One small pivot is allowed, as a matrix that is singular by a constant has. Factors in
-    double precision may have their triangles `rounded`.
+    double precision are given up likewise if `strict`, and may have their triangles `rounded`.
     """
-    eliminate = partial(_eliminate, scaled, analysis, single=single, rounded=rounded and not single)
+    rounded, strict = rounded and not single, strict or single
+    eliminate = partial(_eliminate, scaled, analysis, single=single, rounded=rounded, strict=strict)
     if single:
         return (yield from eliminate((_SMALL_IN_SINGLE,) * 2))
     small = _SMALL_IN_SADDLE if scaled.partners.max() >= 0 else _SMALL_IN_DOUBLE
@@ -84,6 +91,7 @@ def _eliminate(
     *,
     single: bool,
     rounded: bool,
+    strict: bool,
 ) -> Stepwise[Factorisation]:
     """Factorise once. A pivot under `pivoting[0]` is replaced by one of size `pivoting[1]`."""
     row_scale, column_scale = _scales(scaled, single)
@@ -96,11 +104,16 @@ def _eliminate(
     problem = _problem(scaled, analysis, (row_scale, column_scale), values, pivoting)
     rooms: dict[int, panels.Workspace] = {}
     if rounded:
-        yield from _in_stages(problem, rooms, rounding.stages(analysis), triangles)
+        work = _in_stages(problem, rooms, rounding.stages(analysis), triangles)
         values = [T.single for T in triangles]
     else:
         everything = range(len(analysis.panels))
-        yield from _update(problem, rooms, everything, everything)
+        work = _update(problem, rooms, everything, everything)
+    for done in chain(work, [1.0]):
+        if strict and sum(room.counts[panels.SMALL] for room in rooms.values()) > 1:
+            precision = "single" if single else "double"
+            raise PrecisionError(f"its pivots are too small for {precision} precision")
+        yield done
     if not np.isfinite(problem.D).all():
         raise PrecisionError("its factors overflow")
     small, zero = np.sum([room.counts for room in rooms.values()], axis=0).tolist()
@@ -149,7 +162,6 @@ def _update(
     problem = problem._replace(
         update_starts=schedule.update_starts, updates=schedule.updates, stop=sources.stop
     )
-    single = np.finfo(problem.L.dtype).bits == 32
 
     def worker(number: int) -> Callable[[Array, Array], int]:
         if number not in rooms:
@@ -159,8 +171,6 @@ def _update(
     while not schedule.finished:
         yield schedule.fraction_done
         schedule.run_round(worker)
-        if single and sum(room.counts[panels.SMALL] for room in rooms.values()) > 1:
-            raise PrecisionError("its pivots are too small for single precision")
 
 
 def _scales(scaled: ScaledMatrix, single: bool) -> tuple[Array, Array]:

@@ -27,16 +27,20 @@ _SHARE = 0.65
 # A part is not cut any further once it has so few unknowns, or there are so many parts.
 _SMALLEST_PART, _MOST_PARTS = 200, 256
 
-# Rounded factors have their diagonal raised by this share. An ungauged curl-curl operator is
-# singular, and pivots that are mere noise would magnify the rounding beyond repair. GMRES bears
-# less of that than the CG that whole factors get.
-_RAISED_IF_WHOLE, _RAISED_IF_CUT = 1e-12, 1e-10
+# An ungauged curl-curl operator has pivots that are mere noise, which would magnify the rounding of
+# the factors beyond repair. So its diagonal is raised by this share.
+_RAISED = 1e-10
 
 
 class _Precision(Enum):
     DOUBLE = "double"
     SINGLE = "single"
     ROUNDED = "computed in double, for the tiny pivots of a curl-curl operator, and kept in single"
+    RAISED = "the same, with the diagonal raised, for a singular one"
+
+    @property
+    def is_rounded(self) -> bool:
+        return self in (_Precision.ROUNDED, _Precision.RAISED)
 
 
 class _Indefinite(Exception):
@@ -104,7 +108,9 @@ class _SetUp:
             return (yield from self._fitted(cut, _Precision.SINGLE))
         if len(cut.parts) == least > 1:  # with such tiny pivots, every cut costs many iterations
             cut.join()
-        return (yield from self._fitted(cut, _Precision.ROUNDED))
+        with suppress(direct.PrecisionError):
+            return (yield from self._fitted(cut, _Precision.ROUNDED))
+        return (yield from self._fitted(cut, _Precision.RAISED))
 
     def _claimed(self, work: Stepwise[T], nbytes: int = 0) -> Stepwise[T]:
         return self.request.claimed(nbytes or self.working, Schwarz.name, work)
@@ -134,12 +140,15 @@ class _SetUp:
         for number, (subdomain, analysis, _) in enumerate(plan):
             low, high = number / len(plan), (number + 1) / len(plan)
             matrix = cut.matrix(subdomain)
-            if precision is _Precision.ROUNDED:
-                matrix = _raised(matrix, _RAISED_IF_WHOLE if len(plan) == 1 else _RAISED_IF_CUT)
+            matrix = _raised(matrix) if precision is _Precision.RAISED else matrix
             scaled = yield from spanning(direct.scale(matrix), low, low)
-            rounded = precision is _Precision.ROUNDED and scaled.fits_single
-            single = precision is _Precision.SINGLE
-            work = direct.factorise(scaled, analysis, single=single, rounded=rounded)
+            work = direct.factorise(
+                scaled,
+                analysis,
+                single=precision is _Precision.SINGLE,
+                rounded=precision.is_rounded and scaled.fits_single,
+                strict=precision is _Precision.ROUNDED,
+            )
             factors.append((yield from spanning(work, low, high)))
             if self.must_be_definite and factors[-1].kind != "Cholesky":
                 raise _Indefinite
@@ -153,10 +162,10 @@ def _cut(A: Any, parts: int) -> Stepwise[Decomposition]:
     return cut
 
 
-def _raised(A: Any, share: float) -> Any:
+def _raised(A: Any) -> Any:
     rows = np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
     values = A.data.copy()
-    values[A.indices == rows] *= 1 + share
+    values[A.indices == rows] *= 1 + _RAISED
     return sp.csr_array((values, A.indices, A.indptr), A.shape)
 
 
@@ -169,7 +178,7 @@ def _bytes(cut: Decomposition, plan: list[Subdomain], precision: _Precision) -> 
         kept += (
             entry * triangles * analysis.entries + 2 * analysis.nbytes + 3 * item * len(unknowns)
         )
-        if precision is _Precision.ROUNDED:
+        if precision.is_rounded:
             excess = rounding.peak_entries(analysis) - analysis.entries
             passing = max(passing, entry * triangles * excess)
     couplings = cut.A.nnz * (item + 4) // 2 * (count > 1)
