@@ -58,11 +58,9 @@ def analyse_if_close(A: CsrOperator, cache: MatrixCache) -> Stepwise[None]:
     expected = cache.forecast
     if expected and expected.analysis_seconds and 0.5 < expected.nbytes / (cache.room or 1) < 2:
         preprocessed = yield from spanning(preprocess(A, cache), 0.0, 0.0)
-        work = timed(_analysed(A, preprocessed))
-        analysis, seconds = yield from cache.claimed(PRECONDITIONERS[LU].peak_bytes(A), LU, work)
-        seconds += preprocessed.seconds
-        cache.preprocessed = replace(preprocessed, layout=analysis, seconds=seconds)
-        cache.forecast = forecast(A, cache.preprocessed, cache.room)
+        nbytes = PRECONDITIONERS[LU].peak_bytes(A)
+        preprocessed = yield from _finish_analysis(A, cache, preprocessed, nbytes, (0.0, 1.0))
+        cache.forecast = forecast(A, preprocessed, cache.room)
 
 
 def fits(A: Operator, expected: LuForecast, room: int) -> bool:
@@ -85,23 +83,26 @@ def factorised(
     preprocessed = yield from spanning(preprocess(A, cache, symmetric=symmetric), 0.0, 0.05)
     try:
         expected = forecast(A, preprocessed, cache.room, exact=exact)
-        # With under half of what is expected it is hopeless, and dissection takes less than that.
         share = 0.05 + 0.9 * expected.analysis_seconds / expected.seconds
-        work = timed(spanning(_analysed(A, preprocessed), 0.05, share))
-        analysis, seconds = yield from cache.claimed(expected.nbytes // 2, LU, work)
+        # With under half of what is expected it is hopeless, and dissection takes less than that.
+        nbytes = expected.nbytes // 2
+        preprocessed = yield from _finish_analysis(A, cache, preprocessed, nbytes, (0.05, share))
+        analysis = preprocessed.layout
+        assert isinstance(analysis, Analysis)
         choices = [
             Choice(
                 name="analysis",
                 detail=preprocessed.origin or analysis.ordering,
                 predicted_seconds=costs.preprocessing_seconds(A) + expected.analysis_seconds,
-                measured_seconds=preprocessed.seconds + seconds,
+                measured_seconds=preprocessed.seconds,
             )
         ]
-        preprocessed = cache.preprocessed = replace(preprocessed, layout=analysis)
         if symmetric and cache.analysis is not analysis:
             cache.keep_analysis(analysis)
-        expected = forecast(A, preprocessed, cache.room, exact=exact)
-        expected = _forecast(A, preprocessed, single=False) if renewal else expected
+        if renewal:
+            expected = _forecast(A, preprocessed, single=False)
+        else:
+            expected = forecast(A, preprocessed, cache.room, exact=exact)
         M = yield from spanning(_attempt(A, cache, preprocessed, expected, choices), share, 1.0)
         if M is None and expected.single:
             expected = _forecast(A, preprocessed, single=False)
@@ -140,6 +141,21 @@ def _preprocess(A: CsrOperator, cache: MatrixCache, symmetric: bool) -> Stepwise
     if holder and holder.analysis and holder.analysis.pattern_key == scaled.pattern_key:
         return Preprocessed(scaled, holder.analysis, "reused")
     return Preprocessed(scaled, (yield from spanning(direct.minimum_degree(scaled), 0.3, 1.0)))
+
+
+def _finish_analysis(
+    A: CsrOperator,
+    cache: MatrixCache,
+    preprocessed: Preprocessed,
+    nbytes: int,
+    span: tuple[float, float],
+) -> Stepwise[Preprocessed]:
+    """Claim `nbytes`, analyse the pattern, and cache the result. Progress runs over `span`."""
+    work = timed(spanning(_analysed(A, preprocessed), *span))
+    analysis, seconds = yield from cache.claimed(nbytes, LU, work)
+    analysed = replace(preprocessed, layout=analysis, seconds=preprocessed.seconds + seconds)
+    cache.preprocessed = analysed
+    return analysed
 
 
 def _analysed(A: CsrOperator, preprocessed: Preprocessed) -> Stepwise[Analysis]:
