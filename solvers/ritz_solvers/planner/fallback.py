@@ -83,6 +83,7 @@ class _Fallback:
                 if context.preconditioner == name and matvecs:
                     self._recorder.store_plan(config, matvecs)
                 return
+            self._selection.record_failure(name)
             ended = state.status
             state.restart_from_best()
             if name == LU and self._asked == AUTO and context.built_anew:
@@ -119,7 +120,7 @@ class _Fallback:
             if not is_auto:
                 raise
             self._recorder.add_failure(name, error.cause)
-            self._selection.lu_lacked_memory |= name == LU and isinstance(error, MemoryLimitError)
+            self._selection.record_failure(name, error)
             return False
         return True
 
@@ -168,7 +169,7 @@ class _Fallback:
         try:
             stronger = self._context.builder.stronger(self._context.M)
         except (SetupError, MemoryLimitError) as error:
-            self._selection.lu_lacked_memory |= isinstance(error, MemoryLimitError)
+            self._selection.record_failure(LU, error)
             return False
         if stronger:
             self._recorder.reasons.append("the factors were too inexact, and were computed again")

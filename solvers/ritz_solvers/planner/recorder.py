@@ -30,7 +30,6 @@ class PlanRecorder:
         """Note that a preconditioner does not serve this matrix."""
         self.reasons.append(reason)
         self._failed.append(name)
-        self._selection.lu_has_failed |= name == LU
 
     def add_attempt(
         self, config: SolverConfig, matvecs: int, seconds: float, *, taken: bool

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from enum import Enum
 
 import numpy as np
 
 from ritz_solvers.adaptive import factory_for
+from ritz_solvers.errors import MemoryLimitError
 from ritz_solvers.krylov.config import LANES, SolverConfig
 from ritz_solvers.krylov.monitor import ConvergenceMonitor
 from ritz_solvers.operators import CsrOperator, Operator
@@ -54,6 +56,14 @@ _SCHWARZ_SHARE = 0.5
 _MOST_ON_RANKS = 400
 
 
+class _LuState(Enum):
+    """What the attempts at a complete factorisation have shown."""
+
+    POSSIBLE = "it has not failed"
+    TOO_LARGE = "it was refused for its size, as it may be once single precision has failed"
+    FAILED = "it does not work for this matrix, so neither would those of subdomains"
+
+
 class Selection:
     """The candidates for a first solve. Each is weighed only once those before it have failed."""
 
@@ -63,9 +73,8 @@ class Selection:
         """`waiting` counts the columns that have been asked for."""
         self._A, self._cache, self._builder, self._waiting = A, cache, builder, max(waiting, 1)
         self.passed_over: list[Choice] = []
-        self.lu_has_failed = self._has_tried_schwarz = False
-        self.lu_lacked_memory = False
-        """Whether it was refused for its size, as it may be once single precision has failed."""
+        self._lu_state = _LuState.POSSIBLE
+        self._has_tried_schwarz = False
         self.put_off: set[str] = set()
         """Candidates that were dropped only for being slow. They return if their rival fails."""
         factory = None if A.has_entries else factory_for(A, Amg.name)
@@ -81,8 +90,19 @@ class Selection:
             yield hint
         if isinstance(A, CsrOperator):
             yield from self._in_one_process(A, hint)
+        elif isinstance(A, SpreadCsr):
+            yield from _over_ranks(A)
         else:
-            yield from _over_ranks(A) if isinstance(A, SpreadCsr) else self._without_entries()
+            yield from self._without_entries()
+
+    def record_failure(self, name: str, error: Exception | None = None) -> None:
+        """Note that a candidate has failed: in its set-up with `error`, or else in its solve.
+
+        Only `lu` bears on the later candidates. A refusal for its size outlasts other failures.
+        """
+        if name == LU and self._lu_state is not _LuState.TOO_LARGE:
+            is_too_large = isinstance(error, MemoryLimitError)
+            self._lu_state = _LuState.TOO_LARGE if is_too_large else _LuState.FAILED
 
     def _in_one_process(self, A: CsrOperator, hint: str) -> Iterator[str]:
         quick = costs.preprocessing_seconds(A) < _TRIVIAL / 2
@@ -110,7 +130,7 @@ class Selection:
 
     def _factorisations(self) -> Iterator[str]:
         """That of the whole matrix, or if that is too large, those of its subdomains."""
-        if not self.lu_has_failed:
+        if self._lu_state is _LuState.POSSIBLE:
             self._builder.sharpen_forecast()
         if self._lu_seconds() < _ENDLESS:
             yield LU
@@ -210,15 +230,14 @@ class Selection:
 
     def _too_large(self) -> LuForecast | None:
         """The forecast of a factorisation that is not usable, but might work on subdomains."""
-        is_hopeless = self.lu_has_failed and not self.lu_lacked_memory
-        return None if is_hopeless else self._builder.owner.forecast
+        return None if self._lu_state is _LuState.FAILED else self._builder.owner.forecast
 
     def _lu_seconds(self) -> float:
         expected = self._usable_forecast()
         return expected.seconds + expected.lone_seconds if expected else math.inf
 
     def _usable_forecast(self) -> LuForecast | None:
-        expected = None if self.lu_has_failed else self._builder.forecast()
+        expected = self._builder.forecast() if self._lu_state is _LuState.POSSIBLE else None
         fits = expected and factoriser.fits(self._A, expected, self._cache.room)
         return expected if fits else None
 
