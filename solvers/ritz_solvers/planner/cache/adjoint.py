@@ -1,13 +1,12 @@
 """Solves with A^H, from what is kept for A."""
 
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from ritz_solvers.base.arrays import Array
 from ritz_solvers.deflation.subspace import Eigenspace, SubspaceKey
 from ritz_solvers.operators import Operator
-from ritz_solvers.operators.vectors import VectorOps
+from ritz_solvers.planner.cache.dependent import DependentCache
 from ritz_solvers.planner.cache.matrix import MatrixCache
 from ritz_solvers.planner.cache.slots import ADJOINT_PREFIX, PLAN_PREFIX
 from ritz_solvers.preconditioners import NONE, Preconditioner
@@ -32,7 +31,7 @@ def adjoint_cache(A: Operator, cache: MatrixCache) -> MatrixCache:
         return cache.adjoint
 
 
-class _AdjointCache(MatrixCache):
+class _AdjointCache(DependentCache):
     """A view of A's cache: its right vectors are A's left ones, and its M the adjoints of A's.
 
     Its plans are its own. So are its preconditioned subspaces: A's left vectors are those of M^-H
@@ -40,34 +39,20 @@ class _AdjointCache(MatrixCache):
     """
 
     def __init__(self, A: Operator, owner: MatrixCache) -> None:
-        super().__init__()
+        super().__init__(weakref.proxy(owner))
         self._A, self.lock = A, owner.lock
-        self._owner: MatrixCache = weakref.proxy(
-            owner
-        )  # a cycle would delay an evicted matrix's end
-
-    @property
-    def room(self) -> int:
-        return self._owner.room
-
-    def reserving(self, nbytes: int) -> AbstractContextManager[object]:
-        return self._owner.reserving(nbytes)
 
     def current_activity(self) -> str:
         return self._owner.activity or super().current_activity()
 
-    def is_free(self, nbytes: int) -> bool:
-        return self._owner.is_free(nbytes)
-
-    def _claiming(self, nbytes: int) -> AbstractContextManager[Callable[[], bool]]:
-        return self._owner._claiming(nbytes)
-
     def subspace(self, key: SubspaceKey) -> Eigenspace | None:
-        return self._owner.subspace(owners) if (owners := _of_owner(key)) else super().subspace(key)
+        if owner_key := _owner_key(key):
+            return self._owner.subspace(owner_key)
+        return super().subspace(key)
 
     def keep_subspace(self, key: SubspaceKey, subspace: Eigenspace) -> None:
-        if owners := _of_owner(key):
-            self._owner.keep_subspace(owners, subspace)
+        if owner_key := _owner_key(key):
+            self._owner.keep_subspace(owner_key, subspace)
         else:
             super().keep_subspace(key, subspace)
 
@@ -85,9 +70,6 @@ class _AdjointCache(MatrixCache):
         """A's own cache, for a plan: that says which preconditioner to try first."""
         return self._owner if what.startswith(PLAN_PREFIX) else None
 
-    def add_solution(self, x: Array, Ax: Array, vectors: VectorOps) -> None:
-        pass
-
     @contextmanager
     def build_lock(self, what: str) -> Iterator[bool]:
         with self._owner.build_lock(ADJOINT_PREFIX + what) as taken:
@@ -103,6 +85,7 @@ class _AdjointCache(MatrixCache):
         self._owner._dropped(ADJOINT_PREFIX + what)
 
 
-def _of_owner(key: SubspaceKey) -> SubspaceKey | None:
+def _owner_key(key: SubspaceKey) -> SubspaceKey | None:
+    """The key of the same subspace in A's cache, or None if it is the adjoint's alone."""
     shared = key.preconditioner == NONE and key.side in _OTHER_SIDE
     return key._replace(side=_OTHER_SIDE[key.side]) if shared else None

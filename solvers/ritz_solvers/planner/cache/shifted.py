@@ -1,17 +1,14 @@
 """The shifted matrices A - sigma I as systems of their own, each with its preconditioner."""
 
 import weakref
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ritz_solvers.base.arrays import Array
 from ritz_solvers.operators import CsrOperator, Operator
-from ritz_solvers.operators.vectors import VectorOps
 from ritz_solvers.operators.wilson import WilsonOperator
+from ritz_solvers.planner.cache.dependent import DependentCache
 from ritz_solvers.planner.cache.matrix import MatrixCache
 
 # A larger shift of a Dirac operator would more than double kappa, and so is no physical mass.
@@ -28,9 +25,8 @@ class ShiftedSystem(NamedTuple):
     @property
     def nbytes(self) -> int:
         A = self.A
-        return self.cache.nbytes + (
-            A.stencil.site_bytes if isinstance(A, WilsonOperator) else A.nbytes
-        )
+        unshared = A.stencil.site_bytes if isinstance(A, WilsonOperator) else A.nbytes
+        return self.cache.nbytes + unshared
 
 
 def can_separate(A: Operator, shifts: tuple[complex, ...]) -> bool:
@@ -89,29 +85,13 @@ def are_separate(cache: MatrixCache) -> bool:
     return isinstance(cache.shifted, ShiftedSystems) and cache.shifted.are_separate
 
 
-class _ShiftCache(MatrixCache):
+class _ShiftCache(DependentCache):
     """One shift's cache. Its memory comes from the matrix's, and the other shifts are related."""
 
     def __init__(self, family: ShiftedSystems) -> None:
-        super().__init__()
-        self._family, self._owner = weakref.proxy(family), family.owner
-
-    @property
-    def room(self) -> int:
-        return self._owner.room
-
-    def reserving(self, nbytes: int) -> AbstractContextManager[object]:
-        return self._owner.reserving(nbytes)
-
-    def is_free(self, nbytes: int) -> bool:
-        return self._owner.is_free(nbytes)
-
-    def _claiming(self, nbytes: int) -> AbstractContextManager[Callable[[], bool]]:
-        return self._owner._claiming(nbytes)
+        super().__init__(family.owner)
+        self._family = weakref.proxy(family)
 
     def relative(self, what: str, *, guess: bool) -> MatrixCache | None:
         caches = (system.cache for system in self._family.systems.values())
         return next((cache for cache in caches if cache is not self and cache.has(what)), None)
-
-    def add_solution(self, x: Array, Ax: Array, vectors: VectorOps) -> None:
-        """Keep none: for every shift, they would take more memory than its preconditioner."""
