@@ -20,7 +20,7 @@ from ritz_solvers.operators.equilibrated import transformed
 from ritz_solvers.planner import auto, factoriser
 from ritz_solvers.planner.builder import Interrupted, PreconditionerBuilder
 from ritz_solvers.planner.cache.forecast import LuForecast
-from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.planner.cache.matrix import MatrixCache, RunningStep
 from ritz_solvers.planner.cache.plans import GROWTH, RELEARNING, VARIANTS, Choice, MatrixPlan
 from ritz_solvers.planner.cache.slots import tuning_lock
 from ritz_solvers.planner.model import costs, footprint
@@ -62,7 +62,7 @@ def take_step(
             cache.set_plan(asked, replace(step.plan, settled=True))
             return False
         builder = PreconditionerBuilder(A, cache, cancellation, progress)
-        cache.running_step = (_described(step), cancellation)
+        cache.running_step = RunningStep(_described(step), cancellation)
         try:
             with suppress(Interrupted):
                 _Tuner(A, cache, asked, builder, cancellation).take(step)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from ritz_solvers.adaptive.cycle import TwoLevelCycle
 from ritz_solvers.base.arrays import Array
@@ -33,6 +33,13 @@ SetUp: TypeAlias = Stepwise[tuple[Preconditioner, list[Choice]]]
 """The work of setting a preconditioner up, which also says what that has cost."""
 
 
+class RunningStep(NamedTuple):
+    """A tuning step that is running now, in words, and the means to stop it."""
+
+    description: str
+    cancellation: Cancellation
+
+
 class MatrixCache:
     """A matrix's subspaces, preconditioners, plans and past solutions, for any number of threads.
 
@@ -46,8 +53,7 @@ class MatrixCache:
         self.plans: dict[str, MatrixPlan] = {}
         """The plans, by the value of the option `preconditioner`, which is mostly "auto"."""
         self.past = PastSolutions()
-        self.running_step: tuple[str, Cancellation] | None = None
-        """The tuning step that is running now, in words, and the means to stop it."""
+        self.running_step: RunningStep | None = None
         self.activity = ""
         """What is being set up now, and how far that has got."""
         self.paused: dict[str, SetUp] = {}
@@ -109,7 +115,7 @@ class MatrixCache:
 
     def current_activity(self) -> str:
         """What is being set up or tried now, in words."""
-        return self.activity or (step[0] if (step := self.running_step) else "")
+        return self.activity or (step.description if (step := self.running_step) else "")
 
     def abandon_set_ups(self) -> None:
         """Close the paused set-ups, which frees their memory."""
@@ -217,8 +223,8 @@ class MatrixCache:
 
     def stop_idle_tuning(self) -> bool:
         """Cancel the running step if no user waits for it. Returns whether there was one."""
-        if (step := self.running_step) and step[1].idle:
-            step[1].cancelled = True
+        if (step := self.running_step) and step.cancellation.idle:
+            step.cancellation.cancelled = True
             return True
         return False
 
