@@ -24,3 +24,7 @@ class Status(StrEnum):
     """The method broke down or overflowed."""
     CANCELLED = "cancelled"
     """A server ended the solve, as its client had gone. No user is given this status."""
+
+
+STUCK = (None, Status.STAGNATED, Status.BREAKDOWN)
+"""The outcomes of an attempt that another method could change. None is that of a dropped one."""

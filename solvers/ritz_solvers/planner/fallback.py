@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from ritz_solvers.base.clock import Stopwatch
-from ritz_solvers.base.status import Status
+from ritz_solvers.base.status import STUCK, Status
 from ritz_solvers.deflation.subspace import Eigenspace
 from ritz_solvers.deflation.update import truncated
 from ritz_solvers.errors import MemoryLimitError
@@ -30,8 +30,6 @@ from ritz_solvers.preconditioners import AUTO, LU, NONE, CompleteLu, SetupError
 
 # m and k of a stalled GMRES-DR are doubled up to this m, and once only if more candidates follow.
 _LARGEST_M = 320
-
-_STUCK = (None, Status.STAGNATED, Status.BREAKDOWN)
 
 
 def solve_with_fallback(context: SolveContext, waiting: int = 1) -> None:
@@ -130,7 +128,7 @@ class _Fallback:
         if self._has_no_solution:
             return True
         if state.status is not Status.STAGNATED:
-            return state.status not in _STUCK
+            return state.status not in STUCK
         residual = float((state.verified.best_norms / state.verified.b_norms).max())
         return residual < 1e-12 or state.verified.is_at_rounding_level()
 

@@ -4,7 +4,7 @@ It factorises with SuperLU where that is cheap, and otherwise runs plain GMRES. 
 the one that the matrix gets later is the usual one. If it fails, that is made at once.
 """
 
-from ritz_solvers.base.status import Status
+from ritz_solvers.base.status import STUCK
 from ritz_solvers.base.threads import yield_core
 from ritz_solvers.direct.superlu import SuperLu, expected_bytes
 from ritz_solvers.kernels.compiler import deferral
@@ -19,8 +19,6 @@ from ritz_solvers.planner.context import SolveContext
 from ritz_solvers.preconditioners import AUTO
 
 _MOST_REFINEMENTS, _MOST_MATVECS = 4, 1000
-
-_STUCK = (None, Status.STAGNATED, Status.BREAKDOWN)
 
 
 def suits(A: Operator, cache: MatrixCache, asked: str) -> bool:
@@ -48,7 +46,7 @@ def solve(context: SolveContext) -> None:
             monitor = ConvergenceMonitor(state)
             with state.until(lambda: _is_hopeless(monitor)):
                 GMRES.run(state, context.options.parameters(1))
-    if state.status in _STUCK:
+    if state.status in STUCK:
         state.restart_from_best()
         work.has_failed, work.factors = True, None
 
