@@ -114,7 +114,7 @@ class CoarseSolver:
         even, odd = b[: A.n], b[A.n :]
         A.K_eo.apply(odd, batch.r, -1, even)
         batch.y[:] = batch.d[:] = 0
-        batch.norms = np.sqrt(A.vectors.lane_inner_products(batch.r[None], batch.r)[0].real)
+        batch.norms = A.vectors.lane_norms(batch.r)
         goals = _RTOL * batch.norms
         for _ in range(_MOST_CYCLES):
             if (batch.norms > goals).any():

@@ -68,5 +68,5 @@ def signature(stencil: Stencil) -> Array:
 
 
 def _normalise(A: StencilOperator, x: Array) -> None:
-    norms = np.sqrt(A.vectors.lane_inner_products(x[None], x)[0].real)
+    norms = A.vectors.lane_norms(x)
     A.vectors.lane_update(x, 1 / norms, x[None], np.zeros((1, len(norms))))

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from ritz_solvers.base.arrays import NEGLIGIBLE, Array, random_vectors
+from ritz_solvers.base.arrays import NEGLIGIBLE, Array, Reals, random_vectors
 from ritz_solvers.kernels import dense, krylov, lanes
 from ritz_solvers.kernels.krylov import orthogonality
 
@@ -71,6 +71,11 @@ class VectorOps:
                 h += beta * again
             sizes.append(grown)
         return sizes[1:]
+
+    def lane_norms(self, w: Array) -> Reals:
+        """The norm of each of the interleaved columns."""
+        norms: Reals = np.sqrt(self.lane_inner_products(w[None], w)[0].real)
+        return norms
 
     def products(self, V: Array, W: Array) -> Array:
         """V W, for V with a vector in each row and W with one in each column."""

@@ -103,7 +103,7 @@ def block_cycle(batch: InterleavedBatch, m: int) -> None:
     if steps := len(trace) - 1:
         add(batch.y, V[:steps], d)
         add(batch.r, V[: steps + 1], -H[:, : steps * p] @ d)
-        batch.norms = np.sqrt(batch.vectors.lane_inner_products(batch.r[None], batch.r)[0].real)
+        batch.norms = batch.vectors.lane_norms(batch.r)
     batch.trace, batch.steps = trace[1:], steps * live
 
 

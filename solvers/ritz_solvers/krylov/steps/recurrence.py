@@ -165,7 +165,7 @@ class _Interleaved:
         return self._vectors.lane_inner_products(u[None], w)[0]
 
     def norm(self, w: Array) -> Scalars:
-        return np.sqrt(self.dot(w, w).real)
+        return self._vectors.lane_norms(w)
 
     def step(self, length: Scalars, u: Array, Au: Array, live: Scalars) -> Scalars:
         batch = self._batch
