@@ -76,8 +76,9 @@ def _smallest(alpha: Array, beta: Array, k: int, most: int, *, real: bool) -> Ar
     for i in np.argsort(sizes, kind="stable")[: usable.sum()]:
         if chosen[i]:
             continue
-        task = [i, i + int(np.sign(alpha[i].imag))] if real and alpha[i].imag else [i]
-        if chosen.sum() >= k or chosen.sum() + len(task) > most:
+        # In a real pencil, a complex value lies next to its conjugate.
+        together = [i, i + int(np.sign(alpha[i].imag))] if real and alpha[i].imag else [i]
+        if chosen.sum() >= k or chosen.sum() + len(together) > most:
             break
-        chosen[task] = True
+        chosen[together] = True
     return chosen

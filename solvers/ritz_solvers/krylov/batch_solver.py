@@ -89,7 +89,8 @@ class BatchSolver:
                 if lane.state.verified.tests_rows:  # the estimate is only roughly that test's
                     goals[i] = min(goals[i], 0.1)
             m = min(self._config.m, *(self._steps_left(lane.state) for lane in active.values()))
-            batch, cancellations = self._batch, {e.state.cancellation for e in active.values()}
+            batch = self._batch
+            cancellations = {lane.state.cancellation for lane in active.values()}
             batch.begin_cycle(np.maximum(goals, self._floor), cancellations)
             self._method.run(batch, Parameters(m=m, restart_every=m, right=batch.subspace))
             self._review(active, goals, np.reshape(batch.trace, (-1, batch.width)), batch.steps)

@@ -270,9 +270,8 @@ def _jacobi_matvecs(A: CsrOperator | SpreadCsr) -> float:
         A.apply(r * inner, product)
         product *= scale
         before = A.vectors.norm(r)
-        rate = A.vectors.add_multiple(
-            r, -A.vectors.dot(product, r) / A.vectors.dot(product, product), product
-        )
-        if not 1e-10 < (rate := rate / before) < 0.8:
+        step = -A.vectors.dot(product, r) / A.vectors.dot(product, product)
+        rate = A.vectors.add_multiple(r, step, product) / before
+        if not 1e-10 < rate < 0.8:
             break
     return 8 / -math.log10(rate + 1e-10) if rate < 0.8 else math.inf

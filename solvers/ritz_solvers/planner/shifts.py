@@ -143,22 +143,23 @@ class ShiftedSolve:
         behind = False
         for state in self._phases(family):
             if not behind:
-                gmres_proj_sh(
-                    state, family, m, _as(subspace, state.A.dtype), self._until(state, is_behind)
-                )
+                enough = self._until(state, is_behind)
+                gmres_proj_sh(state, family, m, cast(subspace, state.A.dtype), enough)
                 behind = bool(family.leaders) and not state.status
         return not behind
 
     def _deflate(self, family: ShiftedFamily) -> Eigenspace | None:
         """Run GMRES-DR-Sh. Returns the first phase's subspace, with its rate in steps a digit."""
-        first = subspace = None
+        first: Eigenspace | None = None
+        subspace: Eigenspace | None = None
         for state in self._phases(family):
-            whole, subspace = ConvergenceMonitor(state), _as(subspace, state.A.dtype)
+            whole = ConvergenceMonitor(state)
+            subspace = cast(subspace, state.A.dtype) if subspace else None
             while family.leaders and not state.status:
                 subspace = self._until_stalled(state, family, subspace)
             if subspace and not first:
-                monitor = whole.overall / state.A.cost
-                first = replace(subspace, matvecs=whole.matvecs, digits=whole.digits, pace=monitor)
+                pace = whole.overall / state.A.cost
+                first = replace(subspace, matvecs=whole.matvecs, digits=whole.digits, pace=pace)
         return first
 
     def _until_stalled(
@@ -283,7 +284,3 @@ class ShiftedSolve:
             cancellation=self._cancellation,
             progress=self._progress,
         )
-
-
-def _as(subspace: Eigenspace | None, dtype: np.dtype) -> Eigenspace | None:
-    return cast(subspace, dtype) if subspace else None

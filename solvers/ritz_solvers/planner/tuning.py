@@ -72,13 +72,13 @@ def take_step(
 
 
 def _described(step: auto.Step) -> str:
-    current_activity = {
+    descriptions = {
         GROWTH: f"growing the subspace to k = {step.k}",
         RELEARNING: "improving the multigrid",
         VARIANTS: "trying m and the method",
         auto.FORECAST: "analysing the pattern",
     }
-    return current_activity.get(step.name, f"trying {step.name}")
+    return descriptions.get(step.name, f"trying {step.name}")
 
 
 def _reason_against(A: Operator, cache: MatrixCache, step: auto.Step, plan: MatrixPlan) -> str:

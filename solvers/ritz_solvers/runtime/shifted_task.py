@@ -83,7 +83,7 @@ class ShiftedTask(SolveTask):
                 replace(c, x=np.multiply(c.x, factor, dtype=dtype), cache_hit=hit and c.cache_hit)
                 for c in answers.columns()
             ]
-            solved[shift] = self._turned_back(columns)
+            solved[shift] = self._mirrored_results(columns)
         by_shift = []
         for shift in options.shifts:  # one that is repeated takes no more matvecs
             by_shift.append(solved[shift])

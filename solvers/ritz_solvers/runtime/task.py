@@ -131,9 +131,10 @@ class SolveTask:
         self.deliver()
 
     def _results(self, columns: list[RightHandSide]) -> list[Column]:
-        return self._turned_back([column.result(self._watch.seconds) for column in columns])
+        return self._mirrored_results([column.result(self._watch.seconds) for column in columns])
 
-    def _turned_back(self, results: list[Column]) -> list[Column]:
+    def _mirrored_results(self, results: list[Column]) -> list[Column]:
+        """The results for A^H x = b, if A (S x) = S b has been solved in its place."""
         if self._signs is None:
             return results
         return [replace(result, x=self._mirrored(result.x)) for result in results]
