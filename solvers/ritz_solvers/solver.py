@@ -187,7 +187,7 @@ class Solver:
                 raise VectorError(f"x0 has shape {np.shape(x0)}, but b has shape {shape}")
             if callback is not None and not callable(callback):
                 raise OptionError(_CALLBACK)
-        with placement.working(chosen, ["callback"] * (callback is not None)):
+        with placement.working(chosen, [] if callback is None else ["callback"]):
             answers = self._solved(placement.inward((B, X0)), chosen, progress, callback)
             by_shift = list(zip(*(self._outward(column.each) for column in answers), strict=True))
         x = np.array([np.array([c.x for c in row]).T.reshape(shape) for row in by_shift])
@@ -305,6 +305,7 @@ def _rows(vectors: ArrayLike, name: str, may_be_empty: bool) -> Array:
         raise VectorError(f"{name} is not an array: {error}") from None
     if array.dtype.kind not in "biufc":
         raise VectorError(f"{name} must hold numbers, not {array.dtype}")
-    if array.ndim not in (1, 2) or 0 in array.shape[may_be_empty:]:
+    extents = array.shape[1:] if may_be_empty else array.shape  # a rank may have no rows
+    if array.ndim not in (1, 2) or 0 in extents:
         raise VectorError(f"{name} must have shape (n,) or (n, p), not {array.shape}")
     return np.atleast_2d(array.T)

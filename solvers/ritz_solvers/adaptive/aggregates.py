@@ -29,7 +29,8 @@ def total_boxes(stencil: Stencil) -> int:
         count > 1 for count, ranks in zip(boxes, blocks.grid, strict=True) if ranks > 1
     )
     is_even = blocks.sites == math.prod(blocks.shape) and not any(n % 2 for n in blocks.shape)
-    return math.prod(boxes) * blocks.ranks.count * (blocks.are_alike and is_even and can_colour)
+    can_cut = blocks.are_alike and is_even and can_colour
+    return math.prod(boxes) * blocks.ranks.count if can_cut else 0
 
 
 class Aggregates:

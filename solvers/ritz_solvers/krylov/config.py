@@ -58,4 +58,4 @@ class SolverConfig:
 
 def subspace_name(preconditioner: str, *, equilibrated: bool) -> str:
     """The name that a subspace is stored under. Equilibration changes the eigenvectors."""
-    return preconditioner + "-equilibrated" * equilibrated
+    return preconditioner + ("-equilibrated" if equilibrated else "")

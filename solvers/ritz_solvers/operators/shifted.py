@@ -16,7 +16,8 @@ class Shifted(Operator):
 
     def __init__(self, A: Operator, shift: complex, dtype: np.dtype[Any]) -> None:
         self._A, self.shift, self.vectors = A, shift, A.vectors
-        self.n, self.dtype, self.cost = A.n, dtype, A.cost * (1 + (dtype != A.dtype))
+        self.n, self.dtype = A.n, dtype
+        self.cost = A.cost if dtype == A.dtype else 2 * A.cost
 
     @property
     def row_weights(self) -> RowWeights | None:

@@ -141,11 +141,12 @@ class _Tuner:
             cache.keep_preconditioner(name, best.M)
         if best.subspace and best.subspace is not cache.right_subspace(best.config.subspace_name):
             cache.keep_subspace(SubspaceKey(best.config.subspace_name, "right"), best.subspace)
-        self._update(
-            config=best.config,
-            tried=self._plan.tried + (LU if step.name == auto.FORECAST else step.name,) * done,
-            invested=self._plan.invested + step.seconds * (step.name != GROWTH),
-        )
+        self._update(config=best.config)
+        if done:
+            tried = LU if step.name == auto.FORECAST else step.name
+            self._update(tried=(*self._plan.tried, tried))
+        if step.name != GROWTH:  # which `_grow` has charged by the matvecs that it took
+            self._update(invested=self._plan.invested + step.seconds)
         cache.set_plan(self._asked, self._plan)
 
     def _carry_out(self, step: auto.Step) -> bool:

@@ -47,7 +47,8 @@ class Polynomial(Preconditioner):
 
     def __init__(self, A: Operator, roots: Array) -> None:
         self._A, self._roots, self._real = A, roots, A.dtype.kind != "c"
-        self.matvecs = len(roots) + int(self._real) * int(np.count_nonzero(roots.imag)) - 1
+        conjugates = int(np.count_nonzero(roots.imag)) if self._real else 0
+        self.matvecs = len(roots) + conjugates - 1
 
     @property
     def arrays(self) -> dict[str, Array]:

@@ -37,7 +37,7 @@ def factorised_by_rows(A: CsrOperator) -> FactorChain | None:
     rows = np.arange(A.n, dtype=np.int32)
     envelope = int(np.maximum(rows - A.indices[A.indptr[:-1]], 0).sum())
     is_banded = envelope**2 < (work + _WORK_UNORDERED) * A.n
-    if M := _eliminated(A, rows, sizes, work + _WORK_UNORDERED * is_banded):
+    if M := _eliminated(A, rows, sizes, work + _WORK_UNORDERED if is_banded else work):
         return M
     if A.entries > _MOST_ENTRIES_TO_ORDER:
         return None

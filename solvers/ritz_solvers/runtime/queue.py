@@ -44,9 +44,10 @@ class RhsQueue:
     def worker_stays(self) -> bool:
         """Whether there is anything to take. If not, the calling worker is counted out."""
         with self._lock:
-            has_work = bool(self._eligible())
-            self._workers -= not has_work
-            return has_work
+            if self._eligible():
+                return True
+            self._workers -= 1
+            return False
 
     def take(
         self, holding: int, most: int, only: Callable[[SolveTask], bool] | None = None

@@ -17,7 +17,7 @@ def independent_cycles(batch: InterleavedBatch, m: int) -> None:
     is not scaled to unit length, which would cost a pass: `inverse` has the factors.
     """
     L, kind = batch.width, double_type(batch.dtype)
-    V, beta = batch.work((1 + batch.is_flexible) * m + 1), batch.norms.copy()
+    V, beta = batch.work(2 * m + 1 if batch.is_flexible else m + 1), batch.norms.copy()
     Z = V[m + 1 :] if batch.is_flexible else V
     H, N, t = (
         np.zeros((L, m, m + 1), kind),

@@ -129,8 +129,10 @@ class MatrixCache:
 
     def has(self, what: str) -> bool:
         """Whether a subspace, a plan, a preconditioner or the analysis of this name is here."""
+        if what == ANALYSIS:
+            return self.analysis is not None
         slots = [*map(plan_slot, self.plans), *map(preconditioner_slot, self.preconditioners)]
-        return what in (*map(str, self.subspaces), *slots, *[ANALYSIS] * bool(self.analysis))
+        return what in (*map(str, self.subspaces), *slots)
 
     def inherit_from(self, other: "MatrixCache") -> None:
         """Name a related matrix. Only what this one can start from is held on to."""

@@ -118,5 +118,8 @@ class Demand:
 
     def add(self, lanes: int, seconds: float) -> None:
         """Count a column that was solved with so many lanes at work."""
-        self.lone, self.batched = self.lone + (lanes == 1), self.batched + (lanes > 1)
+        if lanes == 1:
+            self.lone += 1
+        elif lanes > 1:
+            self.batched += 1
         self.seconds += seconds

@@ -24,7 +24,7 @@ def peak(A: Operator, kept: int, config: SolverConfig) -> int:
     """The peak with the matrix, `kept` bytes of preconditioner and subspace, and full batches."""
     # An iterative column's own vectors include those in transit. A direct solve keeps no past ones.
     past = 2 * MAX_PAST_SOLUTIONS * A.n * A.dtype.itemsize
-    ordering = A.has_entries * (4 * A.entries + 100 * A.n)  # kept in case `lu` comes to pay
+    ordering = 4 * A.entries + 100 * A.n if A.has_entries else 0  # kept in case `lu` comes to pay
     besides = in_transit(A) if config.is_direct else past + ordering
     return A.nbytes + kept + solving(A, config) + besides + _BUFFERS
 

@@ -122,7 +122,7 @@ class _SetUp:
             is_finest = count >= _MOST_PARTS or cut.A.shape[0] < 2 * _SMALLEST_PART * count
             for sample in max(count // 8, 1), count:  # a few show soon enough if they are too large
                 analysis = self._claimed(cut.analysed(sample))
-                plan = yield from spanning(analysis, 0.1, 0.1 + 0.3 * (sample == count))
+                plan = yield from spanning(analysis, 0.1, 0.4 if sample == count else 0.1)
                 kept, passing = _bytes(cut, plan, precision)
                 peak = kept + passing + 2 * self.working // (count + 1)
                 if not (fits := is_finest or max(kept / _SHARE, peak) <= self.request.room):
@@ -181,5 +181,5 @@ def _bytes(cut: Decomposition, plan: list[Subdomain], precision: _Precision) -> 
         if precision.is_rounded:
             excess = rounding.peak_entries(analysis) - analysis.entries
             passing = max(passing, entry * triangles * excess)
-    couplings = cut.A.nnz * (item + 4) // 2 * (count > 1)
+    couplings = cut.A.nnz * (item + 4) // 2 if count > 1 else 0
     return kept * count // len(plan) + couplings, passing

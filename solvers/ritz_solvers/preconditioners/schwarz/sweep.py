@@ -80,7 +80,8 @@ class SchwarzSweep(Preconditioner):
     @property
     def nbytes(self) -> int:
         couplings = sum(columns.nbytes + coupling.nbytes for columns, coupling in self.couplings)
-        return self._factor_bytes + couplings * (1 + ("adjoint" in vars(self)))
+        copies = 2 if "adjoint" in vars(self) else 1  # the adjoint shares only the factors
+        return self._factor_bytes + copies * couplings
 
     @cached_property
     def _factor_bytes(self) -> int:
