@@ -256,10 +256,8 @@ class Solver:
         placement, count = self._placement, len(vectors[0])
         if placement.order != self._A.n:
             options = replace(options, max_matvecs=options.matvec_limit(placement.order))
-        request, collector = (
-            SolveRequest(options, count),
-            Collector(progress, placement.note_failure),
-        )
+        request = SolveRequest(options, count)
+        collector = Collector(progress, placement.note_failure)
         A, cache = oriented(self._A, self._cache, adjoint=options.adjoint)
         tasks = list(tasks_for(request, A, cache, vectors, 0, collector))
         if callback is not None:

@@ -81,12 +81,14 @@ class LatticeAmg(Factory):
         if basis is None or abs(A.stencil.kappa) > _LIGHTER * abs(basis.origin[-1]):
             if basis is None:
                 work = learning.smoothed_basis(A, steps, self.test_vectors, self.sweeps)
-                basis = yield from spanning(work, 0.0, done := 0.25)
+                done = 0.25
+                basis = yield from spanning(work, 0.0, done)
                 values = basis.values
             else:
                 values = np.empty_like(basis.values)
             share = (0.75 - done) / self.improvements
             for _ in range(self.improvements):
                 work = learning.improved(A, basis, steps, values)
-                basis = yield from spanning(work, done, done := done + share)
+                basis = yield from spanning(work, done, done + share)
+                done += share
         return (yield from spanning(deflated_cycle(A, basis, steps), done, 1.0))

@@ -46,11 +46,8 @@ class PreconditionerBuilder:
         cancellation: Cancellation,
         progress: ProgressReporter | None = None,
     ) -> None:
-        self._cache, self._cancellation, self._progress = (
-            cache,
-            cancellation,
-            progress or ProgressReporter(),
-        )
+        self._cache, self._cancellation = cache, cancellation
+        self._progress = progress or ProgressReporter()
         self.A, self.owner = cache.original(A)
         self.choices: list[Choice] = []
         """The costs of what it has built."""

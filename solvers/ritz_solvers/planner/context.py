@@ -84,13 +84,11 @@ class SolveContext:
             raise SetupError("lu finds the matrix singular")
         if exact:
             self.builder.owner.mark_requested(name)
-        if (
-            M
-            and M.is_variable
-            and self.options.method not in (flexible := method_names(Trait.FLEXIBLE))
-        ):
-            advice = f"it needs a flexible method: {', '.join(flexible)}"
-            raise SetupError(f"{name} varies from step to step", advice)
+        if M and M.is_variable:
+            flexible = method_names(Trait.FLEXIBLE)
+            if self.options.method not in flexible:
+                advice = f"it needs a flexible method: {', '.join(flexible)}"
+                raise SetupError(f"{name} varies from step to step", advice)
         self.used_stored |= stored
         self.built_anew |= M is not None and not stored
         self.preconditioner, self._equilibrated = name, equilibrated

@@ -91,11 +91,14 @@ class _Fallback:
 
     def _sequence(self) -> Iterator[tuple[str, bool, bool]]:
         """Yield each preconditioner, whether to use its subspace, and whether it is the last."""
-        asked, plan, seen = self._asked, self._plan, set()
+        asked, plan = self._asked, self._plan
+        seen: set[str] = set()
         if plan:
             name = plan.config.preconditioner
-            yield name, True, name in (asked, NONE)
-            seen |= set() if name in (asked, NONE) else {name}
+            last = name in (asked, NONE)
+            yield name, True, last
+            if not last:  # the last one gets another turn, without its subspace
+                seen.add(name)
         related = self._recorder.related_plan
         hint = related.config.preconditioner if related else ""
         for name in self._selection.candidates(hint) if asked == AUTO else [asked]:
@@ -193,10 +196,8 @@ class _Fallback:
         """A test to make after each cycle: whether the candidate will lose to a dearer set-up."""
         if self._asked != AUTO or config.preconditioner == LU:
             return lambda: False
-        monitor, seconds = (
-            ConvergenceMonitor(self._state),
-            costs.matvec_seconds(self._A, self._context.M, config, 0, 1),
-        )
+        monitor = ConvergenceMonitor(self._state)
+        seconds = costs.matvec_seconds(self._A, self._context.M, config, lanes=1)
         return lambda: self._selection.is_losing(config.preconditioner, monitor, seconds)
 
     def _growing_gmres_dr(self, start: Eigenspace | None, is_last: bool) -> Eigenspace | None:

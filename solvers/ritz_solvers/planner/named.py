@@ -87,11 +87,8 @@ def _right_subspace(context: SolveContext) -> Eigenspace | None:
         start_from_relative(context)
         if state.status:
             return
-        start = (
-            context.subspace
-            if context.subspace and not context.subspace.is_poor_for(options.rtol)
-            else None
-        )
+        stored = context.subspace
+        start = stored if stored and not stored.is_poor_for(options.rtol) else None
         sizes = options.dr_sizes(state.p)
         method = BLOCK_GMRES_DR if options.width > 1 else GMRES_DR
         context.find_subspace(method.name, start, lambda: gmres_dr(state, *sizes, start))

@@ -130,10 +130,8 @@ class RightHandSide:
         methods = dict.fromkeys(
             str(name) for component in self.components for name in component.methods
         )
-        rows, row_norm = (
-            first.rows,
-            math.hypot(*(component.row_norm for component in self.components)),
-        )
+        rows = first.rows
+        row_norm = math.hypot(*(component.row_norm for component in self.components))
         as_it_is = self._scale == 1 and x.flags.c_contiguous and x.flags.writeable
         return Column(
             x=x if as_it_is else np.multiply(x, self._scale, order="C"),

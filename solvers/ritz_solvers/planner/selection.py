@@ -116,9 +116,8 @@ class Selection:
                 yield Ilu0.name
         if coarsening in _WITH_AMG:
             matvecs, odds = _WITH_AMG[coarsening]
-            matvecs *= (
-                1 if coarsening is Coarsening.CLASSICAL else hardness_of(A.preconditioner_matrix)
-            )
+            if coarsening is not Coarsening.CLASSICAL:
+                matvecs *= hardness_of(A.preconditioner_matrix)
             if self._is_worth_trying(Amg.name, matvecs, odds):
                 yield Amg.name
         if Ilu0.name not in self.put_off and self._is_worth_trying(
@@ -164,9 +163,8 @@ class Selection:
         is_cheap = name in (Ilu0.name, Amg.name)
         if not is_cheap or not (expected := self._too_large()) or self._has_tried_schwarz:
             return False
-        if loses_to(
-            costs.set_up_seconds(self._A, Schwarz.name) + _SCHWARZ_SHARE * expected.seconds
-        ):
+        schwarz = costs.set_up_seconds(self._A, Schwarz.name) + _SCHWARZ_SHARE * expected.seconds
+        if loses_to(schwarz):
             self.put_off.add(name)
         return name in self.put_off
 

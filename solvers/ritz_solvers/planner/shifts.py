@@ -87,10 +87,8 @@ class ShiftedSolve:
         for i, (component, state) in enumerate(zip(components, states, strict=True)):
             component.take(state.verified, 0, history.of_column(i, self._matvecs))
             component.x = component.x.astype(np.result_type(b, self._shifts), copy=False)
-            component.status, component.methods = (
-                state.status or Status.STAGNATED,
-                tuple(self._methods),
-            )
+            component.status = state.status or Status.STAGNATED
+            component.methods = tuple(self._methods)
 
     def _solve_together(self, b: Array, target: float, history: History) -> Array:
         """Iterate by GMRES-Proj-Sh while the stored subspace helps, or else by GMRES-DR-Sh."""
@@ -100,7 +98,8 @@ class ShiftedSolve:
             ahead = self._project(family, notes.subspace, _LEAST_GAIN)
             if ahead or abs(family.beta).max() < size * (target / size) ** _TOO_FAR:
                 self._deflate(family)
-                self._record, self.used_stored = lambda _: None, True
+                self.used_stored = True
+                self._record = lambda _: None  # the corrections' matvecs leave beta as it is
                 self._correct(family, notes, target * _CORRECTION_SHARE)
                 return family.X
             notes.helps &= notes.shifts != shifts

@@ -109,11 +109,11 @@ class _Tuner:
         self._A, self._cache, self._asked = A, cache, asked
         self._builder, self._cancellation = builder, cancellation
         self._before = self._plan = cache.plans[asked]
-        config, self._has_built = self._plan.config, False
+        self._has_built = False
+        config = self._plan.config
         subspace = cache.subspace_for(config)
-        self._best = Trial(
-            A, cache.kept_preconditioner(config.preconditioner), subspace, config, cancellation
-        )
+        M = cache.kept_preconditioner(config.preconditioner)
+        self._best = Trial(A, M, subspace, config, cancellation)
 
     def take(self, step: auto.Step) -> None:
         """Take the step, and store what won, unless it was interrupted or the plan has changed."""

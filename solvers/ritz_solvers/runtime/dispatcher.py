@@ -119,9 +119,8 @@ class Dispatcher:
         step = choose_step(A, cache, asked, partial(auto.pays_when_idle, demand=cache.demand))
         if step is None:
             return False
-        with working_in(
-            team := IdleTeam(lambda: is_quiet() and self.cores.has_spare, cancellation)
-        ):
+        team = IdleTeam(lambda: is_quiet() and self.cores.has_spare, cancellation)
+        with working_in(team):
             team.yield_core()
             return not cancellation.reason() and take_step(A, cache, asked, step, cancellation)
 

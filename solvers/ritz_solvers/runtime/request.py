@@ -68,10 +68,8 @@ class SolveRequest:
     def part(self, options: Options, columns: int) -> "SolveRequest":
         """A request for a part of this one's work, which is stopped when this one is."""
         request = SolveRequest(options, columns, self.user)
-        request.cancellation, request.cache_hit_possible = (
-            self.cancellation,
-            self.cache_hit_possible,
-        )
+        request.cancellation = self.cancellation
+        request.cache_hit_possible = self.cache_hit_possible
         return request
 
     def is_sequential(self, A: Operator, cache: MatrixCache) -> bool:

@@ -92,7 +92,8 @@ class SolveTask:
 
     def finish_context(self) -> None:
         """Take the outcome of the solve in hand, and keep its solutions as past ones."""
-        context, request, self._context = self._context, self.request, None
+        context, request = self._context, self.request
+        self._context = None
         assert context
         state, verified = context.state, context.state.verified
         state.finish()

@@ -14,12 +14,14 @@ class BiCGStab:
     """
 
     def __init__(self, batch: Batch) -> None:
-        self._ops, self._breakdowns = recurrence_for(batch, 4), 0
+        self._ops = recurrence_for(batch, 4)
+        self._breakdowns, self._broke_down = 0, False
         self._random = batch.vectors.random
 
     def run(self, matvecs: int | None = None) -> None:
         """Iterate until done, or for so many matvecs."""
-        ops, r, self._broke_down = self._ops, self._ops.r, False
+        ops, r = self._ops, self._ops.r
+        self._broke_down = False
         (shadow, p, v, t), live = ops.begin(matvecs)
         seed = self._breakdowns
         shadow[:] = self._random(1, r.size, r.dtype, seed).reshape(r.shape) if seed else r

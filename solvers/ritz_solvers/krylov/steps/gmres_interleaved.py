@@ -19,11 +19,8 @@ def independent_cycles(batch: InterleavedBatch, m: int) -> None:
     L, kind = batch.width, double_type(batch.dtype)
     V, beta = batch.work(2 * m + 1 if batch.is_flexible else m + 1), batch.norms.copy()
     Z = V[m + 1 :] if batch.is_flexible else V
-    H, N, t = (
-        np.zeros((L, m, m + 1), kind),
-        np.zeros((L, 2, m + 1), kind),
-        np.zeros((L, 2, 1), kind),
-    )
+    H = np.zeros((L, m, m + 1), kind)
+    N, t = np.zeros((L, 2, m + 1), kind), np.zeros((L, 2, 1), kind)  # as in `LeastSquares`
     N[:, 0, 0], t[:, 0, 0] = 1, beta
     inverse, trace, steps = np.zeros((m + 1, L)), np.tile(beta, (m + 1, 1)), np.zeros(L, int)
     live, j = beta > batch.goals, 0

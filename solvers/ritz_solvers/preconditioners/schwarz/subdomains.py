@@ -72,10 +72,13 @@ class Decomposition:
         of the unknowns that it acts on, and could make the subdomain singular.
         """
         layer_of, layer, weights = np.full(self._graph.nodes, -1), part, self._graph.weights
-        layer_of[part], depth, most = 0, 0, 1 if self._extrapolation else _MOST_LAYERS
+        layer_of[part] = depth = 0
+        most = 1 if self._extrapolation else _MOST_LAYERS
         while depth < most and weights[layer_of >= 0].sum() < _GROWTH * weights[part].sum():
             around = np.unique(self._G[layer].indices)
-            layer_of[layer := around[layer_of[around] < 0]] = (depth := depth + 1)
+            layer = around[layer_of[around] < 0]
+            depth += 1
+            layer_of[layer] = depth
         layers = layer_of[self._graph.node_of]
         layers[(layers == depth) & (self._diagonal == 0)] = -1
         return np.flatnonzero(layers >= 0).astype(np.int32)
