@@ -60,7 +60,7 @@ class Options:
     related : bool, optional
         Whether to start from past solutions. By default "auto" decides, and other methods do not.
     preconditioner : str
-        "auto", "none", "jacobi", "ilu0", "ilut", "lu", "amg" or "polynomial".
+        "auto", "none", "jacobi", "ilu0", "ilut", "lu", "schwarz", "amg" or "polynomial".
     adjoint : bool
         Solve with the conjugate transpose of A.
     shifts : sequence of complex

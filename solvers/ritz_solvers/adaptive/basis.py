@@ -32,7 +32,7 @@ class Basis:
 
     @property
     def size(self) -> int:
-        """N."""
+        """N, the number of vectors on each piece."""
         return int(self.values.shape[2])
 
     def prolongation(self, *, to_even: bool = False, sites: Array | None = None) -> BlockMatrix:

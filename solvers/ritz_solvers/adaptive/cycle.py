@@ -77,7 +77,7 @@ class TwoLevelCycle(Preconditioner):
 
     @property
     def multiplications(self) -> int:
-        """Dense ones count a third, as they are so much quicker than a stencil's."""
+        """The multiplications in a cycle. They are dense, and so count a third of a stencil's."""
         return (2 * self.A.n * self.basis.size + _COARSE_MATVECS * self.coarse.A.entries) // 3
 
     @property

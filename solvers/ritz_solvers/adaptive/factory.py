@@ -30,7 +30,7 @@ class LatticeAmg(Factory):
     """
 
     test_vectors: int = 24
-    """A multiple of 24, for the kernels' sake."""
+    """The vectors that span the coarse space on each piece. The kernels need a multiple of 24."""
     smoothing_steps: int = 6
     sweeps: int = 6
     """The applications of the smoother to random vectors, for the first basis."""

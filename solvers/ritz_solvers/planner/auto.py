@@ -160,7 +160,7 @@ def _iterative_step(A: Operator, cache: MatrixCache, asked: str) -> Step | None:
 
 
 def _tuning_candidates(A: Operator) -> list[str]:
-    """Preconditioners that need no entries are tried only where there are none to read."""
+    """The preconditioners to try. Those that need no entries serve only where there are none."""
     factories = [factory_for(A, name) for name in reversed(PRECONDITIONERS)]
     candidates = [factory for factory in factories if factory and factory.is_tuning_candidate]
     if A.has_entries:

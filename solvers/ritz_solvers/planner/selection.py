@@ -128,7 +128,7 @@ class Selection:
         yield from (Ilu0.name, Ilut.name, NONE)
 
     def _factorisations(self) -> Iterator[str]:
-        """That of the whole matrix, or if that is too large, those of its subdomains."""
+        """Yield `lu`, and then Schwarz, unless `lu` has shown that no factorisation will work."""
         if self._lu_state is _LuState.POSSIBLE:
             self._builder.sharpen_forecast()
         if self._lu_seconds() < _ENDLESS:
@@ -178,7 +178,7 @@ class Selection:
         return [factoriser.passed_over(A, expected, why)]
 
     def _without_entries(self) -> Iterator[str]:
-        """No preconditioner, but on a large lattice multigrid as soon as that is seen to pay."""
+        """Yield an operator's candidates: none, and on a large lattice multigrid once it pays."""
         if self._has_multigrid:
             if NONE not in self.put_off:
                 yield NONE

@@ -75,7 +75,7 @@ class SeparateShifts:
         return systems.costs_apart
 
     def _costs_of_masses(self, A: WilsonOperator, matvecs: float) -> tuple[float, float]:
-        """Each mass is even-odd reduced and batched, and on a large lattice shares multigrid."""
+        """`_costs_apart` for masses: each is reduced and batched, and they may share multigrid."""
         count, lanes = len(self._systems.shifts), min(self._waiting, LANES // 2)
         config = SolverConfig(preconditioner=NONE, m=10, single=True, lanes=lanes)
         each = count * costs.matvec_seconds(A, None, config)
@@ -89,7 +89,7 @@ class SeparateShifts:
         return self._cheapest(ways, room - 3 * count * A.stencil.site_bytes // 2)
 
     def _costs_of_matrices(self) -> tuple[float, float]:
-        """Each shifted matrix is factorised, or has multigrid."""
+        """`_costs_apart` for sparse matrices: each is factorised, or has multigrid."""
         systems, ways = self._systems, []
         A, _, cache = systems.system(max(systems.shifts, key=lambda s: (bool(s.imag), s.real)))
         assert isinstance(A, CsrOperator)

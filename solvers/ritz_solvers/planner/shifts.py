@@ -63,7 +63,7 @@ class ShiftedSolve:
         progress: ProgressReporter,
         rival: SeparateShifts | None,
     ) -> None:
-        """It raises `GivenUp` once a `rival` is seen to be faster."""
+        """With a `rival`, `run` raises `GivenUp` once separate solves are seen to be faster."""
         self._rival = rival
         self._A, self._cache, self._options = A, cache, options
         self._cancellation, self._progress = cancellation, progress

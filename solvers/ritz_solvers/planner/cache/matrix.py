@@ -260,7 +260,7 @@ class MatrixCache:
             return self._locks.setdefault(what, threading.Lock())
 
     def _changed(self, what: str) -> None:
-        """Hear that a slot has changed. It is called with `lock` held."""
+        """A hook for subclasses, which is called with `lock` held once a slot has changed."""
 
     def _dropped(self, what: str) -> None:
-        """Hear that a slot is no longer kept. It is called with `lock` held."""
+        """A hook for subclasses, which is called with `lock` held once a slot has been dropped."""

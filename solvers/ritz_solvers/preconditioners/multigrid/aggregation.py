@@ -88,7 +88,7 @@ def _tentative(aggregates: Array, B: Array, scale: Array, width: int) -> Steps[t
 
 
 def _spectral_radius(A: Any, diagonal: Array) -> Steps[float]:
-    """That of D^-1 A, by the power method with a little added."""
+    """The spectral radius of D^-1 A, by the power method, with 5% added."""
     x, radius = random_vectors(1, len(diagonal), A.dtype)[0], 1.0
     for _ in range(_POWER_STEPS):
         x = A @ x / diagonal

@@ -33,7 +33,7 @@ class VCycle(CsrPreconditioner):
 
     @property
     def multiplications(self) -> int:
-        """Half as many again as its entries, as each triangle is used twice."""
+        """The multiplications in a cycle, which uses each triangle twice."""
         return 3 * self.entries // 2
 
     @property
@@ -52,7 +52,7 @@ class SymmetricVCycle(VCycle):
 
     @property
     def multiplications(self) -> int:
-        """A triple's three count as one, since they take as long as one in a sparse product."""
+        """The multiplications in a cycle. A triple's three take as long as one, and count so."""
         return super().multiplications // 3
 
     def _adjoint(self) -> "VCycle":

@@ -135,7 +135,7 @@ class _SetUp:
     def _factorised(
         self, cut: Decomposition, plan: list[Subdomain], precision: _Precision
     ) -> Stepwise[SchwarzSweep]:
-        """Each subdomain's matrix is formed and scaled again, so that one is held at a time."""
+        """Factorise the subdomains. Their matrices are formed again, to hold one at a time."""
         factors = []
         for number, (subdomain, analysis, _) in enumerate(plan):
             low, high = number / len(plan), (number + 1) / len(plan)

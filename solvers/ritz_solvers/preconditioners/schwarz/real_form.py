@@ -52,7 +52,7 @@ class OnBothParts(Preconditioner):
 
     @property
     def multiplications(self) -> int:
-        """A real number times a complex one counts a half."""
+        """The complex multiplications, of which a real number times a complex one is a half."""
         return self.inner[0].multiplications // 2
 
     @property

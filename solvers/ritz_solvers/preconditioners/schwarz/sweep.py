@@ -70,7 +70,7 @@ class SchwarzSweep(Preconditioner):
 
     @property
     def multiplications(self) -> int:
-        """Dense ones count a third, as they are so much quicker than a sparse product's."""
+        """The multiplications in a sweep. They are dense, and so count a third of sparse ones."""
         return self.entries // 3
 
     @property
