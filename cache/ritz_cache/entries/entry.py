@@ -168,7 +168,8 @@ class Entry(MatrixCache):
         with self.storage_lock:
             records = self._archive.records(self.key)
             # A matrix that was deleted and uploaded again is not to get its old work back.
-            self.forgotten |= not self._sync.is_same_upload(records)
+            if not self._sync.is_same_upload(records):
+                self.forgotten = True
             if not self.forgotten:
                 self.load(records)
 
