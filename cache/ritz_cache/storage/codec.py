@@ -100,8 +100,10 @@ def encode_work(cache: MatrixCache, A: Operator, slot: str) -> tuple[Arrays, Att
         return arrays, {"pattern": analysis.pattern_key, "ordering": analysis.ordering}
     if slot == SYMMETRY and A.signs is not None:
         return {"signs": A.signs}, {}
-    X, AX = (np.array(vectors) for vectors in zip(*cache.past.pairs, strict=True))
-    return {"X": X, "AX": AX}, {"count": len(X)}
+    if slot == SOLUTIONS and (pairs := cache.past.pairs):
+        X, AX = (np.array(vectors) for vectors in zip(*pairs, strict=True))
+        return {"X": X, "AX": AX}, {"count": len(X)}
+    raise KeyError(slot)
 
 
 def restore(
