@@ -37,7 +37,8 @@ class Csr:
         if not 0 <= header.preconditioner_entries <= header.rows**2:
             _refuse(f"preconditioner_matrix cannot have {header.preconditioner_entries} entries")
         check_near_null_count(header.near_null_vectors)
-        item, matrices = dtype_of(header.scalar).itemsize, 1 + bool(header.preconditioner_entries)
+        item = dtype_of(header.scalar).itemsize
+        matrices = 2 if header.preconditioner_entries else 1
         entries = (header.entries + header.preconditioner_entries) * (4 + item)
         vectors = header.near_null_vectors * header.rows * item
         return 8 * (header.rows + 1) * matrices + entries + vectors

@@ -82,4 +82,5 @@ class Ledger:
         set_ups = sum(
             s.nbytes for s in self.set_ups if s.key == key and (s.granted or with_waiting)
         )
-        return max(self._sizes.get(key, 0) + set_ups, self.reserved.get(key, 0) * with_reserved)
+        reserved = self.reserved.get(key, 0) if with_reserved else 0
+        return max(self._sizes.get(key, 0) + set_ups, reserved)

@@ -24,8 +24,8 @@ def write_array(backend: Backend, path: str, array: Array, *, whole: bool = Fals
     With `whole`, a large array is one chunk, so that it can be mapped.
     """
     array = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
-    is_one_chunk = whole and array.nbytes > _CHUNK_BYTES
-    chunk_shape = declare_array(backend, path, array.shape, array.dtype, array.shape * is_one_chunk)
+    wanted = array.shape if whole and array.nbytes > _CHUNK_BYTES else ()
+    chunk_shape = declare_array(backend, path, array.shape, array.dtype, wanted)
     size = math.prod(chunk_shape) * array.itemsize
 
     def write(chunk: tuple[str, memoryview]) -> memoryview:

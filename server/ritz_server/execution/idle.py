@@ -58,7 +58,8 @@ class IdleTuner:
         """Take one step for each plan where that pays. Returns whether any was taken."""
         with self._lock:
             plans = [(ref(entry), key) for entry, keys in self._plans.items() for key in keys]
-        return sum(self._step(matrix(), key) for matrix, key in plans) > 0
+        stepped = [self._step(matrix(), key) for matrix, key in plans]
+        return any(stepped)
 
     def _step(self, entry: Entry | None, key: TuningKey) -> bool:
         if entry is None:

@@ -117,7 +117,8 @@ class LocalExecutor:
         """Estimate the memory that the matrix and the solves of these columns will take."""
         request, count = part.request, len(part.vectors)
         reservation = Reservation(user=request.user, key=part.key, matrix=A.nbytes)
-        reservation.matrix *= 1 + request.options.adjoint
+        if request.options.adjoint:  # the adjoint is a second copy
+            reservation.matrix *= 2
         reservation.work = request.work_bytes(count, A.n, A.vector_bytes)
         if request.is_auto:
             reservation.batch_cap = request.work_bytes(self.cores * LANES, A.n, A.vector_bytes)

@@ -55,7 +55,8 @@ class PayloadReader:
 
     async def columns(self, batch: pb.Batch, first: int, count: int) -> Columns:
         """Read a batch's next columns, from number `first` on."""
-        names, n, dtype = ("b", "x0")[: 1 + batch.has_x0], batch.rows, dtype_in(batch)
+        names = ["b", "x0"] if batch.has_x0 else ["b"]
+        n, dtype = batch.rows, dtype_in(batch)
         if not batch.sparse_scalar:
             await self.fill([dense := np.empty((count, len(names), n), dtype)])
             return Columns(*dense.swapaxes(0, 1))
@@ -73,7 +74,8 @@ class PayloadReader:
 
     async def _sparse(self, n: int, dtype: np.dtype[Any], name: str) -> sparse.SparseVector | Array:
         """Read one vector of a sparse batch. The solvers check that its values are finite."""
-        sparse.check_count(count := int((await self._array(1, sparse.COUNT))[0]), n, name)
+        count = int((await self._array(1, sparse.COUNT))[0])
+        sparse.check_count(count, n, name)
         if count == n:
             return await self._array(n, dtype)
         indices, values = await self._array(count, sparse.INDEX), await self._array(count, dtype)
