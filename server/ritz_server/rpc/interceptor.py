@@ -38,13 +38,13 @@ class Interceptor(grpc.aio.ServerInterceptor):
     ) -> Any:
         if task := asyncio.current_task():  # the same task goes on to run the handler
             self._calls.add_task(task)
-        handler, (service, _, rpc) = await continuation(details), details.method[1:].partition("/")
+        handler = await continuation(details)
+        service, _, rpc = details.method[1:].partition("/")
         if handler is None or service == health.SERVICE_NAME:
             return handler
         is_ritz = service == SERVICE
-        return _WrappedHandler(
-            handler, rpc, is_ritz, self._tokens, self._calls, self._metrics
-        ).for_grpc()
+        wrapped = _WrappedHandler(handler, rpc, is_ritz, self._tokens, self._calls, self._metrics)
+        return wrapped.for_grpc()
 
 
 @dataclass(eq=False)
@@ -77,8 +77,11 @@ class _WrappedHandler:
         return "_".join("stream" if streaming else "unary" for streaming in sides)
 
     async def _serve(self, request: Any, context: grpc.aio.ServicerContext[Any, Any]) -> Any:
-        call, start, outcome = Call(context, self.tokens), time.monotonic(), "CANCELLED"
-        logs.FIELDS.set(fields := {"request": call.id, "rpc": self.rpc, "peer": context.peer()})
+        call = Call(context, self.tokens)
+        start = time.monotonic()
+        outcome = "CANCELLED"
+        fields = {"request": call.id, "rpc": self.rpc, "peer": context.peer()}
+        logs.FIELDS.set(fields)
         context.set_trailing_metadata([(REQUEST_ID, call.id)])
         try:
             call.authenticate()

@@ -104,12 +104,16 @@ class ResponseQueue:
         for event in progress.values():
             await self._call.write(pb.SolveResponse(progress=event))
         if answers:
-            by_shift = [(batch, i, *one) for batch, i, c in answers for one in enumerate(c.each)]
+            by_shift = [
+                (batch, number, shift, solution)
+                for batch, number, column in answers
+                for shift, solution in enumerate(column.each)
+            ]
             for start in range(0, len(by_shift), _ANSWERS_PER_HEADER):
                 some = by_shift[start : start + _ANSWERS_PER_HEADER]
                 payload = (array for *_, column in some for array in (column.x, column.history))
-                first = pb.SolveResponse(header=[answer(*a) for a in some])
-                for message in serialised(first, payload):
+                header = pb.SolveResponse(header=[answer(*fields) for fields in some])
+                for message in serialised(header, payload):
                     await self._call.write(message)
             self._written_count += len(answers)
             self._written.set()

@@ -84,7 +84,8 @@ class Service:
     async def ForgetMatrix(
         self, request: pb.ForgetMatrixRequest, call: Call
     ) -> pb.ForgetMatrixResponse:
-        await asyncio.to_thread(self._cache.forget, key := call.key(request.fingerprint))
+        key = call.key(request.fingerprint)
+        await asyncio.to_thread(self._cache.forget, key)
         await self._executor.sync(key)
         return pb.ForgetMatrixResponse()
 
@@ -148,8 +149,10 @@ class Service:
         reader = PayloadReader(call)
         if (header := await reader.header()) is None:
             raise Refusal(pb.MALFORMED_STREAM, "the call must begin with a header")
-        async with named_matrix(self._state, call, key := call.key(header.fingerprint)) as matrix:
-            if header.rows != (A := await self._loader.outline(key)).n or A.is_lattice:
+        key = call.key(header.fingerprint)
+        async with named_matrix(self._state, call, key) as matrix:
+            A = await self._loader.outline(key)
+            if header.rows != A.n or A.is_lattice:
                 problem = f"a symmetry has a sign for each of a sparse matrix's {A.n} rows"
                 raise Refusal(pb.INVALID_MATRIX, problem)
             signs = np.empty(header.rows, np.int8)

@@ -65,9 +65,8 @@ class SolveStream:
         A = inline.outline if inline else await state.loader.outline(key)
         _check(batch, A, options, state.limits)
         request = SolveRequest(options, batch.columns, call.principal)
-        answers = max(2 * len(options.shifts), 1)  # a shift may make a real problem's x complex
         vector_bytes = batch.rows * max(dtype.itemsize, A.dtype.itemsize)
-        column_bytes = (1 + batch.has_x0 + answers) * vector_bytes
+        column_bytes = _vectors_per_column(batch, options) * vector_bytes
         if A.ranks > 1:
             state.limits.check_passing_size(min(options.width, batch.columns) * column_bytes)
         fitting = max(options.width, state.vectors.budget * 3 // 4 // column_bytes)
@@ -163,6 +162,13 @@ class SolveStream:
 
     def _update_idle(self) -> None:
         self._call.is_idle = not (self._reading or self._reservations)
+
+
+def _vectors_per_column(batch: pb.Batch, options: Options) -> int:
+    """Count the vectors that a column in flight holds: b, any x0, and the solutions."""
+    given = 2 if batch.has_x0 else 1
+    solutions = max(2 * len(options.shifts), 1)  # a shift may make a real problem's x complex
+    return given + solutions
 
 
 def _check(batch: pb.Batch, A: MatrixOutline, options: Options, limits: Limits) -> None:

@@ -55,10 +55,9 @@ def _store(
     placeholder: Csr | Wilson,
     large: LargeMatrices,
 ) -> None:
-    (arrays, attributes), digest = (
-        codec.encode_matrix(placeholder),
-        hashlib.sha256(placeholder.preamble),
-    )
+    """Write an upload piece by piece. If the matrix is stored already, only hash the pieces."""
+    arrays, attributes = codec.encode_matrix(placeholder)
+    digest = hashlib.sha256(placeholder.preamble)
     with large.uploading(key, sum(array.nbytes for array in arrays.values())) as draft:
         stored = _declared(draft, arrays) if draft else {}
         for name, array in arrays.items():
