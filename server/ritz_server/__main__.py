@@ -112,7 +112,10 @@ def main(log_format: str | None, log_level: str, **flags: Any) -> None:
 
         gc.freeze()
         gc.enable()
-        (ranks.serve_on_ranks if settings.mpi else serve.serve)(settings)
+        if settings.mpi:
+            ranks.serve_on_ranks(settings)
+        else:
+            serve.serve(settings)
     except StartError as error:
         click.echo(f"Error: {logs.redacted(str(error))}", err=True)
         raise SystemExit(2) from None

@@ -80,7 +80,8 @@ class LocalExecutor:
     async def improve(
         self, key: Key, user: str, options: Options | RefineOptions
     ) -> AsyncGenerator[ProgressEvent]:
-        cancellation = (improvement := Improvement(options)).cancellation
+        improvement = Improvement(options)
+        cancellation = improvement.cancellation
         outline = await self._loader.outline(key)
         nbytes = min(footprint.improving(options), 2 * outline.n) * outline.vector_bytes
         reservation = Reservation(user=user, key=key, work=nbytes)
@@ -133,7 +134,8 @@ class LocalExecutor:
 
         Running columns notice either by themselves, but no worker is looking at queued ones.
         """
-        answer_queued, timer = partial(self._dispatcher.answer_interrupted, request, cache), None
+        answer_queued = partial(self._dispatcher.answer_interrupted, request, cache)
+        timer = None
         if request.options.timeout:
             delay = request.cancellation.seconds_left + 0.01
             timer = asyncio.get_running_loop().call_later(delay, answer_queued)

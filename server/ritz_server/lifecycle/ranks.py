@@ -17,8 +17,9 @@ def serve_on_ranks(settings: Settings) -> None:
     if job.ranks.count == 1:
         return serve(settings)
     memory, threads = settings.memory or job.memory, settings.threads or job.threads
-    worker = RankWorker(job, settings := replace(settings, memory=memory, threads=threads))
-    if not job.ranks.rank:
+    settings = replace(settings, memory=memory, threads=threads)
+    worker = RankWorker(job, settings)
+    if job.ranks.rank == 0:
         with closing(job):
             return serve(settings, worker)
     ignore_stop_signals()  # the first rank needs the others while it drains

@@ -25,9 +25,9 @@ class Spreading:
 
     def ranks_for(self, n: int, vector_bytes: int, stored_bytes: int) -> int:
         """The ranks for a matrix of this order and size: one, or all."""
-        fits = (
-            _COPIES * stored_bytes + footprint.FIRST_SOLVE * vector_bytes
-            <= self.budget / RANKS_SHARE
-        )
-        stays = fits and stored_bytes <= (self.above or stored_bytes)
-        return 1 if stays or n < _FEWEST_ROWS * self.ranks else self.ranks
+        if n < _FEWEST_ROWS * self.ranks:
+            return 1
+        if self.above and stored_bytes > self.above:
+            return self.ranks
+        first_solve = _COPIES * stored_bytes + footprint.FIRST_SOLVE * vector_bytes
+        return 1 if first_solve <= self.budget / RANKS_SHARE else self.ranks
