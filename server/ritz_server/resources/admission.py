@@ -35,7 +35,8 @@ class Reservation:
     """For batched solves, which share work space: the most that their `work` adds up to."""
     on_contention: Callable[[], object] | None = None
     """Called about once a second while this is held and other reservations wait."""
-    _since: int = field(default=0, init=False)
+    sequence: int = field(default=0, init=False)
+    """Its place in the order of events: when it began to wait, or once held, when it got in."""
 
 
 class Evictor(Protocol):
@@ -79,7 +80,8 @@ class Admission:
 
     async def acquire(self, reservation: Reservation, seconds: float = math.inf) -> None:
         """Wait until a reservation is granted. Raises TimeoutError after `seconds`."""
-        deadline, reservation._since = time.monotonic() + seconds, next(self._sequence)
+        deadline = time.monotonic() + seconds
+        reservation.sequence = next(self._sequence)
         granted = self._waiting[reservation] = asyncio.get_running_loop().create_future()
         try:
             self._grant()
@@ -101,7 +103,10 @@ class Admission:
     def keep(self, reservation: Reservation, nbytes: int) -> None:
         """Count so many bytes, which are in use already, as this reservation from now on."""
         reservation.matrix = nbytes
-        (self._held.add if nbytes else self._held.discard)(reservation)
+        if nbytes:
+            self._held.add(reservation)
+        else:
+            self._held.discard(reservation)
         self._grant()
 
     def is_in_the_way(self, kept: Reservation) -> bool:
@@ -118,7 +123,7 @@ class Admission:
         while reservation := self._next():
             self._waiting.pop(reservation).set_result(None)
             self._held.add(reservation)
-            reservation._since = next(self._sequence)
+            reservation.sequence = next(self._sequence)
         if self._cache:
             self._cache.make_room_for(_bytes_by_matrix(self._held))
 
@@ -126,15 +131,17 @@ class Admission:
         """Choose what to grant: of those that fit, the oldest of the user who holds the fewest."""
         if not (self._waiting and self._held):
             return next(iter(self._waiting), None)
-        by_user, heads = defaultdict[str, list[Reservation]](list), dict[str, Reservation]()
+        held_by_user: defaultdict[str, list[Reservation]] = defaultdict(list)
+        oldest_waiting: dict[str, Reservation] = {}  # by user
         for reservation in self._held:
-            by_user[reservation.user].append(reservation)
+            held_by_user[reservation.user].append(reservation)
         for reservation in self._waiting:
-            heads.setdefault(reservation.user, reservation)
-        used, blocked = _bytes(self._held), False
+            oldest_waiting.setdefault(reservation.user, reservation)
+        used = _bytes(self._held)
+        blocked = False
         unreserved = self._cache.unreserved_bytes() if self._cache else 0
-        for reservation in sorted(heads.values(), key=lambda r: len(by_user[r.user])):
-            own, total = by_user[reservation.user], _bytes([*self._held, reservation])
+        for reservation in sorted(oldest_waiting.values(), key=lambda r: len(held_by_user[r.user])):
+            own, total = held_by_user[reservation.user], _bytes([*self._held, reservation])
             if not own and self._fits_headroom(reservation):
                 return reservation
             if blocked or (own and not self._is_fair(reservation, own, total)):
@@ -147,7 +154,7 @@ class Admission:
             if total <= max(self.budget - (0 if same else unreserved), used) or nearly_alone:
                 return reservation
             # Against starvation: others may overtake this one only while older ones keep it out.
-            earlier = [held for held in large if held._since < reservation._since]
+            earlier = [held for held in large if held.sequence < reservation.sequence]
             blocked = not earlier or _bytes([*earlier, reservation]) <= self.budget
         return None
 
@@ -180,7 +187,8 @@ def _bytes(reservations: Iterable[Reservation]) -> int:
 
 def _bytes_by_matrix(reservations: Iterable[Reservation]) -> dict[Key, int]:
     """Add up reservations for each matrix, counting once what they share."""
-    totals, by_key = {}, defaultdict[Key, list[Reservation]](list)
+    totals: dict[Key, int] = {}
+    by_key: defaultdict[Key, list[Reservation]] = defaultdict(list)
     for reservation in reservations:
         by_key[reservation.key].append(reservation)
     for key, same in by_key.items():
