@@ -105,9 +105,12 @@ class Archive:
         key, slot = lease.key, lease.slot
         record = self.store.write(key, slot, version or version_under(lease), arrays, attributes)
         replaced = self.index.publish(key, slot, record, replacing)
-        if replaced != "":
-            self.store.delete(key, slot, replaced or record.version)
-        return None if replaced is None else record
+        if replaced is None:
+            self.store.delete(key, slot, record.version)
+            return None
+        if replaced:
+            self.store.delete(key, slot, replaced)
+        return record
 
     def withdraw(self, key: Key, slot: str, record: Record) -> None:
         """Remove a published record from the store and the index. A successor in its slot stays.
@@ -187,16 +190,21 @@ class Archive:
     def _reconcile(self, key: Key, own: Lease | None = None) -> set[tuple[str, str]]:
         """Make the index agree with the store. Returns the records that no one is writing.
 
-        The index is read first, so that whatever is published meanwhile is left as it is.
+        The index is read first, so that whatever is published meanwhile is left as it is. A record
+        under the caller's `own` lease counts as finished.
         """
         indexed, versions = self.index.records(key), set(self.store.versions(key))
-        writing = self.index.fences(key, {slot for slot, _ in versions}) - {own and own.fence}
-        finished = {item for item in versions if fence_of(item[1]) not in writing}
+        writing = self.index.fences(key, {slot for slot, _ in versions})
+        if own:
+            writing.discard(own.fence)
+        finished = {
+            (slot, version) for slot, version in versions if fence_of(version) not in writing
+        }
         known = {(slot, record.version) for slot, record in indexed.items()} & versions
+        candidates = finished
         if MATRIX in dict(known):  # keep the indexed copy of a matrix that was uploaded twice
-            stored = self.store.latest(key, {i for i in finished if i[0] != MATRIX} | known)
-        else:
-            stored = self.store.latest(key, finished | known)
+            candidates = {(slot, version) for slot, version in finished if slot != MATRIX}
+        stored = self.store.latest(key, candidates | known)
         for slot, record in indexed.items():
             if slot not in stored or stored[slot].version != record.version:
                 self.index.correct(key, slot, record, stored.get(slot))
