@@ -95,7 +95,7 @@ class Store:
 
         An array that has been declared and filled is only read, for its checksum.
         """
-        path, backend = f"{key}/{slot}/{version}", self._backend
+        path = f"{key}/{slot}/{version}"
         attributes = attributes | {
             "format_version": FORMAT_VERSION,
             "bytes": sum(array.nbytes for array in arrays.values()),
@@ -104,18 +104,20 @@ class Store:
             attributes["sha256"] = pattern_sums(arrays)
         try:
             self._ensure_slot(key, slot)
-            attributes["xxh3"] = {
-                name: xxh3(_bytes_of(array))
-                if isinstance(array, StoredArray)
-                else write_array(
-                    backend, f"{path}/{name}", array, whole=(slot, name) in self._mappable
-                )
-                for name, array in arrays.items()
-            }
+            checksums: dict[str, str] = {}
+            for name, array in arrays.items():
+                if isinstance(array, StoredArray):
+                    checksums[name] = xxh3(_bytes_of(array))
+                else:
+                    whole = (slot, name) in self._mappable
+                    checksums[name] = write_array(
+                        self._backend, f"{path}/{name}", array, whole=whole
+                    )
+            attributes["xxh3"] = checksums
             attributes["seal"] = _seal(attributes)
-            backend.write_atomically(_metadata_of(path), _group(attributes))
+            self._backend.write_atomically(_metadata_of(path), _group(attributes))
             if slot != SOLUTIONS:  # past solutions are written often, and are cheap to lose
-                backend.make_durable(path)
+                self._backend.make_durable(path)
         except BaseException as error:
             if isinstance(error, OSError):
                 self.problem = _reason(error)
@@ -155,16 +157,18 @@ class Store:
 
     def read(self, key: Key, slot: str, version: str) -> dict[str, Array]:
         """Read a record's arrays, and verify their checksums."""
-        path, arrays = f"{key}/{slot}/{version}", {}
+        path = f"{key}/{slot}/{version}"
+        arrays: dict[str, Array] = {}
         with self._reading(path) as attributes:
             for name, expected in _checksums(attributes).items():
-                where = self._backend, f"{path}/{name}", attributes["bytes"]
-                arrays[name], checksum = (
-                    _read_version_1(*where)
-                    if attributes["format_version"] == 1
-                    else read_array(*where, mapped=(slot, name) in self._mappable)
-                )
-                _compare(checksum, expected, f"{path}/{name}")
+                where, most_bytes = f"{path}/{name}", attributes["bytes"]
+                if attributes["format_version"] == 1:
+                    array, checksum = _read_version_1(self._backend, where, most_bytes)
+                else:
+                    mapped = (slot, name) in self._mappable
+                    array, checksum = read_array(self._backend, where, most_bytes, mapped=mapped)
+                _compare(checksum, expected, where)
+                arrays[name] = array
         return arrays
 
     def verify(self, key: Key, slot: str, version: str) -> None:
