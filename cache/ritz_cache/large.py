@@ -59,10 +59,7 @@ class LargeMatrices:
     def summary(self, key: Key) -> Summary:
         if not (records := self.records(key)):
             raise UnknownMatrixError.of(key)
-        usage = Usage()
-        with suppress(RedisError):
-            usage = self._archive.index.usage(key)
-        return Summary.of_records(key, records, usage)
+        return Summary.of_records(key, records, self._archive.index.usage_if_up(key))
 
     def count_solves(self, key: Key, count: int) -> None:
         with suppress(RedisError):

@@ -2,9 +2,6 @@
 
 import threading
 import time
-from contextlib import suppress
-
-from redis import RedisError
 
 from ritz_cache.names import Key
 from ritz_cache.storage.index import Index, Usage
@@ -25,10 +22,8 @@ class UsageCounter:
 
     def read_total(self) -> Usage:
         """Read the usage from the index, if Redis answers, and add what is pending."""
-        indexed = Usage()
         with self._flushing:
-            with suppress(RedisError):
-                indexed = self._index.usage(self._key)
+            indexed = self._index.usage_if_up(self._key)
             pending = self.pending
         return Usage(indexed.solves + pending.solves, max(indexed.last_used, pending.last_used))
 

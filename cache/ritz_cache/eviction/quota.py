@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from redis import RedisError
-
 from ritz_cache.errors import QuotaError
 from ritz_cache.eviction.account import Account
 from ritz_cache.eviction.tier import MemoryTier
@@ -191,9 +189,7 @@ class Quota:
 
     def _last_use(self, key: Key) -> float:
         """When a matrix was last used, or failing a record of that, when it was last written."""
-        stored = 0.0
-        with suppress(RedisError):
-            stored = self._archive.index.usage(key).last_used
+        stored = self._archive.index.usage_if_up(key).last_used
         if not stored:
             versions = (record.version for record in self._archive.records(key).values())
             stored = max(map(time_of, versions), default=0.0)

@@ -3,8 +3,11 @@
 import json
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
+
+from redis import RedisError
 
 from ritz_cache.names import MATRIX, TRANSIENT, Key, Record, fence_of, pattern_name
 from ritz_cache.storage.connection import Connection
@@ -184,6 +187,12 @@ class Index(Connection):
     def usage(self, key: Key) -> Usage:
         with self._redis() as client:
             return _usage(client.hgetall(self._name("usage", key)))
+
+    def usage_if_up(self, key: Key) -> Usage:
+        """Read a matrix's usage, or return an empty one if Redis is down."""
+        with suppress(RedisError):
+            return self.usage(key)
+        return Usage()
 
     def add_usage(self, key: Key, usage: Usage) -> None:
         records, when = self.records(key), {key.fingerprint: usage.last_used}

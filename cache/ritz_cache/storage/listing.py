@@ -20,8 +20,8 @@ def full_listing(archive: Archive, tenant: str) -> list[tuple[Key, dict[str, Rec
     for key in set(stored) - {key for key, _, _ in listing}:
         with skipping_unreadable(key):
             if records := archive.records(key):
-                usage = Usage()
+                usage = archive.index.usage_if_up(key)
                 with suppress(RedisError):
-                    archive.index.add(key, records, usage := archive.index.usage(key))
+                    archive.index.add(key, records, usage)
                 listing.append((key, records, usage))
     return listing
