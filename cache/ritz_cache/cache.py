@@ -193,8 +193,9 @@ class Cache:
         self.keep(key)
         with self._lock_of(key), self._leases.exclusive(key, MATRIX) as lease:
             with suppress(UnknownMatrixError):
-                record, in_memory = self._require_records(key)[MATRIX], self.resident(key)
-                if not in_memory or self._archive.read(key, MATRIX, record) is not None:
+                record = self._require_records(key)[MATRIX]
+                # Opening verifies the stored copy, unless the matrix is in memory already.
+                if not self.resident(key) or self._archive.read(key, MATRIX, record) is not None:
                     return self.open(key)
                 self._tier.forget(key)
             self._backing.write_matrix(key, A, lease, transient=False)
@@ -262,9 +263,8 @@ class Cache:
 
     def summary(self, entry: Entry) -> Summary:
         """Describe a matrix that is in memory."""
-        return Summary.of_records(
-            entry.key, self._require_records(entry.key), Usage()
-        ).updated_from(entry)
+        records = self._require_records(entry.key)
+        return Summary.of_records(entry.key, records, Usage()).updated_from(entry)
 
     def summaries(self, tenant: str) -> list[Summary]:
         """Describe all of a tenant's matrices, most recently used first."""

@@ -198,7 +198,8 @@ class Entry(MatrixCache):
     def leave_memory(self) -> None:
         """Abandon paused set-ups, and have the writer save any changes at once."""
         self.abandon_set_ups()
-        if self._sync.has_changes if self.is_stored else not self.forgotten:
+        is_unsaved = self._sync.has_changes if self.is_stored else not self.forgotten
+        if is_unsaved:
             self._writer.save_urgently(self)
 
     # The rest overrides the hooks of `MatrixCache`, which the solvers call.

@@ -65,10 +65,10 @@ class Series:
         """Take a matrix that is in the memory tier, and drop the oldest if there are too many."""
         self._last_arrival = time.monotonic()
         self.note_change(key)
-        for other in (surplus := self.keys[MOST_HELD:]):
-            entry = self._held(other)
-            is_awaited = entry and not entry.unsaved_solves and len(surplus) < _MOST_AWAITED
-            if entry and not (is_awaited or self._tier.is_busy(other)):
+        surplus = self.keys[MOST_HELD:]
+        for entry in filter(None, map(self._held, surplus)):
+            is_awaited = not entry.unsaved_solves and len(surplus) < _MOST_AWAITED
+            if not (is_awaited or self._tier.is_busy(entry.key)):
                 self._drop(entry)
 
     def earlier_seconds(self, key: Key) -> float:
@@ -79,7 +79,8 @@ class Series:
     def note_change(self, key: Key) -> None:
         """Make a matrix the latest, and put the saving off."""
         with self._lock:
-            self._keys[key] = self._keys.pop(key, None)
+            self._keys.pop(key, None)
+            self._keys[key] = None
             self._changes += 1
         self._writer.save_later(self)
 

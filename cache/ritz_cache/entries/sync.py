@@ -75,8 +75,10 @@ class RecordSync:
     @contextmanager
     def building(self, cache: MatrixCache) -> Iterator[None]:
         """Note which slots other servers publish while this thread builds. Blocks may be nested."""
+        thread = threading.get_ident()
         with cache.lock:
-            if outermost := (thread := threading.get_ident()) not in self._loaded_during_build:
+            outermost = thread not in self._loaded_during_build
+            if outermost:
                 self._loaded_during_build[thread] = set()
         try:
             yield
@@ -149,15 +151,17 @@ class RecordSync:
 
     def _publish(self, cache: MatrixCache, lease: Lease) -> bool:
         """Write a record for the lease's slot. Returns False if the index refuses it."""
+        slot = lease.slot
         try:
-            arrays, attributes = codec.encode_work(cache, self._A, slot := lease.slot)
+            arrays, attributes = codec.encode_work(cache, self._A, slot)
         except KeyError:  # the slot has been dropped meanwhile
             return True
         with cache.lock:
             old = self._records.get(slot)
         replacing = old.version if old else ""
         if slot == SOLUTIONS:
-            attributes["solves"], replacing = self.usage.read_total().solves, ANY_VERSION
+            attributes["solves"] = self.usage.read_total().solves
+            replacing = ANY_VERSION
         growth = sum(a.nbytes for a in arrays.values()) - (old.attributes["bytes"] if old else 0)
         with self._quota.making_room(self._key, growth):
             record = self._archive.publish(lease, arrays, attributes, replacing)

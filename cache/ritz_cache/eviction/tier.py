@@ -72,7 +72,8 @@ class MemoryTier(Generic[E]):
     def add(self, entry: E) -> E:
         """Add an entry and evict to fit. If its matrix has one already, return that instead."""
         with self._lock:
-            self.use(entry := self.peek(entry.key) or entry)
+            entry = self.peek(entry.key) or entry
+            self.use(entry)
         self.fit()
         return entry
 
@@ -87,8 +88,10 @@ class MemoryTier(Generic[E]):
 
     def last_used(self, key: Key) -> float:
         """The time of a matrix's last use on this server, which the index may not know yet."""
+        if self.is_busy(key):
+            return time.time()
         entry = self.peek(key)
-        return time.time() if self.is_busy(key) else entry.last_solve if entry else 0.0
+        return entry.last_solve if entry else 0.0
 
     def is_busy(self, key: Key) -> bool:
         """Whether a request has memory reserved for this matrix."""
@@ -174,12 +177,14 @@ class MemoryTier(Generic[E]):
 
     def _next_to_evict(self) -> E | None:
         """The least recently used idle entry but the latest: one that is not pinned, if any is."""
-        older, pinned = islice(self._recent.values(), max(len(self._recent) - 1, 0)), None
-        for entry in (entry for entry in older if not self.is_busy(entry.key)):
+        oldest_pinned: E | None = None
+        for entry in islice(self._recent.values(), max(len(self._recent) - 1, 0)):
+            if self.is_busy(entry.key):
+                continue
             if not entry.pinned:
                 return entry
-            pinned = pinned or entry
-        return pinned
+            oldest_pinned = oldest_pinned or entry
+        return oldest_pinned
 
     def _remove(self, entry: E) -> E:
         del self._recent[entry.key]
