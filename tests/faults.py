@@ -180,4 +180,4 @@ def no_inline_matrices(advertised):
 
 def saving_only_when_urgent():
     """Never let the writer find a matrix idle, nor find that its solves have taken long."""
-    writer.QUIET_SECONDS = writer.LONGEST_DELAY = entry._EARNING_SECONDS = 1e9
+    writer.QUIET_SECONDS = writer.LONGEST_DELAY = entry._KEEP_AFTER_SECONDS = 1e9

@@ -17,14 +17,14 @@ def scratch_folder() -> Iterator[Path]:
     """Make a folder with a short path for a block, in the first usual place that has room."""
     folder = _new_folder()
     try:
-        with kept(folder):
+        with private_folder(folder):
             yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager
-def kept(folder: Path) -> Iterator[None]:
+def private_folder(folder: Path) -> Iterator[None]:
     """Lock a private folder for a block, which keeps systemd-tmpfiles from ageing its files out.
 
     A folder that has been deleted is made again. One that another user has made is refused.

@@ -105,7 +105,7 @@ def test_costly_matrices_are_stored_for_good_even_if_each_was_dropped(open_cache
 def test_neither_a_start_nor_a_new_matrix_reads_the_others(
     open_cache, redis_url, monkeypatch, shared
 ):
-    monkeypatch.setattr(upkeep, "_FEW", 2)
+    monkeypatch.setattr(upkeep, "_MOST_AT_START", 2)
     first = open_cache(shared=shared)
     for number in range(6):
         first.add(key(number), as_operator(T))

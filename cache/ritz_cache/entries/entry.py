@@ -28,7 +28,7 @@ from ritz_solvers.planner.cache.matrix import MatrixCache
 
 # A transient matrix is kept like any other once its solves have taken this long in all. For one
 # that has come again after it was dropped, about the cost of storing it is enough.
-_EARNING_SECONDS, _EARNING_SECONDS_AGAIN = 1.0, 0.05
+_KEEP_AFTER_SECONDS, _KEEP_AFTER_SECONDS_AGAIN = 1.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,9 @@ class Entry(MatrixCache):
         self._backing, self._series = backing, backing.series(key.tenant)
         self.solve_seconds = self._series.earlier_seconds(key)
         """The time that its solves have taken on this server, apart from a quick first one."""
-        self._earning_seconds = _EARNING_SECONDS_AGAIN if self.solve_seconds else _EARNING_SECONDS
+        self._keep_after_seconds = (
+            _KEEP_AFTER_SECONDS_AGAIN if self.solve_seconds else _KEEP_AFTER_SECONDS
+        )
         self._is_in_loop = self._series.is_running
         self.created = time.time()
 
@@ -176,7 +178,7 @@ class Entry(MatrixCache):
     def save(self) -> None:
         """Write what has changed, and release the leases of finished builds."""
         with suppress(QuotaError):  # it is only a cache of what the caller has
-            if self.solve_seconds > self._earning_seconds:
+            if self.solve_seconds > self._keep_after_seconds:
                 self.keep()
             self.store(transient=True)
         if not self.is_stored:
@@ -259,7 +261,7 @@ class Entry(MatrixCache):
     def _save_later(self) -> None:
         if self.is_stored:
             self._writer.save_later(self)
-        elif self.solve_seconds > self._earning_seconds:
+        elif self.solve_seconds > self._keep_after_seconds:
             self._writer.save_urgently(self)
         else:
             self._series.note_change(self.key)

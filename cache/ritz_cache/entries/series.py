@@ -16,7 +16,7 @@ MOST_HELD = 16
 _MOST_AWAITED = 256
 
 # A matrix that comes this long after the last is not taken for part of a loop.
-_LONE_SECONDS = 10.0
+_LOOP_GAP_SECONDS = 10.0
 
 # The solving time of so many dropped matrices is remembered, in case they come again.
 _MOST_REMEMBERED = 1024
@@ -53,7 +53,7 @@ class Series:
     @property
     def is_running(self) -> bool:
         """Whether a matrix has come lately."""
-        return time.monotonic() < self._last_arrival + _LONE_SECONDS
+        return time.monotonic() < self._last_arrival + _LOOP_GAP_SECONDS
 
     @property
     def keys(self) -> list[Key]:

@@ -15,8 +15,11 @@ log = logging.getLogger(__name__)
 _TICK_SECONDS = 1.0
 _FIRST_SWEEP_SECONDS, _SWEEP_SECONDS = 60.0, 3600.0
 
-# The share of the time that a sweep takes, and the most matrices that a start waits for.
-_SWEEP_SHARE, _FEW = 0.1, 32
+# The share of the time that a sweep takes.
+_SWEEP_SHARE = 0.1
+
+# A start waits for the indexing of up to so many matrices.
+_MOST_AT_START = 32
 
 # An upload that was made while Redis was down has no lease, and may take this long.
 _UPLOAD_SECONDS = 3600.0
@@ -40,9 +43,9 @@ class Upkeep:
         if not self._shared:
             self._unswept = archive.all_keys()
             archive.index.mark_built(run_id)  # it is new, and takes each matrix on its first use
-            if len(self._unswept) <= _FEW:
+            if len(self._unswept) <= _MOST_AT_START:
                 self._sweep_for(math.inf)
-        elif not archive.index.is_built(run_id) and len(archive.all_keys()) <= _FEW:
+        elif not archive.index.is_built(run_id) and len(archive.all_keys()) <= _MOST_AT_START:
             archive.ensure_index()
         self._thread.start()
 

@@ -19,12 +19,13 @@ _PROBE = "redis.call('SET', KEYS[1], 1, 'PX', 1) return redis.call('EXISTS', KEY
 
 _MOST_REDIRECTIONS = 4
 
+_USE_PRIMARY = "it is a replica, so give --redis the address of the primary"
 _REMEDIES: dict[type, str] = {
-    exceptions.ReadOnlyError: "it is a replica, so give --redis the address of the primary",
+    exceptions.ReadOnlyError: _USE_PRIMARY,
     exceptions.OutOfMemoryError: "it is full, so raise its maxmemory",
     exceptions.NoPermissionError: "its user needs the keys ritz:* and all commands but @dangerous",
     exceptions.ClusterDownError: "every hash slot of a cluster needs a primary that is up",
-    exceptions.MasterDownError: "it is a replica, so give --redis the address of the primary",
+    exceptions.MasterDownError: _USE_PRIMARY,
 }
 
 
@@ -38,7 +39,8 @@ class Connection:
     def __init__(self, url: str, store_id: str) -> None:
         self._url, self._store_id = url, store_id
         self._client = self._connect()
-        self._is_redirected = self._answers = False
+        self._is_redirected = False
+        self._is_reachable = False  # whether the last failure was an error that Redis sent
         self._prefix = f"ritz:{store_id}"
         self.is_up = True
         self.problem = ""
@@ -68,7 +70,7 @@ class Connection:
     @contextmanager
     def _redis(self, *, frees_memory: bool = False) -> Iterator[Any]:
         """Give the client for a block. A Redis that is full still takes what `frees_memory`."""
-        if not (self.is_up or (frees_memory and self._answers)):
+        if not (self.is_up or (frees_memory and self._is_reachable)):
             raise redis.ConnectionError(self.problem)
         with self._noting_failure():
             yield self._client
@@ -78,7 +80,7 @@ class Connection:
         try:
             yield
         except redis.RedisError as error:
-            self._answers = isinstance(error, redis.ResponseError)
+            self._is_reachable = isinstance(error, redis.ResponseError)
             remedy = _REMEDIES.get(type(error))
             said = str(error).partition(" script: ")[0].rstrip(".")
             self.is_up, self.problem = False, f"{remedy} ({said})" if remedy else said
