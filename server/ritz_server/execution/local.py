@@ -13,7 +13,7 @@ from ritz_cache.summary import MatrixOutline
 from ritz_server.execution.executor import ColumnRange, Listener, ProgressEvent
 from ritz_server.execution.idle import IdleTuner, TuningKey
 from ritz_server.execution.improvement import Improvement
-from ritz_server.execution.notice import noticing
+from ritz_server.execution.notice import reporting_compilation
 from ritz_server.resources.admission import Reservation
 from ritz_server.resources.loader import MatrixLoader
 from ritz_solvers import Column, Options
@@ -66,7 +66,7 @@ class LocalExecutor:
             A, cache = await _oriented(entry, request.options)
             if not request.is_sequential(A, cache):
                 await in_order.aclose()  # the next part need not wait for this one's answers
-            listener = stack.enter_context(noticing(part, listener))
+            listener = stack.enter_context(reporting_compilation(part, listener))
             countdown = _Countdown(entry, len(part.vectors), listener)
             vectors = part.vectors.B, part.vectors.X0
             self._dispatcher.submit(

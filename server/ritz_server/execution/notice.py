@@ -12,20 +12,20 @@ from ritz_solvers.service import PROGRESS_INTERVAL, deferral, is_compiling
 
 
 @contextmanager
-def noticing(part: ColumnRange, listener: Listener) -> Iterator[Listener]:
+def reporting_compilation(part: ColumnRange, listener: Listener) -> Iterator[Listener]:
     """Give the listener for a solve. Until all kernels are loaded, it hears of compilations too."""
     if not deferral.is_on():
         yield listener
         return
-    notices = _Notices(range(part.first, part.first + len(part.vectors)), listener)
-    watching = asyncio.create_task(notices.watch())
+    reporter = _CompilationReporter(range(part.first, part.first + len(part.vectors)), listener)
+    watching = asyncio.create_task(reporter.watch())
     try:
-        yield notices
+        yield reporter
     finally:
         watching.cancel()
 
 
-class _Notices:
+class _CompilationReporter:
     """A `Listener` that repeats an open column's latest progress, with the activity `COMPILING`."""
 
     def __init__(self, columns: range, listener: Listener) -> None:

@@ -176,21 +176,23 @@ class _Server:
     def _add_gauges(self, state: ServerState) -> None:
         metrics, cache, executor = self._metrics, state.loader.cache, state.executor
         admissions = state.vectors, state.loader.admission
-        metrics.watch("cores", "Cores that solve.", lambda: executor.cores)
-        metrics.watch(
+        metrics.add_gauge("cores", "Cores that solve.", lambda: executor.cores)
+        metrics.add_gauge(
             "waiting", "Requests that wait for memory.", lambda: sum(a.waiting for a in admissions)
         )
-        metrics.watch(
+        metrics.add_gauge(
             "index_up", "Whether Redis answers, and takes writes.", lambda: cache.index_is_up
         )
-        metrics.watch("saving", "Whether work can be saved.", lambda: not executor.why_not_saving)
-        metrics.watch_count(
+        metrics.add_gauge(
+            "saving", "Whether work can be saved.", lambda: not executor.why_not_saving
+        )
+        metrics.add_counter(
             "failed_saves", "Tries to save work that have failed.", lambda: executor.failed_saves
         )
-        metrics.watch_by_tenant(
+        metrics.add_tenant_gauge(
             "memory_bytes", "Matrices and their work in memory.", lambda: _resident_bytes(state)
         )
-        metrics.watch_by_tenant(
+        metrics.add_tenant_gauge(
             "stored_bytes", "Matrices and their work in the store.", lambda: cache.stored_bytes
         )
 

@@ -53,11 +53,11 @@ class Metrics:
         queue.observe(max(seconds - column.seconds, 0))
         solve.observe(column.seconds)
 
-    def watch(self, name: str, text: str, value: Callable[[], float]) -> None:
+    def add_gauge(self, name: str, text: str, value: Callable[[], float]) -> None:
         """Add a gauge whose value is read at each scrape."""
         Gauge(f"ritz_{name}", text, registry=self.registry).set_function(value)
 
-    def watch_count(self, name: str, text: str, value: Callable[[], float]) -> None:
+    def add_counter(self, name: str, text: str, value: Callable[[], float]) -> None:
         """Add a counter whose value is read at each scrape."""
 
         class Count(Collector):
@@ -66,7 +66,7 @@ class Metrics:
 
         self.registry.register(Count())
 
-    def watch_by_tenant(
+    def add_tenant_gauge(
         self, name: str, text: str, values: Callable[[], Mapping[str, int]]
     ) -> None:
         """Add a gauge with a value for each tenant, read at each scrape."""

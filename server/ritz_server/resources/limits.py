@@ -22,7 +22,8 @@ class Limits:
     """Publishes the server's limits, and refuses what is over one with LIMIT_EXCEEDED."""
 
     def __init__(self, settings: Settings, budget: Budget, spreading: Spreading) -> None:
-        self._own, on_ranks = budget.matrices, spreading.ranks * spreading.budget
+        self._matrix_budget = budget.matrices
+        on_ranks = spreading.ranks * spreading.budget
         self.published = pb.Limits(
             max_message_bytes=MAX_MESSAGE_BYTES,
             max_order=MAX_ORDER,
@@ -51,7 +52,7 @@ class Limits:
         _check("k", min(k or 0, A.n), _MAX_SUBSPACE)
         _check("the number of basis vectors", min(vectors, A.n), 2 * _MAX_SUBSPACE)
         what = "with these options, the Krylov basis's size in bytes"
-        limit = self.published.max_basis_bytes if A.ranks > 1 else self._own
+        limit = self.published.max_basis_bytes if A.ranks > 1 else self._matrix_budget
         _check(what, min(vectors, A.n) * A.vector_bytes, limit, "--memory")
 
     def check_passing_size(self, nbytes: int) -> None:
@@ -65,7 +66,7 @@ class Limits:
     def check_shifts(self, count: int, A: MatrixOutline) -> None:
         _check("the number of shifts", count, _MAX_SHIFTS)
         what = "the size in bytes of the solutions for all shifts"
-        _check(what, count * 16 * A.n, self._own // 4, "--memory")
+        _check(what, count * 16 * A.n, self._matrix_budget // 4, "--memory")
 
     def check_streams(self, count: int) -> None:
         _check("the number of your open calls", count, self.published.max_streams, "--max-streams")

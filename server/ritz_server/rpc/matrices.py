@@ -19,7 +19,7 @@ from ritz_solvers.service import Eigenpairs, SubspaceKey, checked_signs, eigenpa
 
 
 @dataclass(frozen=True)
-class Whole:
+class WholeMatrix:
     """A matrix in this process's memory."""
 
     state: ServerState
@@ -45,7 +45,7 @@ class Whole:
 
 
 @dataclass(frozen=True)
-class Spread:
+class SpreadMatrix:
     """A matrix for the ranks. Only its `info` neither loads it nor waits for their turn."""
 
     state: ServerState
@@ -78,7 +78,9 @@ class Spread:
 
 
 @asynccontextmanager
-async def named_matrix(state: ServerState, call: Call, key: Key) -> AsyncIterator[Whole | Spread]:
+async def named_matrix(
+    state: ServerState, call: Call, key: Key
+) -> AsyncIterator[WholeMatrix | SpreadMatrix]:
     """Fetch the executor's work on a matrix, and hold it for a block once there is memory.
 
     A transient matrix is first stored for good, as the caller has asked for it by name.
@@ -87,7 +89,7 @@ async def named_matrix(state: ServerState, call: Call, key: Key) -> AsyncIterato
     await asyncio.to_thread(loader.cache.keep, key)
     await executor.sync(key)
     if isinstance(executor, MpiExecutor) and (await loader.outline(key)).ranks > 1:
-        yield Spread(state, executor, key, call.principal)
+        yield SpreadMatrix(state, executor, key, call.principal)
     else:
         async with loader.opened(call.new_reservation(key)) as entry:
-            yield Whole(state, entry)
+            yield WholeMatrix(state, entry)

@@ -13,7 +13,7 @@ from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.resources.limits import MAX_INLINE_BYTES
 from ritz_server.rpc import uploads
 from ritz_server.rpc.calls import Call
-from ritz_server.rpc.matrices import Spread, Whole, named_matrix
+from ritz_server.rpc.matrices import SpreadMatrix, WholeMatrix, named_matrix
 from ritz_server.rpc.messages import fields_of, matrix_info, subspace_info
 from ritz_server.rpc.payloads import PayloadReader
 from ritz_server.rpc.solve_stream import SolveStream
@@ -72,7 +72,7 @@ class Service:
         async with self._loader.admission.admitted(call.new_reservation(key, work=nbytes * 3 // 2)):
             operator = await uploads.receive_matrix(reader, header, is_last=True)
             entry = await asyncio.to_thread(self._cache.add, key, operator)
-            return await Whole(self._state, entry).info()
+            return await WholeMatrix(self._state, entry).info()
 
     async def GetMatrix(self, request: pb.GetMatrixRequest, call: Call) -> pb.MatrixInfo:
         return await self._info(call, call.key(request.fingerprint))
@@ -121,7 +121,7 @@ class Service:
                 progress = pb.Progress(**event._asdict())
                 await call.write(pb.RefineSpaceResponse(progress=progress))
         async with named_matrix(self._state, call, key) as matrix:
-            pairs = await _pairs(matrix, SubspaceKey(options.preconditioner, options.side))
+            pairs = await _ritz_pairs(matrix, SubspaceKey(options.preconditioner, options.side))
             await call.write(pb.RefineSpaceResponse(space=subspace_info(pairs)))
 
     async def PrepareMatrix(self, request: pb.PrepareMatrixRequest, call: Call) -> None:
@@ -137,7 +137,7 @@ class Service:
 
     async def DownloadSpace(self, request: pb.DownloadSpaceRequest, call: Call) -> None:
         async with named_matrix(self._state, call, call.key(request.fingerprint)) as matrix:
-            pairs = await _pairs(
+            pairs = await _ritz_pairs(
                 matrix, SubspaceKey(request.preconditioner or "none", request.side)
             )
             header, vectors = subspace_info(pairs), matrix.ritz_vectors(pairs)
@@ -166,7 +166,7 @@ class Service:
             return await matrix.info()
 
 
-async def _pairs(matrix: Whole | Spread, subspace: SubspaceKey) -> Eigenpairs:
+async def _ritz_pairs(matrix: WholeMatrix | SpreadMatrix, subspace: SubspaceKey) -> Eigenpairs:
     """Compute the harmonic Ritz pairs of a stored subspace, or refuse if there is none."""
     preconditioner, side = subspace
     if side in SIDES and (pairs := await matrix.eigenpairs(subspace)):
