@@ -13,6 +13,8 @@ from ritz_proto.csr import check_shape
 from ritz_proto.errors import Refusal
 from ritz_proto.v1 import ritz_pb2 as pb
 
+_LINK_BYTES_PER_SITE = 4 * 9 * 16  # four complex 3 x 3 matrices
+
 
 @dataclass(frozen=True, eq=False)
 class Wilson:
@@ -29,12 +31,12 @@ class Wilson:
 
     @staticmethod
     def declared_bytes(header: pb.WilsonHeader) -> int:
-        """Check a header, and return the memory that its operator will take."""
+        """Check a header, and return its operator's size in memory: several times the payload."""
         if len(header.extents) != 4 or min(header.extents) < 1:
             raise Refusal(pb.INVALID_MATRIX, "a lattice has four extents, each at least 1")
         check_shape((12 * math.prod(header.extents),) * 2)
         has_site_term = header.clover or header.twisted_mass
-        return (6 if has_site_term else 3) * 576 * math.prod(header.extents)
+        return (6 if has_site_term else 3) * _LINK_BYTES_PER_SITE * math.prod(header.extents)
 
     @classmethod
     def to_fill(cls, header: pb.WilsonHeader, new: Allocate = np.empty) -> Self:
@@ -57,7 +59,7 @@ class Wilson:
 
     @property
     def preamble(self) -> bytes:
-        """What the fingerprint hashes before the payload."""
+        """What the fingerprint hashes before the payload. Adding 0.0 turns -0.0 into 0.0."""
         sizes = struct.pack("<5qd", *self.links.shape[1:5], self.even_odd, self.kappa + 0.0)
         if self.clover or self.twisted_mass:
             sizes += struct.pack("<2d", self.clover + 0.0, self.twisted_mass + 0.0)

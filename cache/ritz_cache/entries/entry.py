@@ -60,7 +60,7 @@ class Backing:
                 evict_transients(key.tenant, self.archive, self.leases, self.tier, self.quota)
 
     def make_lasting(self, key: Key) -> None:
-        """Take a stored matrix's mark as transient away, if it has one."""
+        """Remove a stored matrix's `transient` mark, if it has one, so that it is kept for good."""
         if TRANSIENT in self.archive.records(key):
             with self.leases.exclusive(key, MATRIX):  # which keeps eviction off
                 if mark := self.archive.records(key).get(TRANSIENT):

@@ -17,7 +17,7 @@ _TICK_SECONDS = 0.5
 
 
 class Saveable(Protocol):
-    """What the writer needs of an `Entry`."""
+    """What the writer needs of an `Entry` or a `Series`."""
 
     resident: bool
 

@@ -31,7 +31,7 @@ _LONGEST_REQUEST = timedelta(hours=1)
 
 _ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")  # by precedence
 
-# obstore drops the variables for all of these as soon as it is given any option.
+# The options that AWS_* variables may set. obstore ignores those once it is given any option.
 _CLIENT_OPTIONS = (
     *("allow_http", "allow_invalid_certificates", "timeout", "connect_timeout", "read_timeout"),
     *("proxy_url", "proxy_excludes", "proxy_ca_certificate"),

@@ -1,1 +1,1 @@
-"""Running solves, on this machine's threads or on Ray's actors, behind one `Executor` interface."""
+"""Running solves on this machine's threads, Ray's actors or MPI ranks, behind one `Executor`."""

@@ -37,7 +37,7 @@ runpy.run_module("ritz_server.execution.warming", run_name="__main__")
 
 
 class _BackgroundCompiler:
-    """Has stand-ins used until another process has compiled the kernels, and then loads those."""
+    """Compiles the kernels in another process, and loads them. NumPy stand-ins solve until then."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._closed = folder, threading.Event()

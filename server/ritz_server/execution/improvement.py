@@ -19,7 +19,7 @@ from ritz_solvers.service import (
 
 
 class Improvement:
-    """The options of that work, the means to stop it, and its progress."""
+    """One run of tuning or refining: its options, its cancellation, and its latest progress."""
 
     def __init__(self, options: Options | RefineOptions) -> None:
         self.options, self.cancellation = options, Cancellation(options.timeout)

@@ -13,7 +13,7 @@ from ritz_solvers.service import PROGRESS_INTERVAL, deferral, is_compiling
 
 @contextmanager
 def reporting_compilation(part: ColumnRange, listener: Listener) -> Iterator[Listener]:
-    """Give the listener for a solve. Until all kernels are loaded, it hears of compilations too."""
+    """Wrap a solve's listener so that it hears of compilations, unless all kernels are loaded."""
     if not deferral.is_on():
         yield listener
         return

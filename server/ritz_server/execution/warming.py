@@ -1,4 +1,4 @@
-"""Loads all the kernels, and compiles those that are not on disk. Run as a module, it does that."""
+"""Loads all the kernels, and compiles those that are not on disk. `python -m` runs `warm_up`."""
 
 import subprocess
 import sys

@@ -56,7 +56,7 @@ class Limits:
         _check(what, min(vectors, A.n) * A.vector_bytes, limit, "--memory")
 
     def check_passing_size(self, nbytes: int) -> None:
-        """Check the vectors that are in the first rank's hands for one solve on all ranks."""
+        """Check the bytes of a spread solve's vectors, which the first rank holds whole."""
         what = "the size in bytes of a solve's vectors, which pass whole through the first rank,"
         _check(what, nbytes, self.published.max_memory_bytes // 2, "--memory")
 

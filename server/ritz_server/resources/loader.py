@@ -28,7 +28,7 @@ class MatrixLoader:
         self.spreading = Spreading()
 
     async def outline(self, key: Key) -> MatrixOutline:
-        """Get a matrix's size, type and place, without loading it or waiting for memory."""
+        """Get a matrix's size, type and number of ranks, without loading it or reserving memory."""
         if entry := self.cache.resident(key):
             return MatrixOutline.of_entry(entry)
         A = await asyncio.to_thread(self.cache.outline, key)

@@ -24,10 +24,9 @@ STALL_SECONDS = 20.0
 
 
 class Call:
-    """The caller's identity and the stream of one RPC. A handler gets it in place of gRPC's
-    context.
+    """The caller's identity and the stream of one RPC.
 
-    On a server without tokens, all callers are in one tenant.
+    A handler gets it in place of gRPC's context. Without tokens, all callers are in one tenant.
     """
 
     def __init__(self, context: grpc.aio.ServicerContext[Any, Any], tokens: Tokens | None) -> None:

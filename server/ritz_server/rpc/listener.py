@@ -1,4 +1,4 @@
-"""Where a batch's answers go: to the client, the metrics and the log."""
+"""Passes a batch's answers on to the client, the metrics and the log."""
 
 import logging
 import time

@@ -33,7 +33,7 @@ class WholeMatrix:
         return await asyncio.to_thread(eigenpairs, self.entry.A, self.entry, subspace)
 
     def ritz_vectors(self, pairs: Eigenpairs) -> Iterator[Array]:
-        """The vectors, to be asked for on a thread."""
+        """Return an iterator that computes the Ritz vectors. Advance it off the event loop."""
         return map(pairs.vector, range(len(pairs.values)))
 
     async def declare_symmetry(self, signs: Array) -> None:
@@ -46,7 +46,7 @@ class WholeMatrix:
 
 @dataclass(frozen=True)
 class SpreadMatrix:
-    """A matrix for the ranks. Only its `info` neither loads it nor waits for their turn."""
+    """A matrix that is spread over MPI ranks. All but `info` wait for the ranks, and load it."""
 
     state: ServerState
     executor: MpiExecutor
