@@ -480,6 +480,8 @@ def connect(
 def local(data_dir: str | os.PathLike[str] | None = None, *, threads: int | None = None) -> Client:
     """Start an embedded server, and return a client of it.
 
+    The environment variable ``RITZ_MEMORY`` sets its memory budget, as for `ritz.local`.
+
     Parameters
     ----------
     data_dir, threads : optional

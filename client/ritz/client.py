@@ -254,13 +254,18 @@ def local(data_dir: str | os.PathLike[str] | None = None, *, threads: int | None
     using that folder, the client shares it. After an installation, another process compiles the
     kernels for a few minutes, even if the client is closed. Solves are slower until then.
 
+    To give the server a memory budget, set the environment variable ``RITZ_MEMORY`` before this
+    call, to a size such as ``8G``. The default is half of the machine's memory. ``RITZ_STORAGE``,
+    ``RITZ_THREADS`` and ``RITZ_IDLE_WORK`` also apply, as they do to ``ritz serve``. A server that
+    is already running keeps its own settings, and ignores `threads` too.
+
     Parameters
     ----------
     data_dir : path, optional
         The folder for matrices and cached work. The default is in the user's cache folder, such as
         ``~/.cache/ritz``.
     threads : int, optional
-        Number of cores to solve on. The default is all of them.
+        Number of cores to solve on. The default is ``RITZ_THREADS``, or else all of them.
 
     Returns
     -------
