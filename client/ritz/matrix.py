@@ -117,8 +117,7 @@ class Matrix:
         preconditioner : str, optional
             ``"auto"`` (the default), ``"none"``, ``"jacobi"``, ``"ilu0"``, ``"ilut"``, ``"lu"`` (a
             complete factorisation), ``"amg"``, ``"schwarz"`` or ``"polynomial"``. It is applied on
-            the right, set
-            up once and stored. With a named method, ``"auto"`` means none.
+            the right, set up once and stored. With a named method, ``"auto"`` means none.
         adjoint : bool, optional
             Solve ``A^H x = b``.
         shifts : array_like, optional
