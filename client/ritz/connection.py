@@ -209,8 +209,8 @@ class Connection:
         deadline = time.monotonic() + self._timeout
         while not self._closed and (problem := self._readiness_problem()):
             if time.monotonic() > deadline:
-                plain = not self._credentials.uses_tls(self.address)
-                hint = " If it has TLS, set tls=, --tls or RITZ_TLS." * plain
+                uses_tls = self._credentials.uses_tls(self.address)
+                hint = "" if uses_tls else " If it has TLS, set tls=, --tls or RITZ_TLS."
                 raise UnavailableError(
                     f"no Ritz server was ready at {self.address} within {self._timeout:g} s "
                     f"({problem}). Is `ritz serve` running there?{hint}",

@@ -202,7 +202,7 @@ class MatrixInfo:
         rows = [
             ("fingerprint", self.fingerprint),
             ("matrix", f"{self.kind}, {self.n} x {self.n}, {self.nnz} entries, {self.dtype}"),
-            ("size", decimal(self.nbytes) + ", pinned" * self.pinned),
+            ("size", decimal(self.nbytes) + (", pinned" if self.pinned else "")),
             ("created", printing.local_time(self.created)),
             ("last used", printing.local_time(self.last_used)),
             ("solves", f"{self.solves}, with {self.past_solutions} past solutions stored"),
@@ -219,7 +219,7 @@ class MatrixInfo:
 def _describe_plan(plan: PlanInfo) -> str:
     precision = "single" if plan.single_precision else "double"
     state = plan.activity or ("prepared" if plan.prepared else "may still improve")
-    sizes = f"m = {plan.m}, k = {plan.k}, " * (plan.method != "direct")
+    sizes = "" if plan.method == "direct" else f"m = {plan.m}, k = {plan.k}, "
     sizes += f"{precision} precision, batches of {plan.lanes}"
     return f"for {plan.asked}: {plan.method} with {plan.preconditioner}, {sizes} ({state})"
 
@@ -229,12 +229,12 @@ def _describe_choice(choice: Choice) -> str:
         ("set-up", choice.predicted_seconds, choice.measured_seconds),
         ("a column", choice.predicted_column_seconds, choice.measured_column_seconds),
     ]
-    parts = [f"{choice.name} {choice.outcome}" + f" ({choice.detail})" * bool(choice.detail)]
-    parts += [
-        f"{what} {predicted:.2g} s predicted" + f", {measured:.2g} s measured" * bool(measured)
-        for what, predicted, measured in costs
-        if predicted
-    ]
+    detail = f" ({choice.detail})" if choice.detail else ""
+    parts = [f"{choice.name} {choice.outcome}{detail}"]
+    for what, predicted, measured in costs:
+        if predicted:
+            measurement = f", {measured:.2g} s measured" if measured else ""
+            parts.append(f"{what} {predicted:.2g} s predicted{measurement}")
     if choice.predicted_bytes:
         parts.append(f"peak {decimal(choice.predicted_bytes)}")
     return "; ".join(parts)

@@ -85,7 +85,7 @@ class Result:
             return [f"column {i}" for i in range(len(self.columns))]
         p = len(self.columns) // len(self.shifts)
         names = (f"shift {s if s.imag else s.real:g}" for s in self.shifts)
-        return [name + f", column {i}" * (p > 1) for name in names for i in range(p)]
+        return [f"{name}, column {i}" if p > 1 else name for name in names for i in range(p)]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each column's relative residual against its matvecs. It needs Matplotlib.
@@ -123,7 +123,7 @@ class Result:
         head = "converged" if self.converged else "not converged"
         head = head if count == 1 else f"{done} of {count} converged"
         matvecs = printing.format_matvecs(self.matvecs)
-        method = self.method + ", cache hit" * self.cache_hit
+        method = f"{self.method}, cache hit" if self.cache_hit else self.method
         return f"{head}: residual {self.residual:.2e} after {matvecs} ({method})"
 
     def _repr_html_(self) -> str:

@@ -67,7 +67,7 @@ def _named(contents: Contents, variable: str | None) -> Any:
 
 def _only(contents: Contents, names: list[str], what: str) -> Any:
     if len(names) != 1:
-        advice = ": name the variable" * bool(contents)
+        advice = ": name the variable" if contents else ""
         raise ValueError(f"{what} is ambiguous, as it holds {_listed(contents)}{advice}")
     return contents[names[0]]
 

@@ -170,7 +170,8 @@ def _named_roles(table: Table, names: list[str]) -> list[str]:
 
 def _index_in_doubt(table: Table, at: int) -> ValueError:
     index = "index" if table.values[:, at].real.min() else "index0"
-    before, after = "value," * at, ",value" * (at + 1 < table.values.shape[1])
+    before = "value," * at
+    after = ",value" if at + 1 < table.values.shape[1] else ""
     return ValueError(
         f"its column {at + 1}, from line {table.first_line}, may number the rows or be a vector: "
         f"give '{before}{index}{after}' for row numbers, '{before}skip{after}' for labels, or "
