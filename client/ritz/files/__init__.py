@@ -238,13 +238,12 @@ def _reading(path: Location, options: ReadOptions) -> Iterator[Source]:
             cause = "the size that it declares does not fit in memory"
         elif isinstance(error, OSError) and error.filename:
             cause = str(error.strerror)
+        elif type(error) is ValueError:
+            cause = str(error)
         else:
-            cause = (
-                str(error) if type(error) is ValueError else f"it is damaged or truncated ({error})"
-            )
-        raise InvalidInputError(
-            printable(f"cannot read {path}: {cause}"), "INVALID_FILE"
-        ) from error
+            cause = f"it is damaged or truncated ({error})"
+        message = printable(f"cannot read {path}: {cause}")
+        raise InvalidInputError(message, "INVALID_FILE") from error
 
 
 def _as_matrix(array: Any, limits: Limits) -> "sp.csr_array[Any]":

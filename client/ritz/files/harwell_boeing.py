@@ -38,18 +38,20 @@ _FIELD_BYTES, _PARSING_BYTES = 80, 200
 
 
 def is_harwell_boeing(head: bytes) -> bool:
-    return any(header.search(head, 0, _HEADER_BYTES) for header in (_HEADER, _VECTORS_HEADER))
+    return _find_header(head) is not None
 
 
 def read_harwell_boeing(source: Source) -> Contents:
     head = head_of(source)
-    header = _HEADER.search(head, 0, _HEADER_BYTES) or _VECTORS_HEADER.search(
-        head, 0, _HEADER_BYTES
-    )
+    header = _find_header(head)
     assert header
     with closing(blocks_of(source)) as blocks:
         rest = _Cards(source, blocks, head.count(b"\n", 0, header.end()))
         return _matrix(header, rest) if header.re is _HEADER else _vectors(header, rest)
+
+
+def _find_header(head: bytes) -> re.Match[bytes] | None:
+    return _HEADER.search(head, 0, _HEADER_BYTES) or _VECTORS_HEADER.search(head, 0, _HEADER_BYTES)
 
 
 def _matrix(header: re.Match[bytes], cards: "_Cards") -> Contents:
@@ -60,16 +62,16 @@ def _matrix(header: re.Match[bytes], cards: "_Cards") -> Contents:
     if not rows or not columns or (symmetry in _SYMMETRIES and rows != columns):
         raise ValueError(f"its type does not allow the size {rows} x {columns}")
     cards.is_complex = field == "c"
-    has_rhs = cards.rhs_header()
+    rhs = cards.rhs_header()
     A = cards.sparse((rows, columns), entries, cards.format(2) if field in "rci" else None)
     if symmetry in _SYMMETRIES:
         triangle = Coordinates.of(A)
         triangle.mirror(_SYMMETRIES[symmetry])
         A = triangle.into_csr()
-    if not (has_rhs and (count := int(has_rhs[2]))):
+    if not (rhs and (count := int(rhs[2]))):
         return {"A": A}
-    if has_rhs[1].lower() == b"m":
-        return {"A": A, "b": cards.sparse((rows, count), int(has_rhs[3] or 0), cards.format(3))}
+    if rhs[1].lower() == b"m":
+        return {"A": A, "b": cards.sparse((rows, count), int(rhs[3] or 0), cards.format(3))}
     return {"A": A, "b": cards.dense((rows, count), cards.format(3))}
 
 
@@ -103,6 +105,7 @@ class _Cards:
         return Format.parse(self._formats[which], self._format_line.number)
 
     def rhs_header(self) -> re.Match[bytes] | None:
+        """Take the line that gives the right-hand sides' storage, count and entries, if any."""
         following = list(islice(self._lines, 1))
         match = _RHS.fullmatch(following[0].text) if following else None
         if not match:
@@ -126,7 +129,8 @@ class _Cards:
         return sp.csc_array((values, indices, starts), shape)
 
     def _values(self, count: int, form: Format) -> Array:
-        count *= 1 + self.is_complex
+        if self.is_complex:
+            count *= 2
         values: Array = form.read(self._next(count, form), count).astype(float)
         return values.view(complex) if self.is_complex else values
 

@@ -105,7 +105,9 @@ def _check_variable(variable: memoryview, order: str, limits: Limits) -> None:
         raise ValueError("it is truncated or damaged inside a variable")
     if kind in (_TEXT, _SPARSE, *_NUMERIC):
         # Flags, shape and name, then any indices, then the values' real and any imaginary parts.
-        count = 4 + 2 * (kind == _SPARSE) + (itemsize == 16 and kind != _TEXT)
+        index_parts = 2 if kind == _SPARSE else 0
+        value_parts = 2 if itemsize == 16 and kind != _TEXT else 1
+        count = 3 + index_parts + value_parts
         known = sum(element_kind in _DATA_TYPES for element_kind, _, _ in elements[:count])
         if known < count or elements[1][1] < 4:  # SciPy also crashes on text with no shape
             raise ValueError("it is damaged: a variable lacks a part, or has one of no known type")

@@ -102,8 +102,9 @@ def _read_header(blocks: Iterator[bytes]) -> tuple[_Header, bytes]:
         start, text = len(text), text + more
     assert sizes
     line = text.count(b"\n", 0, sizes.start(1)) + 1
-    indices = 0 if layout == "array" else 2 if kind == "matrix" else 1
-    counts = _counts(sizes[1], (kind == "matrix") + 1 + (layout != "array"), line)
+    axes = 2 if kind == "matrix" else 1
+    indices = 0 if layout == "array" else axes
+    counts = _counts(sizes[1], axes + 1 if indices else axes, line)  # the shape, then any entries
     if kind == "vector":
         counts.insert(1, 1)
     rows, columns = counts[:2]
@@ -188,6 +189,7 @@ class _Rewriter:
     def __init__(self, kinds: list[str]) -> None:
         entry = rb"[ \t]++".join(_NUMBERS[kind] for kind in kinds)
         self._lines = re.compile(rb"(?:\n++|[ \t]*+(?:" + entry + rb"[ \t]*+)?+(?:\n|\Z))*+")
+        self._per_line = len(kinds)
         self._kinds = ", ".join(kinds).replace("index", "integer")
         self.has_points = False
         self._commas_are_not_thousands = False
@@ -207,7 +209,7 @@ class _Rewriter:
             valid = with_decimal_commas if with_decimal_commas == len(text) else valid
         if valid < len(text):
             raise self._error(block, text.count(b"\n", 0, valid), first_line)
-        filled = len(plain.split()) // (self._kinds.count(",") + 1)
+        filled = len(plain.split()) // self._per_line
         # SciPy refuses a plus sign, and crashes on a last line that ends in a blank.
         plain = plain.replace(b"+", b"").removesuffix(b"\n") + b"\n"
         return plain, LineCounts(plain.count(b"\n"), filled)

@@ -39,9 +39,10 @@ def read_npz(archive: Source, members: dict[str, Source]) -> Contents:
     if math.prod(_declared(parts["shape"])[0]) > 64 or any(t.itemsize > 64 for _, t in declared):
         raise ValueError("it is not a sparse matrix as scipy.sparse.save_npz writes one")
     shape = tuple(map(int, read_npy(parts["shape"])))
-    entries, itemsize = _declared(parts["data"])[0], _declared(parts["data"])[1].itemsize
-    archive.limits.reserve_sparse(shape, math.prod(entries), itemsize)
-    if any(math.prod(size) > 2 * max(math.prod(entries), *shape, 1) for size, _ in declared):
+    data_shape, dtype = _declared(parts["data"])
+    entries = math.prod(data_shape)
+    archive.limits.reserve_sparse(shape, entries, dtype.itemsize)
+    if any(math.prod(size) > 2 * max(entries, *shape, 1) for size, _ in declared):
         raise ValueError("its indices are longer than its size and its values allow")
     with archive.open() as file:
         matrix: Any = sp.load_npz(io.BytesIO(archive.read()) if archive.packed else file)

@@ -58,9 +58,8 @@ def read_octave(source: Source) -> Contents:
     for variable in variables:
         prefix = f"{variable.name}."
         fields = [(prefix + field.name, field) for field in _children(variable, variables)]
-        for name, item in (
-            fields if variable.kind == "scalar struct" else [(variable.name, variable)]
-        ):
+        named = fields if variable.kind == "scalar struct" else [(variable.name, variable)]
+        for name, item in named:
             if (array := _array(item, source.limits)) is not None:
                 contents[name] = array
     return contents
@@ -154,7 +153,7 @@ def _numbers(variable: _Variable, shape: tuple[int, ...], limits: Limits) -> Arr
         except ValueError as error:
             where = f"{variable.name}, counting line {variable.first_line} as line 1"
             raise ValueError(f"in {where}, {error}") from error
-        indices = 2 * variable.kind.startswith("sparse")
+        indices = 2 if variable.kind.startswith("sparse") else 0
         if is_complex and numbers.shape[1] == 2 * shape[1] - indices:
             values = np.ascontiguousarray(numbers[:, indices:]).view(complex)
             numbers = np.column_stack([numbers[:, :indices], values])

@@ -90,7 +90,9 @@ def _description_bits(sample: bytes, scalar: str) -> float:
     common = np.median(exponents)
     distances = np.append(exponents - common, common)
     total += (2 + 2 * np.log2(1 + abs(distances) / 2)).sum()
-    return float(total + _COMPLEX64_BITS * (precision == 24 and values.imag.any()))
+    if scalar == "complex64" and values.imag.any():
+        total += _COMPLEX64_BITS
+    return float(total)
 
 
 def _significand_bits(value: float, pattern: int, precision: int) -> float:
@@ -101,5 +103,7 @@ def _significand_bits(value: float, pattern: int, precision: int) -> float:
     digits = len(text.partition("e")[0]) - 1
     of_a_type = next(width for width in (24, 53, 113) if used <= width)
     short = min(1.2 * used, 3.4 * digits + 2 if digits <= 12 else math.inf)
-    short += _FRACTION_BITS * (not value.is_integer() or value > 1e15)
-    return 1 + min(short, of_a_type - 1 + 2 * (of_a_type < precision))
+    if not value.is_integer() or value > 1e15:
+        short += _FRACTION_BITS
+    full = of_a_type + 1 if of_a_type < precision else of_a_type - 1
+    return 1 + min(short, full)

@@ -103,8 +103,9 @@ def _check_no_thousands(table: Table, source: Source) -> None:
 
 def _given_roles(roles: list[str], width: int) -> list[str]:
     """Extend the roles to all columns, by repeating the last value or complex pair."""
-    repeated = roles[-2:] if roles[-1] in PARTS else ["value"] * (roles[-1] == "value")
-    roles = roles + list(islice(cycle(repeated), max(width - len(roles), 0)))
+    if roles[-1] in (*PARTS, "value"):
+        repeated = roles[-2:] if roles[-1] in PARTS else ["value"]
+        roles = roles + list(islice(cycle(repeated), max(width - len(roles), 0)))
     indices = sum(role in _BASES for role in roles)
     if len(roles) != width or indices > 1 or not {"value", "real"} & set(roles):
         raise ValueError(

@@ -196,10 +196,10 @@ def _first_row(lines: list[tuple[int, str]], header: bool | None) -> int:
         return first
     (number, text), following = lines[first], lines[first + 1][0]
     if header is None:
-        return first + bool(_PANDAS_HEADER.fullmatch(text))
+        return first + 1 if _PANDAS_HEADER.fullmatch(text) else first
     is_under_title = first and number - lines[first - 1][0] > following - number
     is_header = not first or (is_under_title and _PANDAS_HEADER.fullmatch("," + text.lstrip(",")))
-    return first + bool(header and is_header)
+    return first + 1 if header and is_header else first
 
 
 def _with_complex_pairs(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
@@ -243,7 +243,8 @@ def _fields(line: str, separator: str) -> list[str]:
 
 def _names(header: str, separator: str) -> list[str]:
     """Split a header into column names. A leading tab means that the first name is empty."""
-    return [""] * (header[:1] == separator == "\t") + _fields(header, separator)
+    names = _fields(header, separator)
+    return ["", *names] if separator == "\t" and header.startswith("\t") else names
 
 
 def _names_in_comment(lines: list[Line], first_row: int, separator: str) -> list[str]:

@@ -136,7 +136,7 @@ def _axis_columns(names: list[str], columns: list[int]) -> list[int]:
 def _value_columns(table: Table, columns: list[int]) -> list[int]:
     """Of the columns beside the row and column numbers, return the value, or its two parts."""
     is_part = any(part.search(table.names[0].lower()) for part in (_REAL_NAME, _IMAGINARY_NAME))
-    could_count_lines = len(columns) > 1 + is_part and columns[0] == 0
+    could_count_lines = len(columns) > (2 if is_part else 1) and columns[0] == 0
     if could_count_lines and (np.diff(table.values[:, 0]) == 1).all():
         columns = columns[1:]
     if len(columns) != 2:

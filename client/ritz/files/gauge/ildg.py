@@ -38,10 +38,8 @@ def read(data: bytes, given: Shape | None) -> Array:
             int(_element(records, "scidac-checksum", name), 16) for name in ("suma", "sumb")
         )
         sites = np.frombuffer(body, np.uint8).reshape(math.prod(shape), -1)
-        checks.check_sums(
-            stated,
-            checks.rotated_sums(np.fromiter((zlib.crc32(site.data) for site in sites), np.uint32)),
-        )
+        crcs = np.fromiter((zlib.crc32(site.data) for site in sites), np.uint32)
+        checks.check_sums(stated, checks.rotated_sums(crcs))
     else:
         checks.check_unitary(links)
     if stated_plaquette := re.search(rb"plaquette\s*=\s*(\S+)", records.get("xlf-info", b"")):
@@ -71,9 +69,8 @@ def _element(records: dict[str, bytes], record: str, name: str) -> str:
 
 def _shape(records: dict[str, bytes], given: Shape | None, nbytes: int) -> Shape:
     extents = [_element(records, "ildg-format", f"l{axis}") for axis in "xyzt"]
-    extents = (
-        extents if all(extents) else _element(records, "scidac-private-file-xml", "dims").split()
-    )
+    if not all(extents):
+        extents = _element(records, "scidac-private-file-xml", "dims").split()
     if not (extents or given):
         sites = f"{nbytes // (8 * _SITE_REALS)} sites in double precision"
         raise ValueError(
