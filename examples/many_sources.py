@@ -33,7 +33,8 @@ sources = basis.probes(candidates).tocsr()[:, inner].T
 sensors = basis.probes(np.array([[0.9, 0.9, 0.9, 0.6], [0.2, 0.5, 0.8, 0.4]])).tocsr()[:, inner]
 
 with tempfile.TemporaryDirectory() as folder, ritz.local(folder) as client:
-    matrix, start = client.matrix(A), time.perf_counter()
+    matrix = client.matrix(A)
+    start = time.perf_counter()
     plumes = matrix.solve(sources, rtol=1e-10)
     print(f"{A.shape[0]} unknowns, {time.perf_counter() - start:.2f} s, {plumes}")
     influence = matrix.solve(sensors.T, adjoint=True, rtol=1e-10)

@@ -72,7 +72,8 @@ class Background:
         self._pool = parent_only(ThreadPoolExecutor(_THREADS, thread_name_prefix="ritz-client"))
 
     def submit(self, action: Callable[[], T]) -> Future[T]:
-        self._pool.submit((task := _Task[T]()).run, action)
+        task = _Task[T]()
+        self._pool.submit(task.run, action)
         return task
 
 

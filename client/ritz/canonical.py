@@ -51,7 +51,9 @@ def numbers(values: Any, name: str, reason: str) -> Array:
 def check_sparse_structure(A: Any) -> None:
     """Refuse a sparse array whose indices would send SciPy's compiled conversions out of bounds."""
     if A.format in ("csr", "csc", "bsr"):
-        rows, columns = (1, *A.shape)[-2:][:: -1 if A.format == "csc" else 1]
+        rows, columns = (1, *A.shape)[-2:]  # a one-dimensional array is a single row
+        if A.format == "csc":
+            rows, columns = columns, rows
         height, width = A.blocksize if A.format == "bsr" else (1, 1)
         if len(A.indptr) != rows // height + 1:
             raise InvalidInputError("the row pointer has the wrong length", "INVALID_MATRIX")

@@ -104,11 +104,13 @@ class Connection:
 
     def metadata(self, fingerprint: str = "") -> Metadata:
         """Return a call's headers: the token, and the fingerprint for load balancers."""
-        token, named = self._credentials.token, fingerprint.isascii() and fingerprint.isalnum()
+        token = self._credentials.token
         pairs = [("authorization", f"Bearer {token}")] if token else []
-        return (*pairs, ("ritz-fingerprint", fingerprint[:64])) if named else tuple(pairs)
+        if fingerprint.isascii() and fingerprint.isalnum():
+            pairs.append(("ritz-fingerprint", fingerprint[:64]))
+        return tuple(pairs)
 
-    def call(self, action: Callable[[Stub], T], progress: Callable[[], int] = int) -> T:
+    def call(self, action: Callable[[Stub], T], progress: Callable[[], int] = lambda: 0) -> T:
         """Make an idempotent call, and retry it after a disconnection.
 
         `progress` returns a number that changes whenever the call has advanced, which resets the
@@ -131,7 +133,8 @@ class Connection:
                 silences += 1
             except UnavailableError as error:
                 pause(0)
-                failures, before = failures + 1 if progress() == before else 1, progress()
+                failures = failures + 1 if progress() == before else 1
+                before = progress()
                 if failures == _MAX_DISCONNECTIONS:
                     message = f"the server at {self.address} keeps disconnecting: {error}"
                     raise UnavailableError(message, error.reason) from None

@@ -27,7 +27,8 @@ class Credentials:
         token = os.environ.get("RITZ_TOKEN", "") if token is None else token
         if not (isinstance(token, str) and token.isascii() and token.strip().isprintable()):
             raise InvalidInputError("a token is one line of ASCII text", "INVALID_TOKEN")
-        tls = os.environ.get("RITZ_TLS") or None if tls is None else tls
+        if tls is None:
+            tls = os.environ.get("RITZ_TLS") or None
         tls = _BOOLEANS.get(tls.lower(), tls) if isinstance(tls, str) else tls
         if tls is None or isinstance(tls, bool):
             return cls(token.strip(), tls, None)
@@ -37,7 +38,9 @@ class Credentials:
         """Whether to use TLS. By default it is used if a token would leave this machine."""
         if address.startswith("unix:"):
             return False
-        return bool(self.token) and not is_local(address) if self.tls is None else self.tls
+        if self.tls is not None:
+            return self.tls
+        return bool(self.token) and not is_local(address)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave a token out of a pickle if RITZ_TOKEN has it, and read that variable on loading."""

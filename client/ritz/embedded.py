@@ -88,7 +88,9 @@ class EmbeddedServer:
             raise UnavailableError(message, "UNAVAILABLE")
         flags = ["--data", str(self._data), "--listen", self._address, *self._flags]
         inherited = {
-            k: v for k, v in os.environ.items() if k in _INHERITED_SETTINGS or k[:5] != "RITZ_"
+            name: value
+            for name, value in os.environ.items()
+            if name in _INHERITED_SETTINGS or not name.startswith("RITZ_")
         }
         with log.open("wb") as output:
             self._process = subprocess.Popen(

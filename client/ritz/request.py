@@ -41,6 +41,7 @@ class Request:
         if x0 is not None:
             self._blocks.append(Vectors("x0", x0, n, self._shape, copy=copy))
         self._shifts = tuple(complex(s.real, s.imag) for s in self._options.shifts)
+        self._systems = len(self._shifts) or 1  # for each column
         self._scalar = scalar_of(np.result_type(*(block.dtype for block in self._blocks)))
         self._columns: dict[int, list[Column]] = {}  # with an outcome for each shift
         self._incomplete: dict[int, dict[int, Column]] = {}
@@ -66,7 +67,7 @@ class Request:
         """
         if timeout is not None:
             self._options.timeout = timeout
-        self._sent = [i for i in range(self._count) if i not in self._columns]
+        self._sent = self._unanswered_numbers()
         self._arriving.clear()
         self._incomplete.clear()
         batch = pb.Batch(
@@ -105,8 +106,8 @@ class Request:
         if self._X is None:
             shifts = np.array(self._shifts)
             kind = np.result_type(dtype, dtype_of(self._scalar), 1j if shifts.imag.any() else 1.0)
-            self._X = np.empty((len(self._shifts) or 1, self._count, self._n), kind)
-        numbers = [i for i in range(self._count) if i not in self._columns]
+            self._X = np.empty((self._systems, self._count, self._n), kind)
+        numbers = self._unanswered_numbers()
         columns = (each.columns(numbers, self._X.dtype, sparse=False) for each in self._blocks)
         self._incomplete.clear()
         for number, *vectors in zip(numbers, *columns, strict=True):
@@ -122,16 +123,19 @@ class Request:
         x = self._X.transpose(0, 2, 1).reshape(-1, *self._shape)
         return Result(x=x if self._shifts else x[0], columns=columns, shifts=self._shifts or None)
 
+    def _unanswered_numbers(self) -> list[int]:
+        return [i for i in range(self._count) if i not in self._columns]
+
     def _record(self, number: int, shift: int, column: Column) -> None:
         """Record the outcome for one shift. The column is answered once all shifts are in."""
-        (found := self._incomplete.setdefault(number, {}))[shift] = column
-        if len(found) == (len(self._shifts) or 1):
-            each = self._columns[number] = [
-                c for _, c in sorted(self._incomplete.pop(number).items())
-            ]
-            self._report_progress(
-                number, sum(c.matvecs for c in each), max(c.residual for c in each), done=True
-            )
+        by_shift = self._incomplete.setdefault(number, {})
+        by_shift[shift] = column
+        if len(by_shift) == self._systems:
+            del self._incomplete[number]
+            outcomes = self._columns[number] = [by_shift[s] for s in sorted(by_shift)]
+            matvecs = sum(outcome.matvecs for outcome in outcomes)
+            residual = max(outcome.residual for outcome in outcomes)
+            self._report_progress(number, matvecs, residual, done=True)
 
     def _payload(self, numbers: list[int], sparse: bool) -> Iterator[Array]:
         dtype = dtype_of(self._scalar)
@@ -142,9 +146,7 @@ class Request:
     def _begin_answer(self, answer: pb.Answer) -> tuple[int, int, Column, Assembler]:
         """Decode an answer's header, and set up the assembly of its payload in place."""
         if self._X is None:
-            self._X = np.empty(
-                (len(self._shifts) or 1, self._count, self._n), dtype_of(answer.scalar)
-            )
+            self._X = np.empty((self._systems, self._count, self._n), dtype_of(answer.scalar))
         tested = answer.HasField("equilibrated_residual")
         column = Column(
             status=Status[pb.Status.Name(answer.status).removeprefix("STATUS_")],
@@ -157,12 +159,8 @@ class Request:
             rows_converged=not answer.rows_unconverged,
         )
         number = self._sent[answer.column]
-        return (
-            number,
-            answer.shift,
-            column,
-            Assembler([self._X[answer.shift, number], column.history]),
-        )
+        assembler = Assembler([self._X[answer.shift, number], column.history])
+        return number, answer.shift, column, assembler
 
     def _report_progress(
         self, column: int, matvecs: int, residual: float, *, done: bool, activity: str = ""

@@ -26,7 +26,8 @@ def save(path: Path, draw: Callable[[Any], object]) -> None:
     """Draw into a file without opening a window, so that it works over ssh."""
     from matplotlib.figure import Figure
 
-    draw((figure := Figure(figsize=(7, 4.5), layout="constrained")).subplots())
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    draw(figure.subplots())
     figure.savefig(path, dpi=130)
 
 

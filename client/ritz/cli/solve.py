@@ -84,20 +84,21 @@ def solve(
             warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
         ):
             result = matrix.solve(b, progress=progress, **options)
-        facts = {"fingerprint": matrix.fingerprint, "seconds": time.perf_counter() - start}
+        seconds = time.perf_counter() - start
     if output:
         writing.write_solution(output, result.x.T if as_table else result.x)
     if plot:
         pictures.save(plot, result.plot)
     if as_json:
         columns = [{"status": c.status.value} | _json_fields(c) for c in result.columns]
-        click.echo(json.dumps(_json_fields(result) | facts | {"columns": columns}))
+        facts = {"fingerprint": matrix.fingerprint, "seconds": seconds, "columns": columns}
+        click.echo(json.dumps(_json_fields(result) | facts))
     else:
         rows = {"matrix": f"{matrix.fingerprint[:12]}, order {len(b)}", "b": source}
-        rows |= _report(result, facts["seconds"]) | {
-            "x": str(output or "not written (use -o X.npy)")
-        }
-        rows |= {"plot": str(plot)} if plot else {}
+        rows |= _report(result, seconds)
+        rows["x"] = str(output or "not written (use -o X.npy)")
+        if plot:
+            rows["plot"] = str(plot)
         click.echo(text_table((name, printable(value)) for name, value in rows.items()))
     if message := warning_for(result, command_line=True):
         click.echo(f"Warning: {message}", err=True)
@@ -109,7 +110,7 @@ def _json_fields(outcome: Result | Column) -> dict[str, Any]:
     return {name: getattr(outcome, name) for name in names}
 
 
-def _report(result: Result, seconds: object) -> dict[str, str]:
+def _report(result: Result, seconds: float) -> dict[str, str]:
     done = sum(column.converged for column in result.columns)
     return {
         "converged": f"{'yes' if result.converged else 'no'}, {done} of {len(result.columns)}",

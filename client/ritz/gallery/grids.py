@@ -36,10 +36,10 @@ def bidiagonal(n: int = 2000) -> Any:
     return (sp.diags_array(diagonal) + sp.eye_array(n, k=1)).tocsr()
 
 
-def _along(axis: int, matrix: Any, dims: int = 3) -> Any:
+def _along(axis: int, matrix: Any) -> Any:
     """Apply a one-dimensional operator along one axis of the grid, by Kronecker products."""
     out: Any = sp.eye_array(1)
-    for d in range(dims):
+    for d in range(3):
         out = sp.kron(out, matrix if d == axis else sp.eye_array(matrix.shape[0]))
     return out.tocsr()
 
