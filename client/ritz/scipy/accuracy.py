@@ -32,16 +32,16 @@ class Magnitudes:
             vars(self.entries).update(vars(A), data=np.abs(A.data))
         else:
             self.entries = np.abs(A)
-        self.rows: Array = self.entries @ np.ones(A.shape[0], self.entries.dtype)
+        self.row_sums: Array = self.entries @ np.ones(A.shape[0], self.entries.dtype)
         """The sum of each row."""
-        self.largest = float(self.rows.max(initial=0))
+        self.inf_norm = float(self.row_sums.max(initial=0))
         """The infinity norm. It is not finite if an entry is not."""
         self._eps = float(np.finfo(A.dtype).eps)
 
     @cached_property
     def weights(self) -> Array:
         """The diagonal D that equilibrates the rows."""
-        rows = np.where(self.rows > 0, self.rows, self.largest or 1).astype(float)
+        rows = np.where(self.row_sums > 0, self.row_sums, self.inf_norm or 1).astype(float)
         return np.asarray(1 / np.maximum(rows, np.finfo(float).tiny))
 
     def equilibrated(self, r: Array, b: Array) -> float:
@@ -53,7 +53,7 @@ class Magnitudes:
         """Return the plain and the equilibrated residual of x, as multiples of their bounds."""
         r = system.b - self.A @ x
         plain = norm(r) / system.target if system.target else np.inf if r.any() else 0.0
-        if self.largest <= _SLACK * self.rows.min():
+        if self.inf_norm <= _SLACK * self.row_sums.min():
             return plain, plain
         tolerance = max(system.rtol or _TIGHTEST_BY_ATOL, system.target / system.b_norm)
         return plain, self.equilibrated(r, system.b) / (_SLACK * max(tolerance, 1e-14))
@@ -63,12 +63,12 @@ class Magnitudes:
 
         This is the quick test, which nearly every direct solve passes.
         """
-        if not self.is_even:
+        if not self.is_evenly_scaled:
             return False
         residual, size, rounding = _sizes(r), _sizes(b), _STABLE * self._eps
         if _all(residual <= rounding * size):
             return True
-        stable = residual <= rounding * self.largest * _sizes(x)
+        stable = residual <= rounding * self.inf_norm * _sizes(x)
         return _all(stable & (residual <= self._eps**0.4 * size))
 
     def terms(self, x: Array, b: Array) -> Array:
@@ -77,7 +77,7 @@ class Magnitudes:
         terms += np.abs(b)
         return terms
 
-    def instability(self, r: Array, terms: Array) -> float:
+    def backward_error(self, r: Array, terms: Array) -> float:
         """Return the componentwise backward error, as a multiple of a stable factorisation's.
 
         No scaling of rows or columns changes it (Oettli and Prager, 1964).
@@ -89,7 +89,7 @@ class Magnitudes:
         """Whether the normwise backward error is small, with the rows equilibrated."""
         return self.equilibrated(r, terms) <= _STABLE * self._eps
 
-    def doubt(self, r: Array, b: Array, *, stable: bool) -> str:
+    def warning(self, r: Array, b: Array, *, stable: bool) -> str:
         """Return the warning that a direct solve's residual calls for, or ""."""
         weights = self.weights if r.ndim == 1 else self.weights[:, None]
         residual, size = _sizes(weights * r), _sizes(weights * b)
@@ -101,19 +101,19 @@ class Magnitudes:
         return inaccuracy(self.equilibrated(r, b)) + cause
 
     @cached_property
-    def columns(self) -> Array:
+    def column_sums(self) -> Array:
         """The sum of each column of a sparse matrix. That of an empty one may be wrong."""
         entries = self.entries
         if entries.format == "csr":
-            return np.bincount(entries.indices, entries.data, len(self.rows))
+            return np.bincount(entries.indices, entries.data, len(self.row_sums))
         return np.add.reduceat(entries.data, np.minimum(entries.indptr[:-1], entries.nnz - 1))
 
     @cached_property
-    def is_even(self) -> bool:
+    def is_evenly_scaled(self) -> bool:
         """Whether the rows of a sparse matrix are of like size, and its columns too."""
-        if not 0 < self.largest <= _EVEN * self.rows.min():
+        if not 0 < self.inf_norm <= _EVEN * self.row_sums.min():
             return False
-        return bool(self.columns.max() <= _EVEN * self.columns.min())
+        return bool(self.column_sums.max() <= _EVEN * self.column_sums.min())
 
 
 def probe(A: Any) -> Array:

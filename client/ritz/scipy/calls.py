@@ -34,5 +34,5 @@ class Outcome(NamedTuple):
     x: Array
     converged: bool
     iterations: int
-    doubt: str = ""
+    warning: str = ""
     """The warning that a converged x calls for."""

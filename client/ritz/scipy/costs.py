@@ -79,11 +79,11 @@ def exceeds_superlu(A: Any, price: Price) -> bool:
     return bool(A.shape[0] > 5e6 or A.size > 5e7 or price.solve > 0.5)
 
 
-def server_price(A: Any, superlu: Price, *, factorises: bool) -> Price:
-    """Return what a running server takes. Unless it `factorises`, it may also iterate."""
+def server_price(A: Any, superlu: Price, *, must_factorise: bool) -> Price:
+    """Return what a running server takes. Without `must_factorise`, it may also iterate."""
     upload, direct = 3e-7 * A.size, superlu.set_up / 4
-    set_up = SERVER_SECONDS + upload + (direct if factorises else min(direct, 1e-6 * A.size))
-    solve = superlu.solve / 3 if factorises else min(superlu.solve / 3, 100 * matvec_seconds(A))
+    set_up = SERVER_SECONDS + upload + (direct if must_factorise else min(direct, 1e-6 * A.size))
+    solve = superlu.solve / 3 if must_factorise else min(superlu.solve / 3, 100 * matvec_seconds(A))
     return Price(set_up, 3e-3 + 2e-7 * A.shape[0] + solve)
 
 

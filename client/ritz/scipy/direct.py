@@ -70,7 +70,7 @@ def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = T
     if 0 in b.shape:
         return b.copy()
     try:
-        x, doubt = (_solve_block if is_block else _solve_dense)(
+        x, warning = (_solve_block if is_block else _solve_dense)(
             summed(A), b, {"permc_spec": permc_spec}
         )
     except RuntimeError as error:
@@ -78,8 +78,8 @@ def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = T
             raise
         warnings.warn("Matrix is exactly singular", MatrixRankWarning, stacklevel=2)
         return np.full_like(b, np.nan)
-    if doubt:
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+    if warning:
+        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
     return x
 
 
@@ -168,14 +168,14 @@ def factorized(A: Any) -> Callable[..., Array]:
 
 
 def _solve_dense(A: Any, b: Array, options: dict[str, Any]) -> tuple[Array, str]:
-    return recall_or_factorise(A, options, factorises=False).solve(b)
+    return recall_or_factorise(A, options, must_factorise=False).solve(b)
 
 
 def _solve_block(A: Any, B: Any, options: dict[str, Any]) -> tuple[Any, str]:
-    factors, B = recall_or_factorise(A, options, factorises=True), compressed(B).tocsc()
-    width, blocks, doubts = max(16, _BLOCK // A.shape[0]), [], []
+    factors, B = recall_or_factorise(A, options, must_factorise=True), compressed(B).tocsc()
+    width, blocks, messages = max(16, _BLOCK // A.shape[0]), [], []
     for start in range(0, B.shape[1], width):
-        X, doubt = factors.solve(B[:, start : start + width].toarray())
+        X, warning = factors.solve(B[:, start : start + width].toarray())
         blocks.append(sp.csc_array(X))
-        doubts.append(doubt)
-    return type(A)(sp.hstack(blocks, format="csc")), max(doubts)
+        messages.append(warning)
+    return type(A)(sp.hstack(blocks, format="csc")), max(messages)

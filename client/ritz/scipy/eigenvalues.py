@@ -141,7 +141,7 @@ class _ShiftedInverse:
 
     @cached_property
     def _factors(self) -> Factors:
-        return recall_or_factorise(self._shifted, {}, factorises=True)
+        return recall_or_factorise(self._shifted, {}, must_factorise=True)
 
     def _iterate(self, b: Array) -> Array:
         """Solve with an operator, to SciPy's tolerance at least.

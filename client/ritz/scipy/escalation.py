@@ -90,7 +90,7 @@ class Escalation:
         record.last_seconds = seconds
         record.forgone += max(0.0, seconds - (record.superlu or self._least).solve)
         if record.superlu and not record.is_on_server:
-            remote = costs.server_price(self._A, record.superlu, factorises=False)
+            remote = costs.server_price(self._A, record.superlu, must_factorise=False)
             server.forgo(min(seconds, record.superlu.set_up) - sum(remote))
         _records.put(self._key, record, record.factors.nbytes if record.factors else 0)
 
@@ -101,7 +101,7 @@ class Escalation:
             record.superlu = costs.greatest_superlu_price(self._canonical(copy=False))
         local, remote = (
             record.superlu,
-            costs.server_price(self._A, record.superlu, factorises=False),
+            costs.server_price(self._A, record.superlu, must_factorise=False),
         )
         if record.factors or record.is_on_server:
             return Price(0, (local if record.factors else remote).solve), record.is_on_server
@@ -153,5 +153,5 @@ def _regular_factors(A: Any) -> SuperLuFactors | None:
         factors = SuperLuFactors(A, {})
     except RuntimeError:
         return None
-    _, doubt = factors.solve(abs(A) @ np.ones(A.shape[0]) * probe(A))
-    return None if doubt else factors
+    _, warning = factors.solve(abs(A) @ np.ones(A.shape[0]) * probe(A))
+    return None if warning else factors

@@ -15,6 +15,7 @@ from ritz_proto.arrays import Array
 # The rest of an iteration is never predicted to take more than this multiple of its past.
 _FORESIGHT = 4
 
+# A method is given up if the true residual belies its estimate more often than this.
 _FAILED_CHECKS = 3
 
 
@@ -44,7 +45,8 @@ class _Solve:
             steps_left=self._limit if call.counts_steps else math.inf,
             on_step=self._report_norm if call.on_norm else None,
         )
-        self._rates = costs.matvec_seconds(A), costs.vector_seconds(A)
+        self._matvec_seconds = costs.matvec_seconds(A)
+        self._vector_seconds = costs.vector_seconds(A)
         self._iterations, self._remaining, self._is_verified = 0, 0.0, False
 
     def run(self) -> Outcome:
@@ -58,7 +60,7 @@ class _Solve:
 
     @property
     def _seconds(self) -> float:
-        return self._it.matvecs * self._rates[0] + self._it.passes * self._rates[1]
+        return self._it.matvecs * self._matvec_seconds + self._it.passes * self._vector_seconds
 
     @property
     def _x(self) -> Array:
@@ -109,9 +111,8 @@ class _Solve:
         matvecs, allowed = None, math.inf
         if self._system.maxiter is not None:
             matvecs = max(0, self._limit * call.matvecs - self._it.matvecs)
-            allowed = min(matvecs, (self._limit - 1) * call.matvecs) * (
-                self._rates[0] + 10 * self._rates[1]
-            )
+            step_seconds = self._matvec_seconds + 10 * self._vector_seconds
+            allowed = min(matvecs, (self._limit - 1) * call.matvecs) * step_seconds
         if not (escalation.is_possible if forced else escalation.pays(self._remaining, allowed)):
             return None
         limit = None if matvecs is None else min(matvecs + 3, 2**62)

@@ -26,11 +26,11 @@ _EXPECTED_SOLVES = 200
 class ServerFactors:
     """A matrix on a server. SuperLU decides any system that the server does not solve."""
 
-    def __init__(self, A: Any, options: dict[str, Any], *, factorises: bool) -> None:
-        """Unless it `factorises`, the server may also iterate."""
+    def __init__(self, A: Any, options: dict[str, Any], *, must_factorise: bool) -> None:
+        """Without `must_factorise`, the server may also iterate."""
         self._A, self._options = A, options
         self._matrix: Matrix = server.client()._handle(A)
-        self._preconditioner = "lu" if factorises else "auto"
+        self._preconditioner = "lu" if must_factorise else "auto"
         self._has_failed = False
 
     @cached_property
@@ -73,7 +73,7 @@ class ServerFactors:
         with np.errstate(all="ignore"):
             side = Magnitudes(self._A.T if transpose else self._A)
             r = b - side.A @ x
-            is_right = side.is_stable(r, side.terms(x, b)) and not side.doubt(r, b, stable=True)
+            is_right = side.is_stable(r, side.terms(x, b)) and not side.warning(r, b, stable=True)
         return (x, "") if is_right else None
 
 
@@ -83,13 +83,13 @@ Factors = SuperLuFactors | ServerFactors
 _kept: Recent[list[SuperLuFactors]] = Recent(64, KEPT_BYTES)
 
 
-def suits_server(A: Any, *, factorises: bool) -> bool:
+def suits_server(A: Any, *, must_factorise: bool) -> bool:
     """Whether a server is predicted to solve sooner than SuperLU, even if it has to be started."""
     if len(A.data) < costs.LEAST_WEIGHED:
         return False
     local = costs.likely_superlu_price(A)
-    remote = costs.server_price(A, local, factorises=factorises)
-    slower = max(0.0, remote.solve - local.solve) * (_EXPECTED_SOLVES if factorises else 1)
+    remote = costs.server_price(A, local, must_factorise=must_factorise)
+    slower = max(0.0, remote.solve - local.solve) * (_EXPECTED_SOLVES if must_factorise else 1)
     saving = local.set_up - remote.set_up - slower
     if saving > server.start_seconds() or costs.exceeds_superlu(A, local):
         return bool(np.isfinite(A.data).all())
@@ -97,16 +97,16 @@ def suits_server(A: Any, *, factorises: bool) -> bool:
     return False
 
 
-def factorise(A: Any, options: dict[str, Any], *, factorises: bool) -> Factors:
+def factorise(A: Any, options: dict[str, Any], *, must_factorise: bool) -> Factors:
     """Return the means to solve with a CSR or CSC matrix, which must not change afterwards."""
-    if suits_server(A, factorises=factorises):
+    if suits_server(A, must_factorise=must_factorise):
         server.log.debug("n = %d: server", A.shape[0])
-        return ServerFactors(A, options, factorises=factorises)
+        return ServerFactors(A, options, must_factorise=must_factorise)
     server.log.debug("n = %d: SuperLU", A.shape[0])
     return SuperLuFactors(A, options)
 
 
-def recall_or_factorise(A: Any, options: dict[str, Any], *, factorises: bool) -> Factors:
+def recall_or_factorise(A: Any, options: dict[str, Any], *, must_factorise: bool) -> Factors:
     """Like `factorise`, but SuperLU's factors are kept from the second call with a matrix on."""
     key = digest(A), repr(options)
     seen = _kept.take(key)
@@ -115,7 +115,7 @@ def recall_or_factorise(A: Any, options: dict[str, Any], *, factorises: bool) ->
     factors = (
         seen[0]
         if seen
-        else factorise(A if seen is None else A.copy(), options, factorises=factorises)
+        else factorise(A if seen is None else A.copy(), options, must_factorise=must_factorise)
     )
     if seen is not None and isinstance(factors, SuperLuFactors):
         _kept.put(key, [factors], factors.nbytes)

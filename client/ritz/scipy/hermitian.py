@@ -15,7 +15,8 @@ from ritz.scipy.calls import Call, Outcome
 from ritz.scipy.recycling import LanczosWindow, Subspace
 from ritz_proto.arrays import Array
 
-_FAILED_CHECKS = 3
+# Times that plain CG starts again from its iterate, after it has broken down or drifted.
+_RESTARTS = 3
 
 # Deflation is given up if a solve takes this multiple of the iterations that it would without.
 _PATIENCE = 1.5
@@ -55,7 +56,7 @@ class DeflatedCg:
         outcome = solve.run(None, self._window)
         if outcome and outcome.converged:
             self._plain_pace = outcome.iterations / solve.digits
-        for _ in range(_FAILED_CHECKS):
+        for _ in range(_RESTARTS):
             outcome = outcome or solve.run(None, None)
         return outcome
 

@@ -23,8 +23,8 @@ def solve(system: System, call: Call) -> tuple[Array, int]:
         if isinstance(error.__cause__, StopIteration):  # a callback's, wrapped by a generator
             raise error.__cause__ from None
         raise
-    if outcome.converged and outcome.doubt:
-        warnings.warn(outcome.doubt, ConvergenceWarning, stacklevel=3)
+    if outcome.converged and outcome.warning:
+        warnings.warn(outcome.warning, ConvergenceWarning, stacklevel=3)
     return outcome.x, 0 if outcome.converged else max(outcome.iterations, 1)
 
 

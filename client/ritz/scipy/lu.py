@@ -64,14 +64,14 @@ class Factorisation:
 
     def _factorise_now(self) -> None:
         """Do the work, so that a singular matrix is reported before any solve."""
-        self._factors = factorise(self._A, self._options, factorises=True)
+        self._factors = factorise(self._A, self._options, must_factorise=True)
         if isinstance(self._factors, ServerFactors):
             self._factors.solve(probe(self._A))
 
     @cached_property
     def _factors(self) -> Factors:
         """Those of an unpickled copy. A worker that gets many copies factorises twice at most."""
-        return recall_or_factorise(self._A, self._options, factorises=True)
+        return recall_or_factorise(self._A, self._options, must_factorise=True)
 
     @cached_property
     def _in_double(self) -> "Factorisation":
@@ -93,7 +93,7 @@ class Factorisation:
         if not b.size:
             return b.copy()
         conjugate = trans in "Hh"
-        x, doubt = self._factors.solve(b.conj() if conjugate else b, trans not in "Nn")
-        if doubt:
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+        x, warning = self._factors.solve(b.conj() if conjugate else b, trans not in "Nn")
+        if warning:
+            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
         return x.conj() if conjugate else x

@@ -126,8 +126,8 @@ def _by_solver(kept: _KeptSolver, system: System, call: Call) -> Outcome:
     if call.on_norm:
         for residual in column.history[1:][: system.maxiter if call.counts_steps else None]:
             call.on_norm(residual)
-    doubt = "" if column.rows_converged else inaccuracy(column.equilibrated_residual)
-    return Outcome(column.x, column.converged, -(-column.matvecs // call.matvecs), doubt)
+    warning = "" if column.rows_converged else inaccuracy(column.equilibrated_residual)
+    return Outcome(column.x, column.converged, -(-column.matvecs // call.matvecs), warning)
 
 
 def _key(system: System) -> Hashable:

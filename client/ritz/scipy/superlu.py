@@ -62,7 +62,7 @@ class SuperLuFactors:
                 y, s, terms, new_error = self._refined(side, y, b, b - side.A @ y, transpose)
                 if new_error < error:
                     x, r, stable = y, s, new_error <= 1 or side.is_stable(s, terms)
-            return x, side.doubt(r, b, stable=stable)
+            return x, side.warning(r, b, stable=stable)
 
     def _trusts(self, side: Magnitudes, transpose: bool) -> bool:
         """Whether the matrix is evenly scaled, and a random right-hand side is solved well.
@@ -86,13 +86,13 @@ class SuperLuFactors:
     ) -> tuple[Array, Array, Array, float]:
         """Refine x while its backward error halves. Returns x, r, the terms and that error."""
         terms = side.terms(x, b)
-        error = side.instability(r, terms)
+        error = side.backward_error(r, terms)
         for _ in range(_REFINEMENTS):
             if not error > 1:
                 break
             y = x + self._substitute(r, transpose)
             s, new_terms = b - side.A @ y, side.terms(y, b)
-            previous, new_error = error, side.instability(s, new_terms)
+            previous, new_error = error, side.backward_error(s, new_terms)
             if new_error < error or not side.is_stable(r, terms):
                 x, r, terms, error = y, s, new_terms, new_error
             if not new_error < previous / 2:
@@ -120,9 +120,9 @@ def _has_disguised_diagonal(A: Magnitudes) -> bool:
     Partial pivoting would pass over them, and lose both sparsity and accuracy. No scaling changes
     the test that each |a_ij a_ji| is below |a_ii a_jj|.
     """
-    if A.is_even or not (diagonal := A.entries.diagonal()).all():
+    if A.is_evenly_scaled or not (diagonal := A.entries.diagonal()).all():
         return False
-    searched = A.rows if A.entries.format == "csr" else A.columns
+    searched = A.row_sums if A.entries.format == "csr" else A.column_sums
     if np.count_nonzero(diagonal < 1e-3 * searched) < len(diagonal) / 10:
         return False
     relative = A.entries.copy()

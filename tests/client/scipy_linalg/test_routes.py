@@ -91,14 +91,14 @@ def arrow(n):
     ],
 )
 def test_the_fill_decides_and_not_the_order(matrix, expected):
-    assert factors.suits_server(matrix(), factorises=True) is expected
+    assert factors.suits_server(matrix(), must_factorise=True) is expected
 
 
 def test_a_server_is_started_once_medium_systems_would_have_paid_for_it():
     medium, small = laplacian(28, 3), laplacian(12, 3)
-    assert not any(factors.suits_server(small, factorises=True) for _ in range(100))
+    assert not any(factors.suits_server(small, must_factorise=True) for _ in range(100))
     assert server.start_seconds() == server.START_SECONDS
-    choices = [factors.suits_server(medium, factorises=True) for _ in range(20)]
+    choices = [factors.suits_server(medium, must_factorise=True) for _ in range(20)]
     assert (choices[0], choices[-1]) == (False, True)
 
 
