@@ -41,6 +41,16 @@ class System:
         """Whether the entries of A are known."""
         return is_explicit(self.A)
 
+    @property
+    def has_moderate_b(self) -> bool:
+        """Whether b is of a size at which inner products neither overflow nor underflow."""
+        return 1e-50 < self.b_norm < 1e50
+
+    @property
+    def solver_rtol(self) -> float:
+        """The `rtol` for a server or a `Solver`, which refuse two tolerances that are both 0."""
+        return self.rtol or (0.0 if self.atol else 1e-300)
+
 
 def checked_system(
     A: Any, b: Any, x0: Any, rtol: float, atol: float, maxiter: int | None, M: Any

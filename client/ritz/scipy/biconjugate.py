@@ -51,7 +51,7 @@ def bicgstab(
     (0, True)
     """
     system = checked_system(A, b, x0, rtol, atol, maxiter, M)
-    return solve(system, Call(method=krylov.bicgstab, matvecs=2, on_iterate=callback))
+    return solve(system, _by_bicgstab(callback))
 
 
 def bicg(
@@ -92,7 +92,7 @@ def bicg(
     (0, True)
     """
     system = checked_system(A, b, x0, rtol, atol, maxiter, M)
-    return solve(system, Call(method=krylov.bicgstab, matvecs=2, on_iterate=callback))
+    return solve(system, _by_bicgstab(callback))
 
 
 def cgs(
@@ -133,7 +133,7 @@ def cgs(
     (0, True)
     """
     system = checked_system(A, b, x0, rtol, atol, maxiter, M)
-    return solve(system, Call(method=krylov.bicgstab, matvecs=2, on_iterate=callback))
+    return solve(system, _by_bicgstab(callback))
 
 
 def qmr(
@@ -181,7 +181,7 @@ def qmr(
         M2 = LinearOperator(A.shape, lambda v: A.psolve(v, "right"), dtype=A.dtype)
     M = M2 if M1 is None else M1 if M2 is None else Product(M2, M1)
     system = checked_system(A, b, x0, rtol, atol, maxiter, M)
-    return solve(system, Call(method=krylov.bicgstab, matvecs=2, on_iterate=callback))
+    return solve(system, _by_bicgstab(callback))
 
 
 def tfqmr(
@@ -225,8 +225,12 @@ def tfqmr(
     (0, True)
     """
     system = checked_system(A, b, x0, rtol, atol, maxiter, M)
-    x, info = solve(system, Call(method=krylov.bicgstab, matvecs=2, on_iterate=callback))
+    x, info = solve(system, _by_bicgstab(callback))
     if show:
         failed = f"not converged due to reach MAXIT iterations {info}"
         print("TFQMR: Linear solve", failed if info else "converged due to reach TOL iterations")
     return x, info
+
+
+def _by_bicgstab(callback: Callable[[Array], object] | None) -> Call:
+    return Call(method=krylov.bicgstab, matvecs=2, on_iterate=callback)

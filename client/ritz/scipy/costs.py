@@ -33,9 +33,8 @@ class Price(NamedTuple):
 
 def matvec_seconds(A: Any) -> float:
     """Return the time of a product with a sparse or dense matrix."""
-    return float(
-        3e-6 + (3e-10 if isinstance(A, np.ndarray) else 1e-9) * A.size * A.dtype.itemsize / 8
-    )
+    per_entry = 3e-10 if isinstance(A, np.ndarray) else 1e-9
+    return float(3e-6 + per_entry * A.size * A.dtype.itemsize / 8)
 
 
 def vector_seconds(A: Any) -> float:
@@ -54,9 +53,9 @@ def likely_superlu_price(A: Any) -> Price:
     That is the safe side for a direct solve, which then stays here and takes SciPy's time.
     """
     bound = _envelope_price(A, _envelope_width(A))
-    return (
-        bound if bound.set_up < SERVER_SECONDS else min(bound, _superlu_price(A, _sampled_fill(A)))
-    )
+    if bound.set_up < SERVER_SECONDS:
+        return bound
+    return min(bound, _superlu_price(A, _sampled_fill(A)))
 
 
 def greatest_superlu_price(A: Any) -> Price:

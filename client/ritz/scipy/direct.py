@@ -55,7 +55,8 @@ def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = T
     >>> np.allclose(A @ spsolve(A, b), b, rtol=1e-12)
     True
     """
-    A, b = compressed(A), b.to_scipy_sparse() if hasattr(b, "to_scipy_sparse") else b
+    A = compressed(A)
+    b = b.to_scipy_sparse() if hasattr(b, "to_scipy_sparse") else b
     is_block = is_sparse(b) and b.shape[1:] not in ((), (1,))
     b = b if is_block else numbers(b, "b", "INVALID_VECTOR")
     if A.shape[0] != A.shape[1]:
@@ -65,14 +66,14 @@ def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = T
         raise InvalidInputError(message, "INVALID_VECTOR")
     dtype = np.promote_types(A.dtype, b.dtype)
     dtype = dtype if dtype.char in "fdFD" else double(dtype)
-    A, b = A if A.dtype == dtype else A.astype(dtype), b.astype(dtype, copy=False)
+    A = A if A.dtype == dtype else A.astype(dtype)
+    b = b.astype(dtype, copy=False)
     b = b.ravel() if b.shape[1:] == (1,) else b
     if 0 in b.shape:
         return b.copy()
+    solve = _solve_block if is_block else _solve_dense
     try:
-        x, warning = (_solve_block if is_block else _solve_dense)(
-            summed(A), b, {"permc_spec": permc_spec}
-        )
+        x, warning = solve(summed(A), b, {"permc_spec": permc_spec})
     except RuntimeError as error:
         if is_block or "singular" not in str(error):
             raise

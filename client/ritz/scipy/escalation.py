@@ -82,7 +82,8 @@ class Escalation:
     def finish(self, system: System, x: Array, matvecs: int | None) -> Array | None:
         """Return a better x than this one, or None. A server may take so many more matvecs."""
         self._has_tried = True
-        return self._on_server(system, x, matvecs) if self._best()[1] else self._here(system)
+        _, is_remote = self._best()
+        return self._on_server(system, x, matvecs) if is_remote else self._here(system)
 
     def close(self, seconds: float) -> None:
         """Remember the matrix, and what iterating to the end has cost or would have cost."""
@@ -99,10 +100,8 @@ class Escalation:
         record = self._record
         if record.superlu is None:
             record.superlu = costs.greatest_superlu_price(self._canonical(copy=False))
-        local, remote = (
-            record.superlu,
-            costs.server_price(self._A, record.superlu, must_factorise=False),
-        )
+        local = record.superlu
+        remote = costs.server_price(self._A, local, must_factorise=False)
         if record.factors or record.is_on_server:
             return Price(0, (local if record.factors else remote).solve), record.is_on_server
         if costs.exceeds_superlu(self._A, local):
@@ -129,7 +128,7 @@ class Escalation:
         server.log.debug("n = %d: server", len(x))
         options: Options = {
             "x0": x if x.any() and np.isfinite(x).all() else None,
-            "rtol": system.rtol or (0.0 if system.atol else 1e-300),
+            "rtol": system.solver_rtol,
             "atol": system.atol,
             "max_matvecs": matvecs,
         }

@@ -32,8 +32,8 @@ class _Solve:
         A = system.A if system.A.dtype == system.b.dtype else system.A.astype(system.b.dtype)
         self._system, self._call = replace(system, A=A), call
         self._magnitudes, self._escalation = Magnitudes(A), Escalation(A)
-        is_plain = 1e-50 < system.b_norm < 1e50
-        self._scale = scale = 1.0 if is_plain else math.ldexp(1, math.frexp(system.b_norm)[1] - 1)
+        scale = 1.0 if system.has_moderate_b else math.ldexp(1, math.frexp(system.b_norm)[1] - 1)
+        self._scale = scale
         self._start = np.zeros_like(system.b) if system.x0 is None else system.x0
         self._limit = 10 * len(system.b) if system.maxiter is None else system.maxiter
         self._it = krylov.Iteration(

@@ -38,7 +38,7 @@ class DeflatedCg:
     def solve(self, system: System, call: Call) -> Outcome | None:
         """Return x once it has converged or `maxiter` is reached, or None if CG does not suit."""
         server.log.debug("n = %d: %s", len(system.b), "CG" if self._is_new else "kept CG")
-        if not 1e-50 < system.b_norm < 1e50:
+        if not system.has_moderate_b:
             return None
         try:
             with np.errstate(all="ignore"):
@@ -119,10 +119,10 @@ class _Solve:
         """Run CG from the iterate. None if it breaks down, drifts, or takes `limit` iterations."""
         it, system, failures = self.it, self._system, 0
         is_solved = bool(it.x.any()) and self._excess(it.x) <= 1
-        if is_solved or self._iterations >= self._limit:
-            return (
-                Outcome(it.x, is_solved, self._iterations) if system.maxiter or is_solved else None
-            )
+        if is_solved:
+            return Outcome(it.x, True, self._iterations)
+        if self._iterations >= self._limit:
+            return Outcome(it.x, False, self._iterations) if system.maxiter else None
         steps = krylov.conjugate_gradients(it, self._M, subspace, window)
         iterates = _smoothed(it, steps) if self._call.minimises else ((it.x, e) for e in steps)
         for x, estimate in iterates:

@@ -42,11 +42,9 @@ def outcome_of(system: System, call: Call) -> Outcome:
         x = outcome.x.astype(system.dtype)
         r = system.b - aslinearoperator(system.A).matvec(x.astype(system.b.dtype))
         outcome = outcome._replace(x=x, converged=outcome.converged and norm(r) <= system.target)
-    return (
-        outcome
-        if outcome.converged
-        else outcome._replace(iterations=system.maxiter or outcome.iterations)
-    )
+    if outcome.converged:
+        return outcome
+    return outcome._replace(iterations=system.maxiter or outcome.iterations)
 
 
 def _is_finite(system: System) -> bool:

@@ -76,9 +76,9 @@ class Factorisation:
     @cached_property
     def _in_double(self) -> "Factorisation":
         dtype = double(self._A.dtype)
-        return (
-            self if dtype == self._A.dtype else Factorisation(self._A.astype(dtype), self._options)
-        )
+        if dtype == self._A.dtype:
+            return self
+        return Factorisation(self._A.astype(dtype), self._options)
 
     def _solve(self, b: Array, trans: str) -> Array:
         if trans not in ("N", "T", "H", "n", "t", "h"):

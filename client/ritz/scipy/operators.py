@@ -93,9 +93,12 @@ _solvers: Recent[_KeptSolver] = Recent(8, _KEPT_BYTES)
 def solve_in_process(system: System, call: Call) -> Outcome:
     """Solve by CG or GMRES-DR, with the subspace that earlier calls on these objects have found."""
     key = _key(system)
-    kept, outcome = _solvers.take(key) or _KeptSolver(system), None
-    if call.is_hermitian and kept.cg and not (outcome := kept.cg.solve(system, call)):
-        kept.cg = None
+    kept = _solvers.take(key) or _KeptSolver(system)
+    outcome: Outcome | None = None
+    if call.is_hermitian and kept.cg:
+        outcome = kept.cg.solve(system, call)
+        if outcome is None:
+            kept.cg = None
     outcome = outcome or _by_solver(kept, system, call)
     _keep(key, kept, system)
     return outcome
@@ -115,7 +118,7 @@ def _by_solver(kept: _KeptSolver, system: System, call: Call) -> Outcome:
                 system.b,
                 x0=system.x0,
                 callback=call.on_iterate,
-                rtol=system.rtol or (0.0 if system.atol else 1e-300),
+                rtol=system.solver_rtol,
                 atol=system.atol,
                 max_matvecs=limit,
             ).columns

@@ -70,13 +70,15 @@ class SuperLuFactors:
         Then the factors are stable and far from singular, and any other is solved well too.
         """
         if transpose not in self._is_trusted:
-            x = self._substitute(b := probe(self._A), transpose)
+            b = probe(self._A)
+            x = self._substitute(b, transpose)
             self._is_trusted[transpose] = side.is_plainly_accurate(x, b, b - side.A @ x)
         return self._is_trusted[transpose]
 
     def _substitute(self, b: Array, transpose: bool) -> Array:
         if rescaled := self._rescaled.get(transpose):
-            x = rescaled[1].solve((b.T * rescaled[0]).T)
+            weights, lu = rescaled
+            x = lu.solve((b.T * weights).T)
         else:
             x = self.lu.solve(b, "T" if transpose != self._is_transposed else "N")
         return np.asarray(x)
@@ -105,12 +107,10 @@ class SuperLuFactors:
             return False
         weights = side.weights.astype(terms.dtype)
         try:
-            self._rescaled[transpose] = (
-                weights,
-                splu(sp.csc_array(side.A.multiply(weights[:, None]))),
-            )
+            lu = splu(sp.csc_array(side.A.multiply(weights[:, None])))
         except RuntimeError:
             return False
+        self._rescaled[transpose] = weights, lu
         return True
 
 
