@@ -33,6 +33,7 @@ def canonical(A: Any, *, copy: bool) -> Csr:
 
 
 def is_sparse(A: Any) -> bool:
+    """Whether A is a SciPy sparse matrix. Unlike `issparse`, it does not narrow A's static type."""
     return sp.issparse(A)
 
 

@@ -32,6 +32,8 @@ class RawCall(Protocol):
 
 
 class Channel(Protocol):
+    """A connection that carries serialised calls: a `CoreChannel`, or a `PythonChannel`."""
+
     def open(self, method: str, requests: bytes | Iterator[bytes], metadata: Metadata) -> RawCall:
         """Start a call with one serialised request, or with a stream of them."""
 

@@ -16,6 +16,8 @@ _BOOLEANS = dict.fromkeys(("yes", "true", "1"), True) | dict.fromkeys(("no", "fa
 
 @dataclass(frozen=True)
 class Credentials:
+    """A client's token, and its choice of TLS. With `tls` at None, `uses_tls` decides."""
+
     token: str = field(repr=False)
     tls: bool | None
     roots: bytes | None = field(repr=False)

@@ -16,6 +16,7 @@ from ritz_proto.arrays import Array
 def inverse(
     solve: Callable[[Array, Options], Result], n: int, dtype: np.dtype[Any], options: Options
 ) -> "LinearOperator[Any]":
+    """Return an operator whose products are calls of `solve`, and raise if they do not converge."""
     forward, backward = (partial(_apply, solve, options, adjoint) for adjoint in (False, True))
     return LinearOperator((n, n), forward, backward, forward, dtype, backward)
 

@@ -1,4 +1,4 @@
-"""Says on standard error why a call is taking long, where the user could not guess it."""
+"""Log a warning when a call is slow because the server is compiling its kernels."""
 
 import logging
 from functools import cache
@@ -9,7 +9,7 @@ log = logging.getLogger("ritz")
 
 
 def note(activity: str) -> None:
-    """Take the activity of a progress event, and tell of the compiler once in each process."""
+    """Warn, once in each process, if a progress event's activity is compiling."""
     if activity == COMPILING:
         _tell_of_compiler()
 

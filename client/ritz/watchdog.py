@@ -30,7 +30,9 @@ _PROBE_SECONDS = 10.0
 # Behind a proxy, another replica may answer that check. So a call that is silent for this long is
 # sent again. The time doubles when that happens, in case the server was only slow.
 _RESEND_SECONDS = 60.0
+
 patience = ContextVar("patience", default=1)
+"""The multiple of `_RESEND_SECONDS` that the current call may be silent for."""
 
 
 class SilenceError(UnavailableError):

@@ -18,6 +18,7 @@ _SITES_AT_ONCE = 512
 
 
 def _dagger(u: Array) -> Array:
+    """Return the adjoints of matrices that are indexed [..., row, column]."""
     return np.swapaxes(u.conj(), -1, -2)
 
 
@@ -35,6 +36,7 @@ def _times(u: Array, v: Array) -> Array:
 
 
 def _adjoint(u: Array) -> Array:
+    """Return the adjoints of matrices that are indexed [row, column, site]."""
     return u.conj().swapaxes(0, 1)
 
 

@@ -65,10 +65,11 @@ class Escalation:
 
     @property
     def is_possible(self) -> bool:
+        """Whether `finish` is still untried in this solve, and the matrix not known as singular."""
         return not (self._has_tried or self._record.is_singular)
 
     def pays(self, remaining: float, allowed: float) -> bool:
-        """Whether it beats `remaining` seconds of iterating, within the `allowed` seconds."""
+        """Whether `finish` beats `remaining` seconds of iterating, within the `allowed` seconds."""
 
         def beats(price: Price) -> bool:
             saving = _CERTAINTY * (remaining - price.solve)

@@ -127,6 +127,7 @@ class _Solve:
         return x
 
     def _judged(self, x: Array) -> Outcome:
+        """Return the outcome of an unverified x, or of the initial guess if x has diverged."""
         system, magnitudes = self._system, self._magnitudes
         plain, equilibrated = magnitudes.excess(system, x)
         if plain <= 1 < equilibrated:

@@ -27,7 +27,7 @@ class ServerFactors:
     """A matrix on a server. SuperLU decides any system that the server does not solve."""
 
     def __init__(self, A: Any, options: dict[str, Any], *, must_factorise: bool) -> None:
-        """Without `must_factorise`, the server may also iterate."""
+        """Make a handle to A. Without `must_factorise`, the server may also iterate."""
         self._A, self._options = A, options
         self._matrix: Matrix = server.client()._handle(A)
         self._preconditioner = "lu" if must_factorise else "auto"

@@ -70,7 +70,7 @@ class Factorisation:
 
     @cached_property
     def _factors(self) -> Factors:
-        """Those of an unpickled copy. A worker that gets many copies factorises twice at most."""
+        """The factors of a copy, made on first use. Equal copies are factorised twice at most."""
         return recall_or_factorise(self._A, self._options, must_factorise=True)
 
     @cached_property
