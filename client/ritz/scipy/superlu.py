@@ -107,7 +107,7 @@ class SuperLuFactors:
             return False
         weights = side.weights.astype(terms.dtype)
         try:
-            lu = splu(sp.csc_array(side.A.multiply(weights[:, None])))
+            lu: Any = splu(sp.csc_array(side.A.multiply(weights[:, None])))
         except RuntimeError:
             return False
         self._rescaled[transpose] = weights, lu
