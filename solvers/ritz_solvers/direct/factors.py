@@ -94,13 +94,14 @@ class Factorisation:
         first, second = (upper, lower) if transposed else (lower, upper)
         if self.coupling.nnz and not adjoint:
             b = b - self.coupling @ b
-        unit = len(substitution.register_for(D.dtype)) // (1 + (D.dtype.kind == "c"))
+        register = substitution.register_for(D.dtype, roughly and b.shape[1] * D.itemsize <= 32)
+        unit = len(register) // (2 if D.dtype.kind == "c" else 1)
         width = 1 if b.shape[1] == 1 and D.dtype == self.L.dtype else -(-b.shape[1] // unit) * unit
         W = scratch.of((len(b), width), D.dtype, "substitution")
         sizes = substitution.gather(b, *first[2:], transposed, W)
-        self._substitute(*first[:2], W, scratch, forward=True)
+        self._substitute(*first[:2], W, scratch, register, forward=True)
         substitution.divide(W, D, hermitian)
-        self._substitute(*second[:2], W, scratch, forward=False)
+        self._substitute(*second[:2], W, scratch, register, forward=False)
         substitution.scatter(W, *second[2:], sizes, transposed or hermitian, x)
         if self.coupling.nnz and adjoint:
             x -= self.coupling.conj().T @ x
@@ -153,7 +154,7 @@ class Factorisation:
         return int(self.panels[:, 1].max())
 
     def _substitute(
-        self, T: Array, indices: Array, W: Array, scratch: Scratch, *, forward: bool
+        self, T: Array, indices: Array, W: Array, scratch: Scratch, register: Any, *, forward: bool
     ) -> None:
         if W.shape[1] == 1:
             step = substitution.forward_one if forward else substitution.backward_one
@@ -163,4 +164,4 @@ class Factorisation:
             steps = substitution.forward if forward else substitution.backward
             flush = float(flush_constant(W.dtype).real)
             work = scratch.of((4 * self._widest_panel,), W.dtype, "four rows")
-            steps(self.panels, indices, T, W, work, flush, substitution.register_for(W.dtype))
+            steps(self.panels, indices, T, W, work, flush, register)

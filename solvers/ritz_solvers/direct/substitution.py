@@ -34,14 +34,15 @@ _WORTH_A_CALL = 200
 _AHEAD = 8
 
 
-def register_for(dtype: np.dtype[Any]) -> tuple[Any, ...]:
+def register_for(dtype: np.dtype[Any], narrow: bool = False) -> tuple[Any, ...]:
     """The vector that columns fill: 64 bytes, or one register if they are complex.
 
-    Complex sums take twice the registers, and with AVX2 there are too few for pairs of them.
+    Complex sums take twice the registers, and with AVX2 there are too few for pairs of them. A
+    `narrow` vector of reals has 32 bytes.
     """
-    return (
-        registers.widest(dtype) if dtype.kind == "c" else (dtype.type(0),) * (64 // dtype.itemsize)
-    )
+    if dtype.kind == "c":
+        return registers.widest(dtype)
+    return (dtype.type(0),) * ((32 if narrow else 64) // dtype.itemsize)
 
 
 @kernel

@@ -126,15 +126,19 @@ def _row(
     re0 = load(b, at, zero) if has_b else zero
     re1 = im0 = im1 = zero
     j, end = indptr[i], indptr[i + one]
-    while j < end:
+    if signed(j) + ahead < 0 or signed(end) + ahead > len(indices):
+        ahead = 0
+    while j + one < end:  # two sets of sums hide the latency of the additions
         if ahead:
-            later = indices[min(unsigned(signed(j) + ahead), unsigned(len(indices) - 1))]
-            _fetch(x, later * row + lane, zero)
-        a, v = values[j], load(x, indices[j] * row + lane, zero)
-        re0, re1 = re1, fma(splat(a.real, zero), v, re0)  # two sums, taking turns
-        if is_complex(out):
-            im0, im1 = im1, fma(splat(a.imag, zero), v, im0)
-        j += one
+            _fetch(x, indices[unsigned(signed(j) + ahead)] * row + lane, zero)
+            _fetch(x, indices[unsigned(signed(j) + ahead + 1)] * row + lane, zero)
+        re0, im0 = _add(re0, im0, values[j], x, indices[j] * row + lane)
+        re1, im1 = _add(re1, im1, values[j + one], x, indices[j + one] * row + lane)
+        j += one + one
+    if j < end:
+        if ahead:
+            _fetch(x, indices[unsigned(signed(j) + ahead)] * row + lane, zero)
+        re0, im0 = _add(re0, im0, values[j], x, indices[j] * row + lane)
     total = re0 + re1 + times_i(im0 + im1) if is_complex(out) else re0 + re1
     if len(scale):
         scaled = splat(scale[i].real, zero) * total
@@ -142,6 +146,13 @@ def _row(
             fma(splat(scale[i].imag, zero), times_i(total), scaled) if is_complex(out) else scaled
         )
     store(out, at, total)
+
+
+@inlined
+def _add(re: Any, im: Any, a: Any, x: Array, at: int) -> tuple[Any, Any]:
+    """Add the products of a row of x with a's real and imaginary parts, which are summed apart."""
+    v = load(x, at, re)
+    return fma(splat(a.real, v), v, re), fma(splat(a.imag, v), v, im) if is_complex(x) else im
 
 
 @inlined

@@ -12,7 +12,7 @@ import numpy as np
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.base.threads import split
 from ritz_solvers.kernels.jit import inlined, kernel, lean_kernel, signed, unsigned
-from ritz_solvers.kernels.simd import fma, lanes, load, prefetch, splat, store, zeros
+from ritz_solvers.kernels.simd import broadcast, fma, lanes, load, prefetch, splat, store, zeros
 
 Triples = tuple[Array, Array, Array, Array]
 """Each triple's rows (count, 3), its start, the columns, and the values (columns, 3)."""
@@ -130,15 +130,18 @@ def _triple(
     u = load(b, members[t, 0] * width + lane, zero) if has_b else zero
     v = load(b, members[t, 1] * width + lane, zero) if has_b and members[t, 1] >= 0 else zero
     w = load(b, members[t, 2] * width + lane, zero) if has_b and members[t, 2] >= 0 else zero
-    for at in range(starts[t], starts[t + one]):
+    at, end = starts[t], starts[t + one]
+    ahead = unsigned(_AHEAD if signed(end) + _AHEAD <= len(columns) else 0)
+    first = second = zero, zero, zero
+    while at + one < end:  # two sets of sums hide the latency of the additions
         prefetch(columns, signed(at) + 3 * _AHEAD)
         prefetch(values, 3 * (signed(at) + 2 * _AHEAD))
-        later = unsigned(min(signed(at) + _AHEAD, len(columns) - 1))
-        prefetch(x, signed(columns[later]) * width + lane)
-        s = load(x, signed(columns[at]) * width + lane, zero)
-        u = fma(splat(values[at, 0], zero), s, u)
-        v = fma(splat(values[at, 1], zero), s, v)
-        w = fma(splat(values[at, 2], zero), s, w)
+        first = _add(first, A, at, ahead, x, lane)
+        second = _add(second, A, at + one, ahead, x, lane)
+        at += one + one
+    if at < end:
+        first = _add(first, A, at, ahead, x, lane)
+    u, v, w = u + first[0] + second[0], v + first[1] + second[1], w + first[2] + second[2]
     for row in range(3):
         i = members[t, row]
         if i < 0:
@@ -149,3 +152,16 @@ def _triple(
         else:
             total = u if row == 0 else v if row == 1 else w
         store(out, i * width + lane, total)
+
+
+@inlined
+def _add(sums: Any, A: Triples, at: Any, ahead: Any, x: Array, lane: int) -> Any:
+    """Add one column's products to a triple's sums, and fetch a later column's row of x."""
+    _, _, columns, values = A
+    prefetch(x, signed(columns[at + ahead]) * x.shape[1] + lane)
+    s, first = load(x, signed(columns[at]) * x.shape[1] + lane, sums[0]), 3 * signed(at)
+    return (
+        fma(broadcast(values, first, s), s, sums[0]),
+        fma(broadcast(values, first + 1, s), s, sums[1]),
+        fma(broadcast(values, first + 2, s), s, sums[2]),
+    )
