@@ -432,7 +432,8 @@ class Client(_Wrapper):
         ...     await client.close()
         >>> asyncio.run(main())
         """
-        await asyncio.to_thread(self.blocking.close)
+        if "blocking" in vars(self):  # or it has never been awaited, and so never opened
+            await asyncio.to_thread(self.blocking.close)
 
     def __await__(self) -> Generator[Any, None, Self]:
         return self.__aenter__().__await__()

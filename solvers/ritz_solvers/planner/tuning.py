@@ -202,7 +202,7 @@ class _Tuner:
         except (SetupError, MemoryLimitError) as error:
             self._add_reason(f"{name} was not tried: {error.cause}")
             return
-        config = auto.first_config(A, cache, name)
+        config = auto.first_config(A, cache, name, M=M)
         subspace = cache.subspace_for(config)
         rival = Trial(A, M, subspace, config, self._cancellation)
         ratio = self._challenge(rival, name)
