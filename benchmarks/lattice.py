@@ -32,7 +32,7 @@ def main() -> None:
             wilson["the baseline's `auto`: seconds"] = _by_baseline(Path(checkout))
         rows = [[name, figure, clover.get(name, "")] for name, figure in wilson.items()]
         print(f"\n{_SOURCES} point sources on one core.\n\n{table(['', *_OPERATORS], rows)}")
-        print(f"\nSeconds for {len(_MASSES)} masses as shifts, and eight sources a call.\n")
+        print(f"\nSeconds for {len(_MASSES)} masses as shifts on 8³ x 24, eight sources a call.\n")
         rows = [_masses("auto"), _masses("none")]
         print(table(["`preconditioner`", "first call", "second call"], rows))
 
@@ -68,14 +68,13 @@ def _by_baseline(checkout: Path) -> str:
 
 
 def _masses(preconditioner: str) -> list[str]:
-    """Calls with shifts. "none" keeps one Krylov space, and is extrapolated from one source."""
-    dirac, count = _dirac(_LARGE, _MASSES[0], 0.0), 8 if preconditioner == "auto" else 1
+    """The seconds of two calls with shifts. "none" keeps them in one Krylov space."""
+    dirac, row = _dirac(_SMALL, _MASSES[0], 0.0), [preconditioner]
     options = {"shifts": list(1 - _MASSES[0] / _MASSES), "preconditioner": preconditioner}
-    row = [preconditioner]
     with server() as client:
-        for site in range(2 if count > 1 else 1):
-            seconds, result = timed(client.solve, dirac, sources(dirac, site)[:, :count], **options)
-            row.append(f"{seconds * 8 / count:.0f}" + ", unconverged" * (not result.converged))
+        for site in range(2):
+            seconds, result = timed(client.solve, dirac, sources(dirac, site)[:, :8], **options)
+            row.append(f"{seconds:.1f}" if result.converged else "unconverged")
     return row
 
 
