@@ -102,16 +102,7 @@ def _server(prefix: list[str], *flags: str) -> Iterator[ritz.Client]:
     with tempfile.TemporaryDirectory(prefix="ritz-bench-") as folder:
         address = f"unix:{folder}/socket"
         serve = [sys.executable, "-m", "ritz", "serve", "--listen", address, "--data", folder]
-        serve += [
-            "--threads",
-            "1",
-            "--memory",
-            "12G",
-            "--no-idle-work",
-            "--log-level",
-            "warning",
-            *flags,
-        ]
+        serve += ["--threads=1", "--memory=12G", "--no-idle-work", "--log-level=warning", *flags]
         with subprocess.Popen([*prefix, *serve]) as process:
             try:
                 with ritz.connect(address, timeout=300) as client:

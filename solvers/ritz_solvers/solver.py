@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import fields, replace
 from difflib import get_close_matches
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -95,7 +95,7 @@ class Solver:
     ) -> None:
         self._placement = placement = Placement.on(comm)
         with placement.checking():
-            if not (isinstance(threads, Integral) and int(threads) >= 1):
+            if not (isinstance(threads, int | np.integer) and threads >= 1):
                 raise OptionError(f"threads must be at least 1, and whole, not {threads!r}")
             if memory is not None and not (isinstance(memory, Real) and float(memory) > 0):
                 raise OptionError(f"memory must be a number of bytes above 0, not {memory!r}")

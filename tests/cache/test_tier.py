@@ -42,3 +42,11 @@ def test_scratch_memory_evicts_idle_entries_then_pinned_ones_and_holds_back_no_r
     with tier.scratch(100):
         assert [entry.key for entry in tier.entries()] == [B, D]  # the busy one, and the latest
         assert tier.ledger.unreserved_bytes() == 0
+
+
+def test_a_deleted_entry_leaves_memory_when_its_matrix_is_added_again():
+    tier, old, new = MemoryTier(100), Sized(A), Sized(A)
+    tier.add(old)
+    tier.forget(A)
+    assert tier.add(new) is new
+    assert (old.has_left, old.resident, new.resident) == (True, False, True)

@@ -90,3 +90,8 @@ def test_a_task_that_times_out_frees_the_server(client, shared_server, call):
         await own.close()
 
     asyncio.run(main())
+
+
+def test_a_client_that_was_never_awaited_closes_without_starting(tmp_path):
+    asyncio.run(ritz.aio.local(tmp_path / "data").close())
+    assert not (tmp_path / "data").exists()

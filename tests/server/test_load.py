@@ -132,6 +132,12 @@ def test_idle_streams_hold_no_thread_and_their_number_is_limited(start_server):
         assert stack.enter_context(server.connect()).solve(T, B_STAR).converged
 
 
+def test_a_lattice_needs_room_in_the_store_for_its_links_alone(start_server):
+    dirac = ritz.WilsonDirac(gallery.gauge_field((4, 4, 4, 8), sweeps=1), 0.1)
+    with start_server("--storage", str(2 * dirac.links.nbytes)).connect() as client:
+        assert client.matrix(dirac).shape == dirac.shape
+
+
 def test_the_published_limits_are_the_ones_that_refuse_a_header(start_server):
     server = start_server("--memory", "1G", "--storage", "100M")
     with server.connect() as client, grpc.insecure_channel(server.address) as channel:

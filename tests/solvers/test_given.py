@@ -110,3 +110,9 @@ def test_a_callback_gets_the_iterate_of_each_cycle(method):
         assert method == "bicgstab" or residual(matrix, seen[0], b) > 2 * solution.residual
     with pytest.raises(InputError, match="single b"):
         solver.solve(1j * b, callback=print)
+
+
+@pytest.mark.parametrize("threads", [0, 1.5, "2"])
+def test_threads_are_a_whole_number(threads):
+    with pytest.raises(InputError, match="threads must be at least 1, and whole"):
+        Solver(A, threads=threads)

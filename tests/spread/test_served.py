@@ -22,6 +22,7 @@ from ritz import gallery
 from ritz.canonical import canonical
 from ritz_proto.arrays import messages
 from ritz_proto.v1 import ritz_pb2 as pb
+from ritz_proto.v1.ritz_pb2_grpc import RitzStub
 from ritz_solvers.operators import as_operator
 from servers import failed_start
 from support import B_STAR, RITZ, T, eventually, is_gone, laplacian, residual, run_ritz
@@ -107,6 +108,24 @@ def check_the_calls(server, client):
     eventually(lambda: not resident_bytes(server))
 
 
+def abandon_an_upload(server, channel, A):
+    """Cancel an upload after its header, and see that its draft is removed."""
+    over = threading.Event()
+
+    def header_alone():
+        yield pb.UploadMatrixRequest(header=A.header)
+        over.wait()
+
+    def drafts():
+        return list(server.data.glob("store/*/*/matrix/*/values"))
+
+    upload = RitzStub(channel).UploadMatrix.future(header_alone())
+    eventually(drafts)
+    upload.cancel()
+    over.set()
+    eventually(lambda: not drafts())
+
+
 def check_the_refusals(server, client):
     good = canonical(laplacian(20, 2), copy=True)
 
@@ -132,6 +151,7 @@ def check_the_refusals(server, client):
         assert not client.matrices()
         assert not list(server.data.glob("store/*/*/matrix/*/values"))
 
+        abandon_an_upload(server, channel, good)
         matrix, b = client.matrix(laplacian(20, 2)), np.ones((2, 400))
         b[1, 399] = np.inf
         batch = pb.Batch(

@@ -72,6 +72,8 @@ class MemoryTier(Generic[E]):
     def add(self, entry: E) -> E:
         """Add an entry and evict to fit. If its matrix has one already, return that instead."""
         with self._lock:
+            if (deleted := self._recent.get(entry.key)) and deleted.forgotten:
+                self.drop(deleted)
             entry = self.peek(entry.key) or entry
             self.use(entry)
         self.fit()

@@ -86,9 +86,10 @@ def _matrix(numbers: Array, parts: list[_Part], source: Source) -> Any:
         raise ValueError(
             f"it has entries past column {last_column}: rank {len(parts)}'s file is missing"
         )
-    filled = [part for part in parts if part.numbers.size]
-    if any(not p.ranges[0] <= p.numbers[:, 0].real.min() <= p.ranges[1] for p in filled):
-        raise ValueError("a rank's file has entries outside its rows")
+    for rank, (ranges, entries) in enumerate(parts):
+        rows = entries[:, :1].real
+        if (rows < ranges[0]).any() or (rows > ranges[1]).any():
+            raise ValueError(f"rank {rank}'s file has entries outside its rows")
     shape = (last_row + 1 - base, last_column + 1 - base)
     return entries_of(numbers, base, shape, source.limits).into_csr()
 

@@ -38,13 +38,16 @@ class Limits:
         )
 
     def check_matrix_size(self, nbytes: int) -> None:
-        what = "the matrix's size in bytes"
-        _check(what, nbytes, self.published.max_matrix_bytes, "--memory")
-        _check(what, nbytes, self.published.max_storage_bytes, "--storage")
+        _check("the matrix's size in bytes", nbytes, self.published.max_matrix_bytes, "--memory")
+
+    def check_stored_size(self, nbytes: int) -> None:
+        """A lattice is stored as its links alone, so it is smaller there than in memory."""
+        _check("the matrix's size in bytes", nbytes, self.published.max_storage_bytes, "--storage")
 
     def check_inline_size(self, nbytes: int) -> None:
         _check("the size in bytes of a batch's own matrix", nbytes, MAX_INLINE_BYTES)
         self.check_matrix_size(nbytes)
+        self.check_stored_size(nbytes)
 
     def check_subspace(self, A: MatrixOutline, m: int | None, k: int | None, vectors: int) -> None:
         """Check the dimensions m and k, and the size of a Krylov basis of `vectors` vectors."""

@@ -61,9 +61,10 @@ class Service:
         header, nbytes = await uploads.receive_header(reader)
         key = call.key(header.fingerprint)
         self._limits.check_matrix_size(nbytes)
-        await asyncio.to_thread(self._cache.check_room, key, nbytes)
         A = uploads.to_fill(header, placeholder)
         stored_bytes = sum(array.nbytes for array in A.payload)
+        self._limits.check_stored_size(stored_bytes)
+        await asyncio.to_thread(self._cache.check_room, key, stored_bytes)
         if self._loader.spreading.ranks_for(A.n, A.n * A.dtype.itemsize, stored_bytes) > 1:
             async with self._loader.admission.admitted(call.new_reservation(key, work=WORK_BYTES)):
                 await store_upload(reader, key, A, self._cache.large)

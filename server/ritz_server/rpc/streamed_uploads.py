@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 from collections.abc import Callable, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from itertools import pairwise
 
@@ -36,17 +37,21 @@ async def store_upload(
     reader: PayloadReader, key: Key, placeholder: Csr | Wilson, large: LargeMatrices
 ) -> None:
     """Receive, check and store the matrix that has these `placeholder` arrays."""
-    loop = asyncio.get_running_loop()
+    loop, ended = asyncio.get_running_loop(), Future[None]()
 
     def receive(piece: Array | None) -> None:
         """Fill a piece from the stream, or with None see that the stream ends."""
-        step = reader.end() if piece is None else reader.fill([piece])
-        try:
-            asyncio.run_coroutine_threadsafe(asyncio.wait_for(step, _PIECE_SECONDS), loop).result()
-        except TimeoutError:
-            raise Refusal(pb.TRY_AGAIN, "the upload has stalled") from None
+        reading = reader.end() if piece is None else reader.fill([piece])
+        step = asyncio.run_coroutine_threadsafe(reading, loop)
+        wait([step, ended], _PIECE_SECONDS, FIRST_COMPLETED)
+        if step.cancel():
+            raise Refusal(pb.TRY_AGAIN, "the upload has stalled")
+        step.result()
 
-    await asyncio.to_thread(_store, receive, key, placeholder, large)
+    try:
+        await asyncio.to_thread(_store, receive, key, placeholder, large)
+    finally:
+        ended.set_result(None)  # so that the thread of a cancelled call gives the lease up at once
 
 
 def _store(

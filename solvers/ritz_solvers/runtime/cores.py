@@ -3,8 +3,9 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 from ritz_solvers.base.cancellation import Cancellation
@@ -97,14 +98,15 @@ class _Holder(Team):
     def split(self, part: Callable[..., Any], length: int, most: int, args: Any) -> Any:
         if not (borrowed := self._cores._borrow(most - 1)):
             return part(*args, 0, length)
+        cuts, others = [length * i // (borrowed + 1) for i in range(borrowed + 2)], []
         try:
-            cuts = [length * i // (borrowed + 1) for i in range(borrowed + 2)]
-            others = [
-                self._cores._helpers.submit(part, *args, cuts[i], cuts[i + 1])
-                for i in range(1, borrowed + 1)
-            ]
+            for ends in pairwise(cuts[1:]):
+                others.append(self._cores._helpers.submit(part, *args, *ends))
             total = part(*args, 0, cuts[1])
             return sum((other.result() for other in others), total)
+        except BaseException:
+            wait(others)  # they still write to the arrays, and use their cores
+            raise
         finally:
             self._cores._release(borrowed)
 

@@ -108,6 +108,9 @@ def test_the_files_of_all_hypre_ranks_are_joined(tmp_path):
     for name in "A", "A.00000", "A.00002":
         assert ritz.read_matrix(tmp_path / name).toarray().tolist() == K
     assert ritz.read_vectors(tmp_path / "b.00000").tolist() == B
+    (tmp_path / "A.00000").write_text(files["A.00000"] + "1 1 1.0e+00\n")
+    with pytest.raises(ritz.InvalidInputError, match="rank 0's file has entries outside its rows"):
+        ritz.read_matrix(tmp_path / "A")
     (tmp_path / "A.00001").unlink()
     with pytest.raises(ritz.InvalidInputError, match=r"A\.00001 is missing"):
         ritz.read_matrix(tmp_path / "A")

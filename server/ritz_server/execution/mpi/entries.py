@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 from ritz_cache.names import Key, subspace_in
+from ritz_solvers import Eigenspace
 from ritz_solvers.service import InRanges, MatrixCache
 
 
@@ -30,6 +31,11 @@ class SpreadEntry(MatrixCache):
     @property
     def nbytes(self) -> int:
         return self.A.nbytes + super().nbytes
+
+    def subspace_in_slot(self, slot: str) -> Eigenspace:
+        """The subspace that is stored in this slot."""
+        (subspace,) = (each for name, each in self.subspaces.items() if str(name) == slot)
+        return subspace
 
     def reserving(self, nbytes: int) -> AbstractContextManager[object]:
         self._make_room(nbytes)
@@ -60,11 +66,10 @@ class SpreadEntries:
 
     def use(self, key: Key) -> SpreadEntry:
         """Make a matrix the latest, which is the one at work."""
-        entry = self.held[key]
-        self.held = {other: each for other, each in self.held.items() if other != key} | {
-            key: entry
-        }
-        return entry
+        held = dict(self.held)
+        held[key] = held.pop(key)
+        self.held = held
+        return held[key]
 
     def make_room(self, nbytes: int, spared: int = 1) -> None:
         """Evict until so many bytes are free, or only the `spared` latest are left."""

@@ -12,6 +12,8 @@ from ritz_cache.names import LIKE, MATRIX, SYMMETRY, Key, Record
 from ritz_cache.storage import codec
 from ritz_cache.storage.index import ANY_VERSION
 from ritz_proto.arrays import Array
+from ritz_proto.errors import Refusal
+from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.execution.mpi.entries import SpreadEntry, is_portable
 from ritz_server.execution.mpi.job import OnFirst
 from ritz_server.execution.mpi.worker import RankWorker
@@ -50,11 +52,12 @@ class StoreSync:
         """Verify and store a symmetry. The ranks read it when the matrix is next opened."""
         self.opened(key)
         self._worker.lead(RankWorker.verify_symmetry, key, OnFirst(signs))
-        with (
-            suppress(BlockingIOError),
-            self._large.publishing(key, SYMMETRY, signs.nbytes, ANY_VERSION) as draft,
-        ):
-            draft.arrays["signs"] = signs
+        try:
+            with self._large.publishing(key, SYMMETRY, signs.nbytes, ANY_VERSION) as draft:
+                draft.arrays["signs"] = signs
+        except BlockingIOError:
+            problem = "another server is storing a symmetry for this matrix"
+            raise Refusal(pb.TRY_AGAIN, problem) from None
 
     def save(self, *, insist: bool = False) -> None:
         """Write the changed subspaces. After a failure it waits for a while, unless told not to."""
@@ -110,7 +113,7 @@ class StoreSync:
     def _save(self, key: Key, entry: SpreadEntry, slot: str) -> None:
         if not _is_same_upload(entry, self._large.records(key)):
             return
-        (subspace,) = (each for name, each in entry.subspaces.items() if str(name) == slot)
+        subspace = entry.subspace_in_slot(slot)
         arrays, attributes = codec.encode_subspace(subspace)
         shape = len(subspace.V), entry.matrix.length_of(subspace.V.shape[1])
         nbytes, replacing = shape[0] * shape[1] * subspace.V.itemsize, entry.versions.get(slot, "")

@@ -116,7 +116,7 @@ class RankWorker:
     def write(self, key: Key, slot: str, version: str) -> None:
         """Write the vectors of a subspace into a record that has been drafted."""
         entry = self.entries.held[key]
-        (V,) = (each.V for name, each in entry.subspaces.items() if str(name) == slot)
+        V = entry.subspace_in_slot(slot).V
         parts.write_vectors(entry.matrix, V, self._store, key, slot, version, "V")
 
     def solve(self, key: Key, command: SolveCommand, caller: OnFirst[Caller]) -> SolveRequest:

@@ -81,7 +81,8 @@ class WorkerHandle:
     def _note(self, status: WorkerStatus) -> None:
         """Take a poll's answer in. The count of failures goes on when the actor restarts at 0."""
         self.resident, self.why_not_saving = status.resident, status.why_not_saving
-        self.failed_saves += max(status.failed_saves - self._reported_failures, 0)
+        has_restarted = status.failed_saves < self._reported_failures
+        self.failed_saves += status.failed_saves - (0 if has_restarted else self._reported_failures)
         self._reported_failures = status.failed_saves
 
     async def _result(self, reply: Any) -> Any:
