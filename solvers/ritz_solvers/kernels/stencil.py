@@ -9,6 +9,8 @@ A vector register holds one complex unknown of each of the columns that are inte
 
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.base.threads import split
 from ritz_solvers.kernels import registers
@@ -30,6 +32,9 @@ from ritz_solvers.kernels.simd import (
 
 # Long vectors are fetched so many sites ahead, as the processor cannot foresee the spins' order.
 _AHEAD = 2
+
+# In h, the factor of the lower spin for each direction and row, if s is 1.
+_LOWER_FACTORS = np.array([[1j, 1j], [1, -1], [1j, -1j], [-1, -1]])
 
 Colours: TypeAlias = tuple[Any, Any, Any]
 
@@ -57,7 +62,7 @@ class Weights(NamedTuple):
 
 
 class Ghosts(NamedTuple):
-    """The values at sites that other ranks own."""
+    """The neighbours that other ranks own. Only their h is sent, as `project` gives it."""
 
     values: Array
     slots: Array
@@ -93,6 +98,25 @@ def hop(
     split(_hop, len(table.sites), nbytes, *arguments, registers.for_rows_of(x))
 
 
+def project(x: Array, sign: float, ends: Array, out: Array) -> None:
+    """out[i] = the h of a site of x, as (6, columns), for ends[i] = 8 place + direction."""
+    factors = (sign * np.concatenate([_LOWER_FACTORS, -_LOWER_FACTORS])).astype(x.dtype)
+    _project(x.reshape(-1, out[0].size // 2), factors, ends, out.reshape(len(out), 2, -1))
+
+
+@lean_kernel
+def _project(x: Array, factors: Array, ends: Array, out: Array) -> None:
+    for i in range(len(ends)):
+        if i + 4 * _AHEAD < len(ends):
+            prefetch_rows(x, 4, ends[i + 4 * _AHEAD] >> 3)
+        place, direction = ends[i] >> 3, ends[i] & 7
+        for a in range(2):
+            upper, h, factor = x[4 * place + a], out[i, a], factors[direction, a]
+            lower = x[4 * place + 2 + (a if direction & 2 else 1 - a)]
+            for j in range(unsigned(len(h))):
+                h[j] = upper[j] + factor * lower[j]
+
+
 @lean_kernel
 def _hop(
     sites: Array,
@@ -119,8 +143,9 @@ def _hop(
         if x.size * x.itemsize > BEYOND_CACHE:
             later = min(signed(i) + _AHEAD, len(sites) - 1)
             for direction in 0, 1, 4, 5:  # those along z and t have been read lately
-                source, place = _located(neighbours[later, direction], shift, x, ghosts)
-                prefetch_rows(source, 12, place)
+                source, place, _ = _located(neighbours[later, direction], shift, x, ghosts)
+                prefetch_rows(source, 6, place)
+                prefetch_rows(source, 6, place + 1)
             prefetch_rows(y, 12, sites[later] >> shift)
             prefetch_rows(out, 12, sites[later] >> shift)
             if weights[2] != 0:
@@ -149,13 +174,16 @@ def _is_skipped(neighbours: Array, i: int, ghosts: Ghosts | None) -> bool:
 
 
 @inlined
-def _located(site: int, shift: int, x: Array, ghosts: Ghosts | None) -> tuple[Array, int]:
-    """The array that holds a site's values, and the site's place in it."""
+def _located(site: int, shift: int, x: Array, ghosts: Ghosts | None) -> tuple[Array, int, int]:
+    """A site's array, its place there in steps of 6 rows, and 1 if lower spins follow, or else 0.
+
+    It has no branch, which would keep the processor from working on several directions at once.
+    """
+    own = 2 * (site >> shift)
     if ghosts is None:
-        return x, site >> shift
-    if site < ghosts.first:
-        return x, site >> shift
-    return ghosts.values, ghosts.slots[site - ghosts.first]
+        return x, own, 1
+    is_own, slot = site < ghosts.first, ghosts.slots[unsigned(max(site - ghosts.first, 0))]
+    return (x if is_own else ghosts.values), (own if is_own else slot), signed(is_own)
 
 
 @inlined
@@ -197,9 +225,11 @@ def _carried(
 ) -> Colours:
     """The link times a neighbour's (upper spin + factor * lower spin), swapped if `imaginary`."""
     i, shift, step, lane = where
-    x, place = _located(neighbours[i, unsigned(direction)], shift, sources[0], sources[1])
-    at, first = place * 12 * step + lane, 2 * (72 * signed(i) + 9 * direction)
-    low = _read(x, at + (6 + 3 * lower) * step, step, factor)
+    site = neighbours[i, unsigned(direction)]
+    x, place, has_lower = _located(site, shift, sources[0], sources[1])
+    at, first = place * 6 * step + lane, 2 * (72 * signed(i) + 9 * direction)
+    low = _read(x, at + (6 * has_lower + 3 * lower) * step, step, factor)
+    factor = factor * splat(float(has_lower), factor)
     h = _add(
         _read(x, at + 3 * upper * step, step, factor), factor, _swapped(low) if imaginary else low
     )

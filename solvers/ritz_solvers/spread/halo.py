@@ -1,7 +1,7 @@
 """The exchange of the rows that a rank reads but does not own: its ghosts."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -26,11 +26,19 @@ class Halo:
         self._targets = [(r, rows) for r, rows in enumerate(self._asked) if len(rows)]
         self._posted: list[Any] = []
 
-    @contextmanager
-    def arriving(self, x: Array) -> Iterator[Array]:
+    def arriving(self, x: Array) -> AbstractContextManager[Array]:
         """The ghosts of x. They travel during the block, and last until the next exchange."""
-        ghosts = self._scratch.of((len(self.wanted), *x.shape[1:]), x.dtype, "ghosts")
-        sends = [(r, x.take(rows, 0, self._room(x, r), "clip")) for r, rows in self._targets]
+        return self.arriving_packed(x, lambda rows, out: x.take(rows, 0, out, "clip"))
+
+    @contextmanager
+    def arriving_packed(
+        self, like: Array, pack: Callable[[Array, Array], object]
+    ) -> Iterator[Array]:
+        """The same for rows like these, which their owner computes with `pack(rows, out)`."""
+        ghosts = self._scratch.of((len(self.wanted), *like.shape[1:]), like.dtype, "ghosts")
+        sends = [(r, self._room(like, r)) for r, _ in self._targets]
+        for r, room in sends:
+            pack(self._asked[r], room)
         self._posted = self._ranks.post(sends, [(r, ghosts[part]) for r, part in self._sources])
         yield ghosts
         self._ranks.wait(self._posted)

@@ -1,13 +1,14 @@
 """The Dirac operator on a lattice that is cut into a block for each rank."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ritz_solvers.base.arrays import Array
 from ritz_solvers.errors import MatrixError
-from ritz_solvers.kernels.stencil import Ghosts, Table, Weights, hop
+from ritz_solvers.kernels.stencil import Ghosts, Table, Weights, hop, project
 from ritz_solvers.operators.wilson import Stencil, WilsonOperator
 from ritz_solvers.operators.wilson.stencil import EVEN, ODD, hops
 from ritz_solvers.spread.halo import Halo
@@ -87,7 +88,7 @@ class SpreadStencil(Stencil):
         self.sites = np.argsort(parities * even_odd, kind="stable").astype(np.int32)
         numbers, carriers = self._hops(links, boundary)
         is_ghost = numbers // count != ranks.rank
-        ghosts, places = np.unique(numbers[is_ghost], return_inverse=True)
+        ghosts, places = np.unique(_ends(numbers)[is_ghost], return_inverse=True)
         neighbours = (numbers % count).astype(np.int32)
         neighbours[is_ghost] = count + places
         if term is not None:
@@ -95,12 +96,13 @@ class SpreadStencil(Stencil):
         self._set_tables(neighbours, carriers, term, even_odd)
         self._largest = float(ranks.largest(super().largest))
 
-        starts, half = count * np.arange(ranks.count + 1), count // 2
+        starts, half = 8 * count * np.arange(ranks.count + 1), count // 2
         self._halos = {None: (Halo(ranks, starts, ghosts), np.arange(len(ghosts)))}
         for parity in (EVEN, ODD) if self.even_odd else ():
             rows = slice(parity * half, (parity + 1) * half)
-            wanted = np.unique(numbers[rows][is_ghost[rows]]) >> 1
-            slots = np.searchsorted(wanted, ghosts >> 1)
+            ends = _ends(numbers[rows] >> 1)[is_ghost[rows]]
+            wanted, slots = np.unique(ends), np.zeros(len(ghosts), int)
+            slots[neighbours[rows][is_ghost[rows]] - count] = np.searchsorted(wanted, ends)
             self._halos[parity] = Halo(ranks, starts >> 1, wanted), slots
 
     @property
@@ -112,21 +114,19 @@ class SpreadStencil(Stencil):
 
         The edge of those first sites takes a second pass over memory, so they are kept few.
         """
-        (halo, slots), width = self._halos[parity], vectors[0].size // len(vectors[0])
+        (halo, slots), x = self._halos[parity], vectors[0].reshape(len(vectors[0]), -1)
+        half_spinors = x[:6][None]
 
         def run(start: int, stop: int, ghosts: Ghosts) -> None:
             part = Table(*(array[start:stop] for array in table))
             hop(part, int(parity is not None), self.sign, weights, *vectors, ghosts=ghosts)
 
         count, done = len(table.sites), 0
-        with halo.arriving(vectors[0].reshape(-1, 12 * width)) as values:
-            ghosts = Ghosts(values.reshape(-1, width), slots, len(self.sites))
+        with halo.arriving_packed(half_spinors, partial(project, x, self.sign)) as values:
+            ghosts = Ghosts(values.reshape(-1, x.shape[1]), slots, len(self.sites))
             while done < count and not halo.has_arrived():
-                run(
-                    done,
-                    done := done + max(count // _STEPS, _FEWEST_SITES),
-                    ghosts._replace(edge=False),
-                )
+                start, done = done, done + max(count // _STEPS, _FEWEST_SITES)
+                run(start, done, ghosts._replace(edge=False))
         run(0, done, ghosts._replace(inner=False))
         run(done, count, ghosts)
 
@@ -145,6 +145,12 @@ class SpreadStencil(Stencil):
         carriers[is_padding] = 0
         own = first + self.sites[:, None].astype(np.int64)
         return np.where(is_padding[:, None], own, numbers.ravel()[neighbours]), carriers
+
+
+def _ends(neighbours: Array) -> Array:
+    """A number for each neighbour and direction, as a ghost's half spinor depends on both."""
+    ends: Array = 8 * neighbours + np.arange(8)
+    return ends
 
 
 class SpreadWilson(WilsonOperator):
