@@ -1,4 +1,4 @@
 """The hot path: compiled loops and BLAS calls, behind names that say what is computed.
 
-Kernels check nothing, release the GIL and allocate nothing of length n.
+Kernels check nothing and release the GIL. Those of an iteration allocate nothing of length n.
 """

@@ -8,9 +8,11 @@ from ritz_solvers.kernels.sparse import magnitude
 # The diagonal stays the pivot, as the ordering has assumed, down to this share of the largest.
 _THRESHOLD = 0.01
 
-# Against its row of A, a smaller pivot suggests a singular or badly scaled matrix, and a larger
-# entry an unstable elimination.
-_LEAST_PIVOT, _MOST_GROWTH = 1e-9, 1e5
+# Relative to its row of A, a smaller pivot suggests a singular or badly scaled matrix.
+_LEAST_PIVOT = 1e-9
+
+# Relative to its row of A, a larger entry suggests an unstable elimination.
+_MOST_GROWTH = 1e5
 
 # Taking a column through the heap costs as much as this many multiplications.
 _HEAP_WORK = 8

@@ -15,10 +15,11 @@ from ritz_solvers.kernels.compiler.deferral import StandIn
 
 
 def stand_ins() -> list[StandIn]:
-    as_python = [dense.norm, dense._reals, dense._project_out, krylov.csr_steps]
+    """The stand-in of each kernel that has one."""
+    as_python = [dense.norm, dense._reals, dense._project_out, krylov.csr_steps, givens._size]
     as_python += [givens.eliminate, givens.eliminate_in_lanes, givens.solve_by_rotations]
     return [
-        *map(StandIn, [*as_python, givens._size]),
+        *map(StandIn, as_python),
         StandIn(dense._root, _root),
         StandIn(dense._normalise, _normalise),
         StandIn(dense._sum_of_squares, _sum_of_squares),
@@ -116,6 +117,7 @@ def _largest_in_rows(indptr: Array, indices: Array, values: Array, scale: Reals)
 
 
 def _is_not_one_double_column(*arguments: Any) -> bool:
+    """False for the call of `stencil._hop` that `_hop_by_columns` makes itself."""
     x = arguments[7]
     return bool(x.dtype != np.complex128 or x.shape[1] > 1)
 

@@ -36,10 +36,10 @@ def sweep(
     With `order` 1 or -1 the rows go forward or backward, and x may be `out`. With 0 they are
     independent. L is 1, or makes a row a multiple of 32 bytes.
     """
-    part, rows = _scalars if out.shape[1] == 1 else _registers, len(out)
+    sweep_rows = _scalars if out.shape[1] == 1 else _registers
     arguments = (*csr, scale, order < 0, b is not None, out if b is None else b, x, out)
     nbytes = 0 if order else len(csr[1]) * (4 + out.itemsize * out.shape[1])
-    split(part, rows, nbytes, *arguments)
+    split(sweep_rows, len(out), nbytes, *arguments)
 
 
 @inlined
@@ -121,6 +121,7 @@ def _registers(
 def _row(
     A: Any, has_b: bool, vectors: Any, i: Any, ahead: int, row: int, lane: int, zero: Any
 ) -> None:
+    """Compute one register of row i. `row` is the length of a row of x, in real numbers."""
     (indptr, indices, values, scale), (b, x, out) = A, vectors
     one, at = np.uint64(1), np.int64(i) * row + lane
     re0 = load(b, at, zero) if has_b else zero
