@@ -134,6 +134,20 @@ def test_graphs_with_no_good_separator_are_ordered(kind):
     assert_array_equal(np.sort(completed(ordering(G))), np.arange(G.shape[0]))
 
 
+def test_a_cut_that_fails_is_not_tried_again(monkeypatch):
+    tries = []
+
+    def counted(graph, halves):
+        tries.append(graph.nodes)
+        return vertex_separator(graph, halves)
+
+    monkeypatch.setattr(dissection, "vertex_separator", counted)
+    clique = graph_of(adjacency(np.ones((20, 20))), weights=100)
+    order = completed(dissection.nested_dissection_order(clique, np.arange(20, dtype=np.int32)))
+    assert_array_equal(np.sort(order), np.arange(20))
+    assert tries == [20]
+
+
 def test_closing_a_dissection_ends_its_child(children, monkeypatch):
     monkeypatch.setattr(dissection, "_ROUND_SECONDS", 0.0)
     next(work := ordering(box(20)))

@@ -39,7 +39,8 @@ def nested_dissection_order(graph: Graph, nodes: Array) -> Stepwise[Array]:
     They are worked on in the order `nodes`, which is faster if it keeps neighbours together.
     """
     dense = graph.is_dense[nodes]
-    work = _Dissection(graph.within(sparse := nodes[~dense]))
+    sparse = nodes[~dense]
+    work = _Dissection(graph.within(sparse))
     try:
         while not work.finished:
             work.run_round()
@@ -71,17 +72,23 @@ class _Dissection:
     """The order so far, and a task for each part that is left. A task yields between its steps."""
 
     def __init__(self, whole: Graph) -> None:
-        nodes, self._whole = np.arange(whole.nodes, dtype=np.int32), whole
-        self.order, self.metis, self.rounds = np.empty_like(nodes), Metis(), 0
+        nodes = np.arange(whole.nodes, dtype=np.int32)
+        self._whole = whole
+        self.order = np.empty_like(nodes)
+        self.metis = Metis()
+        self.rounds = 0
         self._tasks = [self._dissect(_Part(whole, nodes), nodes[:0], self.order, 0)]
-        self._changed, self._round, self._running = threading.Condition(), Deadline(), 0
+        self._running = 0
+        self._changed = threading.Condition()
+        self._round = Deadline()
 
     @property
     def finished(self) -> bool:
         return not self._tasks
 
     def run_round(self) -> None:
-        self._round, self.rounds = Deadline(_ROUND_SECONDS), self.rounds + 1
+        self._round = Deadline(_ROUND_SECONDS)
+        self.rounds += 1
         split(self._work, 2**_TOP_LEVELS, 2**_TOP_LEVELS * GRAIN)
 
     def _work(self, *_: int) -> int:
@@ -91,7 +98,8 @@ class _Dissection:
                 unfinished = any(self._round.has_passed for _ in task)
             finally:
                 with self._changed:
-                    self._tasks += [task] * unfinished
+                    if unfinished:
+                        self._tasks.append(task)
                     self._running -= 1
                     self._changed.notify_all()
             if self._round.has_passed:
@@ -102,20 +110,26 @@ class _Dissection:
         """The latest task, so that one that has a process goes on before another starts."""
         with self._changed:
             self._changed.wait_for(lambda: self._tasks or not self._running)
-            self._running += bool(self._tasks)
-            return self._tasks.pop() if self._tasks else None
+            if not self._tasks:
+                return None
+            self._running += 1
+            return self._tasks.pop()
 
     def _dissect(self, part: _Part, halo: Array, order: Array, level: int) -> Iterator[float]:
         """Write a part's separator at the end of `order`, and add a task for each side.
 
         Below the top levels, write all its nodes. `halo` has those of the separators around it.
         """
-        if level == _TOP_LEVELS or not (cut := (yield from self._cut(part, is_top=True))):
+        if level == _TOP_LEVELS:
             order[:] = yield from self._ordered(part, halo)
+            return
+        if not (cut := (yield from self._cut(part, is_top=True))):
+            order[:] = yield from self._by_minimum_degree(part.nodes, [], halo)
             return
         left, right, separator = cut
         first, second, last = np.split(order, np.cumsum([len(left.nodes), len(right.nodes)]))
-        last[:], halo = separator, np.concatenate([halo, separator])
+        last[:] = separator
+        halo = np.concatenate([halo, separator])
         with self._changed:
             self._tasks[:0] = [
                 self._dissect(side, halo, out, level + 1)
@@ -126,12 +140,18 @@ class _Dissection:
         """Dissect a part to the end, and order what lies between its separators."""
         waiting, leaves, separators = [part], [], list[Array]()
         while waiting:
-            if cut := (yield from self._cut(part := waiting.pop(), is_top=False)):
+            part = waiting.pop()
+            if cut := (yield from self._cut(part, is_top=False)):
                 waiting += cut[:2]
                 separators.insert(0, cut[2])
             else:
                 leaves.append(part.nodes)
-        inner = np.concatenate(leaves)
+        return (yield from self._by_minimum_degree(np.concatenate(leaves), separators, halo))
+
+    def _by_minimum_degree(
+        self, inner: Array, separators: list[Array], halo: Array
+    ) -> Stepwise[Array]:
+        """The `inner` nodes in minimum degree order, and then the separators between them."""
         graph = self._whole.within(np.concatenate([inner, *separators, halo]))
         order = yield from minimum_degree_order(graph, graph.nodes - len(inner))
         return np.concatenate([inner[order], *separators])

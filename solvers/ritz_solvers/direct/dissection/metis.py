@@ -24,7 +24,7 @@ Child = subprocess.Popen[bytes]
 
 
 class Metis:
-    """As many children as there have been requests at once. Each serves one after another."""
+    """A pool of METIS processes, which grows to the most requests that there have been at once."""
 
     def __init__(self) -> None:
         self._children: list[Child] = []
@@ -40,11 +40,13 @@ class Metis:
         """
         if not (len(edge_weights) and self._is_installed and (child := self._take())):
             return None
-        sizes, reply = np.array([graph.nodes, len(edge_weights)]), list[bytes]()
+        sizes = np.array([graph.nodes, len(edge_weights)])
+        reply: list[bytes] = []
         request = sizes, graph.indptr, graph.indices, graph.weights, edge_weights
         arguments = child, np.concatenate(request, dtype=np.int64), graph.nodes, reply
-        (talk := threading.Thread(target=_exchange, args=arguments, daemon=True)).start()
-        del arguments
+        talk = threading.Thread(target=_exchange, args=arguments, daemon=True)
+        talk.start()
+        del arguments  # so that the request is freed with the thread's reference
         while True:
             talk.join(seconds_left())
             if not talk.is_alive():
