@@ -24,9 +24,16 @@ _OUTSIDE = 7  # an element's weight outside the pivot's; a variable's hash
 _CHAIN, _LAST = 8, 9  # the nodes that have been merged into a variable
 _TAG = 10  # for comparing two lists
 _BUCKET = 11  # the first variable whose hash is this row's number
+_COLUMNS = 12
 
 # The counters that last from one call to the next.
-_DONE, _END, _LEAST, _LEFT, _TAGS, _HALO = range(6)
+_DONE = 0  # the nodes in the order so far
+_END = 1  # of the used part of the pool
+_LEAST = 2  # a lower bound on the least degree
+_LEFT = 3  # the weight of all variables
+_TAGS = 4  # the latest tag
+_HALO = 5  # the weight of the halo
+_COUNTERS = 6
 
 # As a variable's _PREVIOUS, this marks it as one of the halo, which is in no list of degrees.
 _HELD = -2
@@ -42,16 +49,22 @@ def minimum_degree_order(graph: Graph, halo: int = 0) -> Stepwise[Array]:
     The last `halo` nodes count in the others' degrees, but are left out of the order (Pellegrini,
     Roman and Amestoy, 2000).
     """
-    n, lengths, dense = graph.nodes, np.diff(graph.indptr), graph.is_dense
+    n, dense = graph.nodes, graph.is_dense
     inner = n - halo
-    table = np.full((n, 12), -1, np.int32)
-    table[:, _LENGTH], table[:, _WEIGHT] = lengths * ~dense, graph.weights * ~dense
-    table[:, _ELEMENTS], table[:, _LAST] = 0, np.arange(n)
-    table[inner:, _PREVIOUS], weights = _HELD, table[:, _WEIGHT]
-    pool = np.empty(len(graph.indices) * 5 // 4 + 3 * n, np.int32)
+    table = np.full((n, _COLUMNS), -1, np.int32)
+    table[:, _LENGTH] = np.where(dense, 0, np.diff(graph.indptr))
+    table[:, _WEIGHT] = np.where(dense, 0, graph.weights)
+    table[:, _ELEMENTS] = 0
+    table[:, _LAST] = np.arange(n)
+    table[inner:, _PREVIOUS] = _HELD
+    pool = np.empty(len(graph.indices) * 5 // 4 + 3 * n, np.int32)  # all lists, end to end
     pool[: len(graph.indices)] = graph.indices
-    starts, heads = graph.indptr[:-1].copy(), np.full(graph.weights.sum() + 1, -1, np.int32)
-    state = np.array([0, len(graph.indices), 0, weights.sum(), 0, weights[inner:].sum()])
+    starts = graph.indptr[:-1].copy()
+    heads = np.full(graph.weights.sum() + 1, -1, np.int32)  # the first variable of each degree
+    state = np.zeros(_COUNTERS, int)
+    state[_END] = len(graph.indices)
+    state[_LEFT] = table[:, _WEIGHT].sum()
+    state[_HALO] = table[inner:, _WEIGHT].sum()
     order = np.empty(inner, np.int32)
     _begin(table, starts, pool, heads)
     while state[_LEFT] > state[_HALO]:
@@ -65,13 +78,13 @@ def minimum_degree_order(graph: Graph, halo: int = 0) -> Stepwise[Array]:
 
 def warm_up() -> None:
     """Call the kernel that only large graphs reach."""
-    _compacted(
-        np.zeros((1, 12), np.int32), np.zeros(1, int), np.zeros(1, np.int32), np.zeros(6, int)
-    )
+    table = np.zeros((1, _COLUMNS), np.int32)
+    _compacted(table, np.zeros(1, int), np.zeros(1, np.int32), np.zeros(_COUNTERS, int))
 
 
 @kernel
 def _begin(T: Array, starts: Array, pool: Array, heads: Array) -> None:
+    """Put each variable into the list of its initial degree."""
     for v in range(len(T) - 1, -1, -1):
         if T[v, _WEIGHT]:
             T[v, _DEGREE] = 0
@@ -82,6 +95,7 @@ def _begin(T: Array, starts: Array, pool: Array, heads: Array) -> None:
 
 @kernel
 def _compacted(T: Array, starts: Array, pool: Array, state: Array) -> Array:
+    """A copy of the pool without its gaps. `starts` and `state` are changed to match."""
     fresh, end = np.empty(len(pool), np.int32), 0
     for v in range(len(T)):
         for at in range(T[v, _LENGTH]):
@@ -212,6 +226,7 @@ def _merge_twins(T: Array, starts: Array, pool: Array, state: Array, low: int, h
 
 @inlined
 def _absorb(T: Array, v: int, u: int) -> None:
+    """Merge variable u into v, so that it follows v in the order."""
     T[T[v, _LAST], _CHAIN], T[v, _LAST] = u, T[u, _LAST]
     T[u, _WEIGHT] = T[u, _LENGTH] = 0
 

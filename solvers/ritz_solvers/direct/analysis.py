@@ -150,14 +150,15 @@ def _counted(name: str, graph: NodeGraph, order: Array) -> Stepwise[Ordering]:
 def _panels(widths: Array, heights: Array, starts: Array) -> Array:
     """Cut each supernode into panels of nearly equal width."""
     counts = -(-widths // PANEL_WIDTH)
-    of = np.repeat(np.arange(len(widths)), counts)
-    piece = np.arange(len(of)) - (np.cumsum(counts) - counts)[of]
-    step = np.where(counts > 1, -(-widths // (16 * counts)) * 16, widths)[of]
+    supernode = np.repeat(np.arange(len(widths)), counts)
+    piece = np.arange(len(supernode)) - (np.cumsum(counts) - counts)[supernode]
+    step = np.where(counts > 1, -(-widths // (16 * counts)) * 16, widths)[supernode]
     before = piece * step
-    width, height = np.minimum(step, widths[of] - before), heights[of] - before
+    width = np.minimum(step, widths[supernode] - before)
+    height = heights[supernode] - before
     sizes = width * height
-    columns = np.cumsum(width) - width, width, height, starts[of] + before, np.cumsum(sizes) - sizes
-    return np.column_stack(columns)
+    first, offset = np.cumsum(width) - width, np.cumsum(sizes) - sizes
+    return np.column_stack([first, width, height, starts[supernode] + before, offset])
 
 
 def _multiplications(widths: Array, below: Array) -> float:

@@ -51,9 +51,8 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
             if isinstance(kind, types.Integer):  # a letter is then the first byte
                 value = context.cast(builder, value, kind, types.int32)
             if kind != types.voidptr:
-                value = builder.bitcast(
-                    cgutils.alloca_once_value(builder, value), cgutils.voidptr_t
-                )
+                slot = cgutils.alloca_once_value(builder, value)
+                value = builder.bitcast(slot, cgutils.voidptr_t)
             pointers.append(value)
         routine = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
         builder.call(builder.inttoptr(args[0], routine.as_pointer()), pointers)

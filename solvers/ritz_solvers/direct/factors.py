@@ -14,6 +14,9 @@ from ritz_solvers.direct.symmetry import Symmetry
 
 _INTEGERS = ("indices", "pivots", "rows", "columns")
 
+# The bits of a stored factorisation's flags.
+_SINGULAR, _ON_DIAGONAL, _ROUNDED = 1, 2, 4
+
 
 def flush_constant(dtype: np.dtype[Any]) -> Any:
     """The number whose addition and subtraction rounds away what would be slow and subnormal."""
@@ -35,7 +38,7 @@ class Factorisation:
     U: Array
     """U transposed. With a symmetry it is `L`, which is conjugated in use if that is Hermitian."""
     D: Array
-    """It has the precision of the arithmetic, even if the triangles have been rounded."""
+    """The pivots, in the precision of the arithmetic, even if the triangles have been rounded."""
     rows: Array
     columns: Array
     row_scale: Array
@@ -74,8 +77,11 @@ class Factorisation:
 
     @property
     def nbytes(self) -> int:
-        arrays = [self.panels, self.L, self.D, self.row_scale, self.column_scale, self.indices]
-        arrays += [getattr(self, name) for name in _INTEGERS] + [self.U] * (not self.symmetry)
+        arrays = [self.panels, self.L, self.D, self.row_scale, self.column_scale]
+        arrays += [getattr(self, name) for name in _INTEGERS]
+        arrays.append(self.indices)  # again, for `_pivoted`
+        if not self.symmetry:
+            arrays.append(self.U)
         return sum(array.nbytes for array in arrays) + 20 * int(self.coupling.nnz)
 
     def solve(
@@ -111,7 +117,8 @@ class Factorisation:
         """The whole factorisation as arrays to store. The large ones are not copied."""
         E = self.coupling
         integers = [getattr(self, name) for name in _INTEGERS] + [E.indptr, E.indices]
-        flags = self.singular + 2 * self.on_diagonal + 4 * self.is_rounded
+        bits = {_SINGULAR: self.singular, _ON_DIAGONAL: self.on_diagonal, _ROUNDED: self.is_rounded}
+        flags = sum(bit for bit, is_set in bits.items() if is_set)
         facts = [int(self.symmetry), self.replaced_pivots, flags, E.nnz, len(self.D)]
         return {
             "layout": np.vstack([self.panels, facts]),
@@ -122,24 +129,24 @@ class Factorisation:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
+        """The factorisation whose `arrays` these are."""
         symmetry, replaced, flags, coupled, n = arrays["layout"][-1].tolist()
         count = len(arrays["integers"]) - 4 * n - 1 - coupled
-        *integers, indptr, indices = np.split(
-            arrays["integers"], np.cumsum([count, n, n, n, n + 1])
-        )
+        ends = np.cumsum([count, n, n, n, n + 1])
+        *integers, indptr, indices = np.split(arrays["integers"], ends)
         D, row_scale, column_scale, values = np.split(arrays["scalars"], [n, 2 * n, 3 * n])
         return cls(
             symmetry=Symmetry(symmetry),
             panels=arrays["layout"][:-1],
             L=arrays["L"],
             U=arrays.get("U", arrays["L"]),
-            D=D.astype(D.dtype if flags & 4 else arrays["L"].dtype),
+            D=D.astype(D.dtype if flags & _ROUNDED else arrays["L"].dtype),
             row_scale=row_scale,
             column_scale=column_scale,
             coupling=sp.csr_array((values, indices, indptr), (n, n)),
             replaced_pivots=replaced,
-            singular=bool(flags & 1),
-            on_diagonal=bool(flags & 2),
+            singular=bool(flags & _SINGULAR),
+            on_diagonal=bool(flags & _ON_DIAGONAL),
             **dict(zip(_INTEGERS, integers, strict=True)),
         )
 

@@ -13,7 +13,8 @@ from ritz_solvers.direct.symmetry import csr_arrays
 from ritz_solvers.kernels.jit import kernel
 from ritz_solvers.kernels.jit import unsigned as _u
 
-# The unknowns of a mesh node differ in their patterns wherever an entry happens to cancel.
+# The share of their patterns in which the unknowns of one node may differ, as they do wherever an
+# entry happens to cancel.
 _MOST_DIFFERENCE = 0.3
 
 
@@ -60,7 +61,8 @@ class NodeGraph(Graph):
 
 def node_graph(scaled: ScaledMatrix) -> Stepwise[NodeGraph]:
     """The graph of B + B^T, with nearly indistinguishable unknowns merged (Ashcraft, 1995)."""
-    (indptr, indices, _), weak = csr_arrays(scaled.matrix), scaled.partners >= 0
+    indptr, indices, _ = csr_arrays(scaled.matrix)
+    weak = scaled.partners >= 0
     node_of = _group(indptr, indices, weak)
     yield 0.4
     weights = np.bincount(node_of).astype(np.int32)

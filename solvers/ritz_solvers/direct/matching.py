@@ -24,7 +24,8 @@ class Matching:
 
 def heaviest_matching(A: Any) -> Stepwise[Matching | None]:
     """Match every row of a CSR matrix to a column of its own. None if its pattern forbids that."""
-    (m, n), indptr, indices = A.shape, A.indptr.astype(np.int64), A.indices.astype(np.int32)
+    m, n = A.shape
+    indptr, indices = A.indptr.astype(np.int64), A.indices.astype(np.int32)
     if not np.diff(indptr).all():
         return None
     with np.errstate(divide="ignore"):
@@ -37,8 +38,11 @@ def heaviest_matching(A: Any) -> Stepwise[Matching | None]:
         return None
     column_of, row_of = np.full(m, -1), np.full(n, -1)
     _match_tight(indptr, indices, cost, u, v, column_of, row_of)
-    free, distance, table = np.flatnonzero(column_of < 0), np.full(n, np.inf), np.empty((4, n), int)
-    table[3], done = -1, 0
+    free = np.flatnonzero(column_of < 0)
+    distance = np.full(n, np.inf)
+    table = np.empty((4, n), int)
+    table[3] = -1  # no column is in the heap
+    done = 0
     while done < len(free):
         yield done / len(free)
         state = column_of, row_of, distance, table

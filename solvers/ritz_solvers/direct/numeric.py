@@ -28,7 +28,7 @@ _SUBSTITUTE = 1e-8
 
 # Where pivots cancel one after another, as among equal entries, their growth multiplies and swamps
 # the matrix. Then these bounds and substitutes are tried, which leave more for refinement to do.
-_BOLDER = (1e-7, 1e-5), (1e-5, 1e-3)
+_FALLBACK_PIVOTING = (1e-7, 1e-5), (1e-5, 1e-3)
 _SUSPECT_GROWTH = 1e5
 
 
@@ -56,7 +56,7 @@ def factorise(
         return (yield from eliminate((_SMALL_IN_SINGLE,) * 2))
     small = _SMALL_IN_SADDLE if scaled.partners.max() >= 0 else _SMALL_IN_DOUBLE
     factors = yield from eliminate((small, _SUBSTITUTE))
-    for pivoting in _BOLDER:
+    for pivoting in _FALLBACK_PIVOTING:
         if not _has_grown(factors.D) or (yield from _refines(scaled, factors)):
             break
         del factors
@@ -77,7 +77,8 @@ def _refines(scaled: ScaledMatrix, factors: Factorisation) -> Stepwise[bool]:
     target = 1e-11 * np.abs(scaled.row_scale * r).max()
     for _ in range(4):
         yield 1.0
-        of_B.solve(r[:, None], x := np.empty((scaled.n, 1), B.dtype), scratch)
+        x = np.empty((scaled.n, 1), B.dtype)
+        of_B.solve(r[:, None], x, scratch)
         r -= B @ x[:, 0]
         if np.abs(scaled.row_scale * r).max() <= target:
             return True
@@ -97,26 +98,27 @@ def _eliminate(
     row_scale, column_scale = _scales(scaled, single)
     dtype = single_type(scaled.matrix.dtype) if single else scaled.matrix.dtype
     count = 1 if scaled.symmetry else 2
-    triangles = [rounding.RoundedTriangle(analysis.entries, dtype) for _ in range(count * rounded)]
-    values = [T.double for T in triangles] or [
-        np.zeros(analysis.entries, dtype) for _ in range(count)
-    ]
-    problem = _problem(scaled, analysis, (row_scale, column_scale), values, pivoting)
-    rooms: dict[int, panels.Workspace] = {}
     if rounded:
-        work = _in_stages(problem, rooms, rounding.stages(analysis), triangles)
+        triangles = [rounding.RoundedTriangle(analysis.entries, dtype) for _ in range(count)]
+        values = [T.double for T in triangles]
+    else:
+        values = [np.zeros(analysis.entries, dtype) for _ in range(count)]
+    problem = _problem(scaled, analysis, (row_scale, column_scale), values, pivoting)
+    workspaces: dict[int, panels.Workspace] = {}
+    if rounded:
+        work = _in_stages(problem, workspaces, rounding.stages(analysis), triangles)
         values = [T.single for T in triangles]
     else:
         everything = range(len(analysis.panels))
-        work = _update(problem, rooms, everything, everything)
+        work = _update(problem, workspaces, everything, everything)
     for done in chain(work, [1.0]):
-        if strict and sum(room.counts[panels.SMALL] for room in rooms.values()) > 1:
+        if strict and sum(each.counts[panels.SMALL] for each in workspaces.values()) > 1:
             precision = "single" if single else "double"
             raise PrecisionError(f"its pivots are too small for {precision} precision")
         yield done
     if not np.isfinite(problem.D).all():
         raise PrecisionError("its factors overflow")
-    small, zero = np.sum([room.counts for room in rooms.values()], axis=0).tolist()
+    small, zero = np.sum([each.counts for each in workspaces.values()], axis=0).tolist()
     columns = analysis.order[problem.pivots]
     rows = columns if scaled.symmetry else analysis.order
     return Factorisation(
@@ -140,22 +142,22 @@ def _eliminate(
 
 def _in_stages(
     problem: panels.Problem,
-    rooms: dict[int, panels.Workspace],
+    workspaces: dict[int, panels.Workspace],
     stages: list[range],
     triangles: list[rounding.RoundedTriangle],
 ) -> Stepwise[None]:
     """Factorise each stage, pass its updates on, and round it."""
     for number, stage in enumerate(stages):
         low, middle, high = ((number + part) / len(stages) for part in (0, 0.5, 1))
-        yield from spanning(_update(problem, rooms, stage, stage), low, middle)
+        yield from spanning(_update(problem, workspaces, stage, stage), low, middle)
         if later := range(stage.stop, len(problem.panels)):
-            yield from spanning(_update(problem, rooms, stage, later), middle, high)
+            yield from spanning(_update(problem, workspaces, stage, later), middle, high)
         for T in triangles:
             T.round_up_to(problem.panels[stage.stop, 4] if later else len(T.single))
 
 
 def _update(
-    problem: panels.Problem, rooms: dict[int, panels.Workspace], sources: range, targets: range
+    problem: panels.Problem, workspaces: dict[int, panels.Workspace], sources: range, targets: range
 ) -> Stepwise[None]:
     """Give the targets the sources' updates, and factorise those that are sources themselves."""
     schedule = Schedule(problem.panels, problem.rows, sources, targets)
@@ -164,9 +166,9 @@ def _update(
     )
 
     def worker(number: int) -> Callable[[Array, Array], int]:
-        if number not in rooms:
-            rooms[number] = panels.workspace(problem)
-        return partial(panels.advance, problem, rooms[number])
+        if number not in workspaces:
+            workspaces[number] = panels.workspace(problem)
+        return partial(panels.advance, problem, workspaces[number])
 
     while not schedule.finished:
         yield schedule.fraction_done

@@ -31,8 +31,10 @@ class RoundedTriangle:
         self._done = 0
 
     def round_up_to(self, stop: int) -> None:
+        """Move the entries before `stop` to `single`, and free their pages of `double`."""
         self.single[self._done : stop] = self.double[self._done : stop]
-        self._done, nbytes = stop, stop * self.double.itemsize
+        self._done = stop
+        nbytes = stop * self.double.itemsize
         if whole_pages := nbytes - nbytes % mmap.PAGESIZE:
             self._pages.madvise(mmap.MADV_DONTNEED, 0, whole_pages)
 

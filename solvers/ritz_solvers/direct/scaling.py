@@ -84,7 +84,8 @@ class ScaledMatrix:
 
 def scale(A: Any, *, symmetric: bool = True) -> Stepwise[ScaledMatrix]:
     """Prepare a CSR matrix with sorted indices. `symmetric=False` forces LU with matching."""
-    n, (B, coupling) = A.shape[0], _without_fixed_columns(A)
+    n = A.shape[0]
+    B, coupling = _without_fixed_columns(A)
     yield 0.3
     plain = ScaledMatrix(
         matrix=B,
@@ -155,10 +156,14 @@ def _with_partners(scaled: ScaledMatrix, d: Reals) -> Stepwise[ScaledMatrix | No
     pivots = sp.csr_array((abs(rows) @ half).multiply(abs(columns) @ half))
     pivots.eliminate_zeros()
     can_pivot = np.diff(pivots.indptr) > 0
-    if not (can_pivot.any() and (matching := (yield from heaviest_matching(pivots[can_pivot])))):
+    if not can_pivot.any():
+        return None
+    matching = yield from heaviest_matching(pivots[can_pivot])
+    if not matching:
         return None
     weak = weak[can_pivot]
-    partners[weak], reach = matching.columns, d[weak] * row_maxima(rows, right)[can_pivot]
+    partners[weak] = matching.columns
+    reach = d[weak] * row_maxima(rows, right)[can_pivot]
     right[weak] = 1 / row_maxima(columns, d * left)[can_pivot]
     left[weak] = right[weak] if scaled.symmetry else 1 / reach
     return replace(scaled, row_scale=left, column_scale=right, partners=partners)
@@ -185,7 +190,6 @@ def _by_matching(plain: ScaledMatrix) -> Stepwise[ScaledMatrix]:
 
 def _power_of_two(sizes: Reals) -> Reals:
     """The nearest powers of two, so that scaling rounds nothing."""
-    powers: Reals = np.ldexp(
-        1.0, np.clip(np.frexp(np.minimum(sizes, 1e300) * 0.71)[1], -1000, 1000)
-    )
+    _, exponents = np.frexp(np.minimum(sizes, 1e300) * 0.71)
+    powers: Reals = np.ldexp(1.0, np.clip(exponents, -1000, 1000))
     return powers

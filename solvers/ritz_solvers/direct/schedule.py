@@ -43,9 +43,11 @@ class Schedule:
         by_level = np.argsort(levels, kind="stable")
         self._runs, self._costs = runs[by_level], self._costs[by_level] / self._costs.sum()
         self._tasks = np.column_stack([self._runs, np.full(len(runs), -1)])
-        self._waiting, self._begun = list(range(len(runs))), set[int]()
+        self._waiting = list(range(len(runs)))
+        self._begun: set[int] = set()
         self._changed = threading.Condition()
-        self._round, self.fraction_done = Deadline(), 0.0
+        self._round = Deadline()
+        self.fraction_done = 0.0
 
     @property
     def finished(self) -> bool:
@@ -76,7 +78,8 @@ class Schedule:
         with self._changed:
             if not self._waiting or self._round.has_passed:
                 return None
-            self._begun.add(number := heappop(self._waiting))
+            number = heappop(self._waiting)
+            self._begun.add(number)
             return number
 
     def _run_task(self, number: int, advance: Callable[[Array, Array], int]) -> int:
