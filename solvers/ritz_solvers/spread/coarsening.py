@@ -30,7 +30,8 @@ def transfers(
     A: SpreadMatrix, diagonal: Array, *, finest: bool
 ) -> Stepwise[tuple[SpreadMatrix, SpreadMatrix]]:
     """The restriction and the prolongation."""
-    ranks, count, overlap = A.ranks, len(diagonal), Overlap.of(A, 2)
+    ranks, count = A.ranks, len(diagonal)
+    overlap = Overlap.of(A, layers=2)
     diagonal = overlap.extended(diagonal)
     lumped = diagonal + overlap.cut_off  # which keeps the sums of the outermost rows
     diagonal = np.where(abs(lumped) > 1e-3 * abs(diagonal), lumped, diagonal)
@@ -78,14 +79,16 @@ def _split_alone(
 
 def _decide_edge(A: SpreadMatrix, overlap: Overlap, graph: Connections, aggressive: bool) -> None:
     """Make the edge's coarse points an independent set, with those of the first split preferred."""
-    count, (indptr, indices, _) = A.own.shape[0], graph.strong
+    count = A.own.shape[0]
+    indptr, indices, _ = graph.strong
     state, indices = graph.state[:count], indices[: indptr[count]].view(np.int32)
     pattern = np.ones(len(indices), np.float32), indices, indptr[: count + 1].view(np.int32)
     strong = sp.csr_array(pattern, (count, len(graph.state)))
     edge = A.coupling.edge[state[A.coupling.edge] != ISOLATED]
     of_edge = strong[edge].tocoo()
     priority = np.random.default_rng(A.ranks.rank).random(count) + (state == COARSE)
-    priority, state[edge] = overlap.extended(priority), UNDECIDED
+    priority = overlap.extended(priority)
+    state[edge] = UNDECIDED
     is_outranked = priority[of_edge.col] > priority[edge[of_edge.row]]
     while A.ranks.sum((state[edge] == UNDECIDED).any()):
         is_served = overlap.extended(state == COARSE)
@@ -106,8 +109,10 @@ def _joined_scale(A: SpreadMatrix, overlap: Overlap, scale: Array) -> Array:
     theirs = overlap.halo.fetch(scale[:count].astype(A.own.dtype)) / scale[count:]
     owners = np.searchsorted(A.starts, overlap.halo.wanted, "right") - 1
     for owner in np.unique(owners).tolist():
-        ratios[owner] = np.sort(some := theirs[owners == owner])[len(some) // 2]
-    all_ratios, factors = A.ranks.of_all(ratios), dict[int, Any]()
+        samples = np.sort(theirs[owners == owner])
+        ratios[owner] = samples[len(samples) // 2]
+    all_ratios = A.ranks.of_all(ratios)
+    factors: dict[int, Any] = {}
     for root in range(A.ranks.count):
         queue = [] if root in factors else [root]
         factors.setdefault(root, 1.0)

@@ -35,9 +35,10 @@ class SpreadCsr(Operator):
 
     @property
     def nbytes(self) -> int:
-        """With the copy in single precision, and the adjoint if it has been formed."""
+        """The memory on a rank, with the single-precision copy and any adjoint formed so far."""
         nbytes = self._entries * (4 + self.dtype.itemsize * 3 // 2) + 16 * self.n
-        return nbytes * (1 + ("_adjoint" in vars(self))) + (self._P.nbytes if self._P else 0)
+        copies = 2 if "_adjoint" in vars(self) else 1
+        return copies * nbytes + (self._P.nbytes if self._P else 0)
 
     @property
     def preconditioner_matrix(self) -> "SpreadCsr":

@@ -34,17 +34,17 @@ class Halo:
     def arriving_packed(
         self, like: Array, pack: Callable[[Array, Array], object]
     ) -> Iterator[Array]:
-        """The same for rows like these, which their owner computes with `pack(rows, out)`."""
+        """`arriving`, for rows shaped as in `like` that owners compute with `pack(rows, out)`."""
         ghosts = self._scratch.of((len(self.wanted), *like.shape[1:]), like.dtype, "ghosts")
-        sends = [(r, self._room(like, r)) for r, _ in self._targets]
-        for r, room in sends:
-            pack(self._asked[r], room)
+        sends = [(r, self._buffer(like, r)) for r, _ in self._targets]
+        for r, buffer in sends:
+            pack(self._asked[r], buffer)
         self._posted = self._ranks.post(sends, [(r, ghosts[part]) for r, part in self._sources])
         yield ghosts
         self._ranks.wait(self._posted)
 
     def has_arrived(self) -> bool:
-        """Within that block, whether the ghosts are there. Asking also moves them along."""
+        """Within an `arriving` block, whether the ghosts are there. Asking moves them along."""
         return self._ranks.are_done(self._posted)
 
     def fetch(self, x: Array) -> Array:
@@ -54,7 +54,7 @@ class Halo:
 
     def add_to_owners(self, ghosts: Array, x: Array) -> None:
         """The adjoint of `fetch`: add each ghost to its row of x."""
-        receives = [(r, self._room(x, r)) for r, _ in self._targets]
+        receives = [(r, self._buffer(x, r)) for r, _ in self._targets]
         sends = [(r, ghosts[part]) for r, part in self._sources]
         self._ranks.exchange(sends, receives)
         for r, values in receives:
@@ -65,26 +65,28 @@ class Halo:
         return sp.vstack(self._ranks.swap([rows_at(rows) for rows in self._asked]), format="csr")
 
     def fetch_rows(self, A: Any) -> Any:
-        """The same for very many rows of a CSR matrix. They need no memory but their own."""
-        ranks, lengths = self._ranks, self.fetch(np.diff(A.indptr).astype(np.int64))
+        """The ghost rows of a CSR matrix, sent in pieces so that they need no second copy."""
+        ranks = self._ranks
+        lengths = self.fetch(np.diff(A.indptr).astype(np.int64))
         kind = np.int32 if max(int(ranks.largest(lengths.sum())), A.shape[1]) < 2**31 else np.int64
         indptr = np.append(0, lengths.cumsum()).astype(kind)
-        data, indices, parts = (
-            np.empty(indptr[-1], A.dtype),
-            np.empty(indptr[-1], kind),
-            dict(self._sources),
-        )
+        data, indices = np.empty(indptr[-1], A.dtype), np.empty(indptr[-1], kind)
+        parts = dict(self._sources)
         for step in range(ranks.count):
             to, source = (ranks.rank + step) % ranks.count, (ranks.rank - step) % ranks.count
-            asked, ends = self._asked[to], indptr[parts.get(source, slice(0, 0)).start :]
-            count = len(self.wanted[parts.get(source, slice(0))])
+            asked, part = self._asked[to], parts.get(source, slice(0, 0))
+            ends, count = indptr[part.start :], part.stop - part.start
             for first in range(0, max(len(asked), count), _ROWS_A_MESSAGE):
-                rows, last = A[asked[first : first + _ROWS_A_MESSAGE]], first + _ROWS_A_MESSAGE
-                entries = slice(ends[min(first, count)], ends[min(last, count)])
-                sends = [(to, rows.data), (to, rows.indices.astype(kind))] * (first < len(asked))
-                receives = [(source, data[entries]), (source, indices[entries])] * (first < count)
+                last = first + _ROWS_A_MESSAGE
+                sends, receives = [], []
+                if first < len(asked):
+                    rows = A[asked[first:last]]
+                    sends = [(to, rows.data), (to, rows.indices.astype(kind))]
+                if first < count:
+                    entries = slice(ends[first], ends[min(last, count)])
+                    receives = [(source, data[entries]), (source, indices[entries])]
                 ranks.exchange(sends, receives)
         return sp.csr_array((data, indices, indptr), (len(self.wanted), A.shape[1]))
 
-    def _room(self, x: Array, rank: int) -> Array:
+    def _buffer(self, x: Array, rank: int) -> Array:
         return self._scratch.of((len(self._asked[rank]), *x.shape[1:]), x.dtype, rank)

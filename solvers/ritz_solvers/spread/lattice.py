@@ -16,8 +16,9 @@ from ritz_solvers.spread.layout import padded_length
 from ritz_solvers.spread.ranks import Ranks
 from ritz_solvers.spread.vectors import SpreadVectors
 
-# While it waits for its ghosts, a product looks for them after each of so many steps.
-_STEPS, _FEWEST_SITES = 32, 128
+# While it waits for its ghosts, a product goes in so many steps, and looks for them after each.
+_STEPS = 32
+_FEWEST_SITES_A_STEP = 128
 
 
 class Blocks:
@@ -48,7 +49,8 @@ class Blocks:
 
     def neighbour(self, mu: int, step: int) -> int:
         """The rank that is so many steps along an axis."""
-        place = [at + step * (axis == mu) for axis, at in enumerate(self.place)]
+        place = list(self.place)
+        place[mu] += step
         return int(np.ravel_multi_index(place, self.grid, mode="wrap"))
 
     def extended(self, field: Array, axis: int = 0) -> Array:
@@ -57,7 +59,8 @@ class Blocks:
             layers = []
             for step, edge in (1, -1), (-1, 0):
                 sent = np.ascontiguousarray(field.take([edge], axis + mu))
-                layers.append(received := np.empty_like(sent))
+                received = np.empty_like(sent)
+                layers.append(received)
                 to, source = self.neighbour(mu, step), self.neighbour(mu, -step)
                 self.ranks.exchange([(to, sent)], [(source, received)])
             field = np.concatenate([layers[0], field, layers[1]], axis + mu)
@@ -114,7 +117,8 @@ class SpreadStencil(Stencil):
 
         The edge of those first sites takes a second pass over memory, so they are kept few.
         """
-        (halo, slots), x = self._halos[parity], vectors[0].reshape(len(vectors[0]), -1)
+        halo, slots = self._halos[parity]
+        x = vectors[0].reshape(len(vectors[0]), -1)
         half_spinors = x[:6][None]
 
         def run(start: int, stop: int, ghosts: Ghosts) -> None:
@@ -125,7 +129,7 @@ class SpreadStencil(Stencil):
         with halo.arriving_packed(half_spinors, partial(project, x, self.sign)) as values:
             ghosts = Ghosts(values.reshape(-1, x.shape[1]), slots, len(self.sites))
             while done < count and not halo.has_arrived():
-                start, done = done, done + max(count // _STEPS, _FEWEST_SITES)
+                start, done = done, done + max(count // _STEPS, _FEWEST_SITES_A_STEP)
                 run(start, done, ghosts._replace(edge=False))
         run(0, done, ghosts._replace(inner=False))
         run(done, count, ghosts)
@@ -163,7 +167,8 @@ class SpreadWilson(WilsonOperator):
 
     def _stencil(self, even_odd: bool) -> Stencil:
         blocks = Blocks(self._ranks, self._grid, self.links.shape[1:5])
-        if (term := self._site_term(links := blocks.extended(self.links, 1))) is not None:
+        links = blocks.extended(self.links, 1)
+        if (term := self._site_term(links)) is not None:
             term = term.reshape(*links.shape[1:5], 2, 6, 6)[blocks.inside].reshape(-1, 2, 6, 6)
         return SpreadStencil(blocks, self.links, self.kappa, self.boundary, term, even_odd)
 

@@ -1,4 +1,4 @@
-"""The way between the rows that a rank's caller holds and those that the rank solves for."""
+"""The map between the rows that a rank's caller holds and those that the rank solves for."""
 
 from typing import Any
 
@@ -56,7 +56,7 @@ class Layout:
         return padded
 
     def inward_signs(self, signs: Array, length: int) -> Array:
-        """The same for the signs of a symmetry, which are padded with ones."""
+        """The caller's signs of a symmetry, as the solver's. They are padded with ones."""
         (padded,) = self.inward(signs[None], length, signs.dtype)
         return np.where(padded, padded, 1)
 

@@ -46,7 +46,8 @@ class Coupling:
     def adjoint(self) -> "Coupling":
         """The coupling of the adjoint matrix."""
         entries, rank = self.entries.tocoo(), self.ranks.rank
-        row_starts, (low, high) = self.ranks.starts(entries.shape[0]), self.starts[rank : rank + 2]
+        row_starts = self.ranks.starts(entries.shape[0])
+        low, high = self.starts[rank : rank + 2]
         order = np.argsort(entries.col, kind="stable")
         triples = (
             entries.col[order],

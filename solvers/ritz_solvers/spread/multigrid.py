@@ -27,13 +27,14 @@ from ritz_solvers.spread.matrix import Coupling, SpreadMatrix
 from ritz_solvers.spread.preconditioner import Padded, SpreadFactory
 from ritz_solvers.spread.rows import shifted
 
-# A level is gathered once it has no more unknowns than the first, or a rank has fewer than the
-# second.
-_GATHERED, _FEWEST_ROWS = 3000, 100
+# A level is gathered on every rank once it has no more unknowns than this,
+_MOST_GATHERED = 3000
+# or once some rank has fewer rows than this.
+_FEWEST_ROWS = 100
 
 
 class SpreadAmg(SpreadFactory):
-    """One V-cycle."""
+    """Builds one V-cycle of classical multigrid across the ranks."""
 
     name, set_up_steps = Amg.name, Amg.set_up_steps
     is_tuning_candidate = suits_cg = True
@@ -97,17 +98,23 @@ class _SpreadVCycle(VCycle):
 
 
 def _cycle(operator: SpreadCsr) -> Stepwise[Preconditioner]:
-    A, ranks, passes, done = operator.matrix, operator.ranks, list[CsrFactor](), 0.0
+    """Coarsen across the ranks, then gather the last level and coarsen it on each alike."""
+    A, ranks = operator.matrix, operator.ranks
+    passes: list[CsrFactor] = []
+    done = 0.0
     with ranks.together():
         diagonal = full_diagonal(A.own, Amg.name)
     sizes = abs(diagonal)
-    while A.starts[-1] > _GATHERED and np.diff(A.starts).min() >= _FEWEST_ROWS:
+    while A.starts[-1] > _MOST_GATHERED and np.diff(A.starts).min() >= _FEWEST_ROWS:
         R, P = yield from spanning(transfers(A, diagonal, finest=not passes), done, done)
         passes += _smoother(A, diagonal)
         passes += [_Coupled.of_parts(CsrFactor.sharing(T.own), T.coupling) for T in (R, P)]
-        A = yield from spanning(coarse_matrix(R, A, P), done, done := (1 + done) / 2)
+        halfway = (1 + done) / 2
+        A = yield from spanning(coarse_matrix(R, A, P), done, halfway)
+        done = halfway
         with ranks.together():
-            diagonal = coarse_diagonal(A.own, sizes := abs(R.own) @ sizes)
+            sizes = abs(R.own) @ sizes
+            diagonal = coarse_diagonal(A.own, sizes)
     rows, all_sizes = zip(*ranks.of_all((A.rows_at(slice(None)), sizes)), strict=True)
     steps = classical(sp.vstack(rows, format="csr"), np.concatenate(all_sizes) if passes else None)
     cycle = yield from spanning(ranks.in_step(pieces.with_progress(steps, 10)), done, 1.0)

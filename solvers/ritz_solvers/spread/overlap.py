@@ -30,13 +30,15 @@ class Overlap:
         is_ghost = np.append(ghosts, -1)[places] == rest.col
         columns = np.where(is_ghost, count + places, rest.col - A.first)
         kept = is_ghost | ((columns >= 0) & (columns < count))
-        np.add.at(cut_off := np.zeros(size, rest.dtype), rest.row[~kept], rest.data[~kept])
+        cut_off = np.zeros(size, rest.dtype)
+        np.add.at(cut_off, rest.row[~kept], rest.data[~kept])
         i, j = (each[kept].astype(np.int32) for each in (rest.row, columns))
         added = sp.csr_array((rest.data[kept], (i, j)), (size, size))
         indptr = np.pad(A.own.indptr, (0, len(ghosts)), "edge")
         block = sp.csr_array((A.own.data, A.own.indices, indptr), (size, size))
         if layers:
-            (block := block + added).sort_indices()
+            block = block + added
+            block.sort_indices()
         return cls(Halo(A.ranks, A.starts, ghosts), block, cut_off)
 
     def extended(self, own: Array) -> Array:

@@ -18,19 +18,22 @@ from ritz_solvers.spread.layout import Layout
 from ritz_solvers.spread.ranks import Ranks
 from ritz_solvers.spread.rows import compressed, count_outside, looked_up, pieces
 
-# The caller's ranges stay if no rank has more than the first multiple of its due, and no more than
-# the second share of the entries lie in other ranks' columns.
-_MOST_IMBALANCE, _MOST_CUT = 1.15, 0.03
+# The caller's ranges stay if no rank has more than this multiple of the mean number of rows,
+_MOST_IMBALANCE = 1.15
+# and no more than this share of the entries lie in other ranks' columns.
+_MOST_CUT = 0.03
 
-# The clusters for each rank, unless that makes more than the second number in all.
-_CLUSTERS_A_RANK, _MOST_CLUSTERS = 1000, 200_000
+_CLUSTERS_A_RANK = 1000
+_MOST_CLUSTERS = 200_000
 
-_MOST_GROWING_STEPS, _SMOOTHING_STEPS = 100, 6
+_MOST_GROWING_STEPS = 100
+_SMOOTHING_STEPS = 6
 
 
 def partitioned(ranks: Ranks, rows: Any) -> Layout:
     """The layout for these rows: the caller's own, unless a partition is more even or cuts less."""
-    given = Layout(ranks, count := rows.shape[0])
+    count = rows.shape[0]
+    given = Layout(ranks, count)
     low, high = given.starts[ranks.rank : ranks.rank + 2]
     cut, entries = ranks.sum([count_outside(rows, low, high), rows.nnz])
     is_even = _is_even(np.diff(given.starts))
@@ -95,7 +98,8 @@ class _Graph:
         weights = ranks.sum(np.bincount(labels, minlength=size)).astype(np.int64)
         edges: Any = sp.csr_array((size, size), dtype=np.int64)
         for nodes, others in self._edges(labels):
-            is_cut = (own := labels[nodes]) != others
+            own = labels[nodes]
+            is_cut = own != others
             pairs = own[is_cut], others[is_cut]
             edges += sp.csr_array((np.ones(len(pairs[0]), np.int64), pairs), (size, size))
         gathered, parts = ranks.gather(edges), None
@@ -110,18 +114,18 @@ class _Graph:
         for _ in range(_SMOOTHING_STEPS):
             for nodes, others in self._edges(owners, self._rng.random(self._count) < 0.5):
                 movable = np.unique(nodes[others != owners[nodes]])
-                counts = np.isin(nodes, movable)
-                pairs = np.searchsorted(movable, nodes[counts]), others[counts]
-                np.add.at(votes := np.zeros((len(movable), self._ranks.count)), pairs, 1)
+                is_movable = np.isin(nodes, movable)
+                pairs = np.searchsorted(movable, nodes[is_movable]), others[is_movable]
+                votes = np.zeros((len(movable), self._ranks.count))
+                np.add.at(votes, pairs, 1)
                 votes[np.arange(len(movable)), owners[movable]] += 0.5
                 owners[movable] = votes.argmax(axis=1)
         return owners
 
     def cut(self, owners: Array) -> float:
         """The edges between different parts."""
-        cut = sum(
-            np.count_nonzero(others != owners[nodes]) for nodes, others in self._edges(owners)
-        )
+        edges = self._edges(owners)
+        cut = sum(np.count_nonzero(others != owners[nodes]) for nodes, others in edges)
         return float(self._ranks.sum(cut))
 
     def _edges(self, values: Array, among: Array | None = None) -> Iterator[tuple[Array, Array]]:
@@ -133,10 +137,8 @@ class _Graph:
         for rows, entries in pieces(block.indptr):
             if among is None or among[rows].any():
                 lengths = np.diff(block.indptr[rows.start : rows.stop + 1])
-                nodes, ends = (
-                    np.arange(rows.start, rows.stop).repeat(lengths),
-                    block.indices[entries],
-                )
+                nodes = np.arange(rows.start, rows.stop).repeat(lengths)
+                ends = block.indices[entries]
                 is_kept = slice(None) if among is None else among[rows].repeat(lengths)
                 yield nodes[is_kept], at_ends[ends[is_kept]]
 

@@ -87,7 +87,7 @@ class Placement:
         return vector
 
     def outward_subspace(self, subspace: Eigenspace) -> Eigenspace:
-        """The same for a subspace. One of an even-odd reduced system has only the even sites."""
+        """A subspace with the caller's vectors. If even-odd reduced, they have only even sites."""
         return subspace
 
 
@@ -104,7 +104,7 @@ class OnRanks(Placement):
         kind = "a lattice" if hasattr(A, "links") else "a matrix"
         kind = "a LinearOperator" if isinstance(A, LinearOperator) else kind
         given = {"M": M is not None, "symmetry": symmetry is not None, "like": like is not None}
-        with self.working(kind, *([name] * is_given for name, is_given in given.items())):
+        with self.working(kind, *([name] if is_given else [] for name, is_given in given.items())):
             if like and not (isinstance(like, OnRanks) and like.ranks.count == self.ranks.count):
                 raise OptionError("like must be a solver with the same comm")
             related = like._layout if isinstance(like, OnRanks) else None
@@ -116,7 +116,8 @@ class OnRanks(Placement):
                 self._take_rows(A, related, may_move=M is None)
             if related and not self.A.vectors.everywhere(related.is_like(self._layout)):
                 raise OptionError("like must be a solver whose ranks have the same rows")
-            self.has_no_rows, self.M = not self._layout.given, None
+            self.has_no_rows = not self._layout.given
+            self.M = None
             if symmetry is not None:
                 self._take_symmetry(symmetry)
             if M is not None:
@@ -125,7 +126,7 @@ class OnRanks(Placement):
                 self.M = GivenPreconditioner(PaddedOperator(inverse, self.A.n, self.A.vectors))
 
     def budget(self, memory: float | None) -> int:
-        """The least of any rank. By default, the ranks of a machine share half of its memory."""
+        """The least budget of any rank. By default, a machine's ranks share half of its memory."""
         default = super().budget(None) // self.ranks.on_this_machine()
         return int(-self.ranks.largest(-float(memory or default)))
 
@@ -142,9 +143,8 @@ class OnRanks(Placement):
             for argument in arguments:
                 is_options = hasattr(argument, "timeout")
                 for name, value in (asdict(argument) if is_options else {"": argument}).items():
-                    self.ranks.check_alike(
-                        value, f"the ranks differ in {name or 'their arguments'}"
-                    )
+                    problem = f"the ranks differ in {name or 'their arguments'}"
+                    self.ranks.check_alike(value, problem)
             with self.ranks.led_by_first():
                 yield
         except BaseException as error:
@@ -155,7 +155,8 @@ class OnRanks(Placement):
         self.ranks.note_failure(error)
 
     def inward(self, vectors: Vectors) -> Vectors:
-        (B, X0), layout = vectors, self._layout
+        B, X0 = vectors
+        layout = self._layout
         with self.checking():
             for name, V in ("b", B), ("x0", B[:0] if X0 is None else X0):
                 if V.shape[1] != layout.given:
@@ -186,8 +187,9 @@ class OnRanks(Placement):
                 raise MatrixError(f"the rows must be a matrix, but their shape is {A.shape}")
             rows = canonical(A)
         layout = Layout(ranks, rows.shape[0])
+        order = layout.starts[-1]
         with self.checking():
-            if rows.shape[1] != (order := layout.starts[-1]):
+            if rows.shape[1] != order:
                 problem = f"the ranks have {order} rows in all, so each needs as many columns"
                 raise MatrixError(f"{problem}, not {rows.shape[1]}")
         if order < ranks.count or not (may_move or np.diff(layout.starts).all()):
@@ -210,7 +212,8 @@ class OnRanks(Placement):
     def _take_lattice(self, A: Any) -> None:
         terms = {"clover": A.clover, "twisted_mass": A.twisted_mass}
         with self.checking():
-            check_field(A.links, boundary := np.array(A.boundary), {"kappa": A.kappa} | terms)
+            boundary = np.array(A.boundary)
+            check_field(A.links, boundary, {"kappa": A.kappa} | terms)
         shared = {"kappa": A.kappa, "boundary": boundary.tolist(), "even_odd": A.even_odd} | terms
         for name, value in shared.items():
             self.ranks.check_alike(value, f"the ranks differ in {name}")

@@ -49,11 +49,9 @@ class InRanges:
     @classmethod
     def lattice(cls, ranks: Ranks, shape: tuple[int, ...], links: Array, **terms: Any) -> Self:
         """From each rank's range of the links, as a row for each direction."""
-        grid, unit, sites = (
-            grid_for(shape, ranks.count),
-            _sites_a_cell(shape),
-            range_of(ranks, 0, shape),
-        )
+        grid = grid_for(shape, ranks.count)
+        unit = _sites_a_cell(shape)
+        sites = range_of(ranks, 0, shape)
         cuts = [_cuts(*each) for each in zip(shape, grid, strict=True)]
         coordinates = np.unravel_index(np.arange(sites.start, sites.stop, unit), shape)
         places = [
@@ -117,20 +115,21 @@ def grid_for(shape: tuple[int, ...], count: int) -> tuple[int, ...]:
 
     def cost(grid: tuple[int, ...]) -> tuple[int, int, float]:
         block = [int(np.diff(_cuts(*each)).max()) for each in zip(shape, grid, strict=True)]
-        surface = sum((ranks > 1) / extent for ranks, extent in zip(grid, block, strict=True))
+        surface = sum(1 / extent for ranks, extent in zip(grid, block, strict=True) if ranks > 1)
         return math.prod(block), sum(extent % 4 > 0 for extent in block), surface
 
-    if not (grids := list(_factors(count, (*shape[:3], shape[3] // _sites_a_cell(shape))))):
-        raise MatrixError(
-            f"a lattice of {shape} cannot be cut into {count} blocks, one for each rank"
-        )
+    limits = (*shape[:3], shape[3] // _sites_a_cell(shape))
+    if not (grids := list(_factors(count, limits))):
+        problem = f"a lattice of {shape} cannot be cut into {count} blocks, one for each rank"
+        raise MatrixError(problem)
     return min(grids, key=cost)
 
 
 def _factors(count: int, limits: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
     """The ways to write a count as a product, with each factor up to its limit."""
     if not limits:
-        yield from [()] * (count == 1)
+        if count == 1:
+            yield ()
         return
     for first in range(1, min(count, limits[0]) + 1):
         if count % first == 0:

@@ -50,13 +50,15 @@ class Ranks:
         is_grid = comm.topology == MPI.CART
         self.grid: tuple[int, ...] = tuple(MPI.Cartcomm(comm).dims) if is_grid else ()
         """The ranks along each axis, if the communicator is Cartesian."""
-        self.traffic, self._now, self._is_out_of_step = Traffic(), 0.0, False
-        self._should_stop: Callable[[], bool] = bool
+        self.traffic = Traffic()
+        self._now = 0.0
+        self._is_out_of_step = False
+        self._should_stop: Callable[[], bool] = lambda: False
         self.is_stopped = False
         """Whether the first rank had been asked to stop, at the latest sum."""
 
     @contextmanager
-    def led_by_first(self, should_stop: Callable[[], bool] = bool) -> Iterator[None]:
+    def led_by_first(self, should_stop: Callable[[], bool] = lambda: False) -> Iterator[None]:
         """A block of work whose deadlines, and whose `is_stopped`, are those of the first rank."""
         self._should_stop = should_stop
         self.sum(0.0)
@@ -65,7 +67,8 @@ class Ranks:
 
     def sum(self, values: ArrayLike) -> Array:
         """The sums over the ranks, in double precision."""
-        message = self._with_control(array := np.asarray(values))
+        array = np.asarray(values)
+        message = self._with_control(array)
         self._checked.Allreduce(self._MPI.IN_PLACE, message)
         self.traffic.reductions += 1
         return self._read_control(message).view(double_type(array.dtype)).reshape(array.shape)
@@ -224,6 +227,7 @@ class Ranks:
         return sums[:-2]
 
     def _raise_first(self, error: Exception | None) -> None:
+        """Raise on every rank the error of the lowest rank that has one, if any does."""
         for rank, first in enumerate(self.of_all(error)):
             if first:
                 first.args = (f"{first} (on rank {rank})",)

@@ -64,10 +64,8 @@ def compressed(A: Any) -> tuple[Any, Array]:
         indices = looked_up(is_used.cumsum(dtype=np.int32) - np.int32(1), A, low)
     else:
         parts = [np.unique(A.indices[entries]) for _, entries in pieces(A.indptr)]
-        columns, indices = (
-            np.unique(np.concatenate([A.indices[:0], *parts])),
-            np.empty(A.nnz, np.int32),
-        )
+        columns = np.unique(np.concatenate([A.indices[:0], *parts]))
+        indices = np.empty(A.nnz, np.int32)
         for _, entries in pieces(A.indptr):
             indices[entries] = np.searchsorted(columns, A.indices[entries])
     return sp.csr_array((A.data, indices, A.indptr), (A.shape[0], len(columns))), columns

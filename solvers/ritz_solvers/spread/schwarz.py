@@ -51,7 +51,9 @@ class _OnSubdomains(SpreadFactory):
         return self._overlap_bytes(A) + self.local.peak_bytes(A)
 
     def _overlap_bytes(self, A: Operator) -> int:
-        return int((1 + _MOST_OVERLAP) * (A.dtype.itemsize + 4) * A.entries) * bool(self.layers)
+        if not self.layers:
+            return 0
+        return int((1 + _MOST_OVERLAP) * (A.dtype.itemsize + 4) * A.entries)
 
     def _built(self, A: SpreadCsr, request: SetUpRequest) -> Stepwise[Preconditioner]:
         overlap = Overlap.of(A.matrix, self.layers, _MOST_OVERLAP)
@@ -64,23 +66,31 @@ class _OnSubdomains(SpreadFactory):
 
 
 class SpreadJacobi(_OnSubdomains):
-    name, set_up_steps, local, layers = Jacobi.name, Jacobi.set_up_steps, Jacobi(), 0
+    name, set_up_steps = Jacobi.name, Jacobi.set_up_steps
+    local = Jacobi()
+    layers = 0
     is_tuning_candidate = True
 
 
 class SpreadIlu0(_OnSubdomains):
-    name, set_up_steps, local, layers = Ilu0.name, Ilu0.set_up_steps, Ilu0(), 1
+    name, set_up_steps = Ilu0.name, Ilu0.set_up_steps
+    local = Ilu0()
+    layers = 1
     is_tuning_candidate = True
 
 
 class SpreadIlut(_OnSubdomains):
-    name, set_up_steps, local, layers = Ilut.name, Ilut.set_up_steps, Ilut(), 1
+    name, set_up_steps = Ilut.name, Ilut.set_up_steps
+    local = Ilut()
+    layers = 1
 
 
 class SpreadSchwarz(_OnSubdomains):
     """Each subdomain is factorised, or cut further if its factors do not fit."""
 
-    name, set_up_steps, local, layers = Schwarz.name, Schwarz.set_up_steps, Schwarz(parts=1), 2
+    name, set_up_steps = Schwarz.name, Schwarz.set_up_steps
+    local = Schwarz(parts=1)
+    layers = 2
 
 
 class _Restricted(Preconditioner):
@@ -90,9 +100,10 @@ class _Restricted(Preconditioner):
         self._halo, self.inner, self._is_adjoint = halo, (M,), is_adjoint
 
     def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
-        shape = 2, len(x) + len(self._halo.wanted), x.shape[1]
-        (r, z), rows = scratch.of(shape, x.dtype, self), len(x)
-        r[:rows], r[rows:] = x, 0 if self._is_adjoint else self._halo.fetch(x)
+        rows = len(x)
+        r, z = scratch.of((2, rows + len(self._halo.wanted), x.shape[1]), x.dtype, self)
+        r[:rows] = x
+        r[rows:] = 0 if self._is_adjoint else self._halo.fetch(x)
         self.inner[0].apply(r, z, scratch)
         out[:] = z[:rows]
         if self._is_adjoint:
@@ -107,7 +118,7 @@ class _Restricted(Preconditioner):
 
 
 def _within(room: int, nbytes: int, name: str, work: Stepwise[T]) -> Stepwise[T]:
-    """A rank's own claim. It evicts nothing, as the ranks' claims differ."""
+    """Let a rank's set-up run if it fits in `room`. It evicts nothing, as ranks' needs differ."""
     if nbytes > room:
         raise MemoryLimitError.for_set_up(name, nbytes, room)
     return work
@@ -115,7 +126,10 @@ def _within(room: int, nbytes: int, name: str, work: Stepwise[T]) -> Stepwise[T]
 
 def _outgoing_wave(A: SpreadCsr) -> complex:
     """`outgoing_wave` from a sample of all ranks' rows, as some may have nothing that absorbs."""
-    if A.dtype.kind != "c" or not A.vectors.everywhere((diagonal := A.diagonal()).all()):
+    if A.dtype.kind != "c":
+        return 0
+    diagonal = A.diagonal()
+    if not A.vectors.everywhere(diagonal.all()):
         return 0
     rows = sampled(A.rows, _SAMPLED_ROWS // A.ranks.count + 1)
     sums = A.matrix.rows_at(rows).sum(axis=1) / diagonal[rows]

@@ -92,7 +92,8 @@ class SpreadVectors(VectorOps):
         own = dense.norm(w)
         sums = self._ranks.sum(np.append(dense.inner_products(V, w), own * own))
         h, square = sums[:-1].astype(w.dtype), float(sums[-1].real)
-        own, known = dense.rescale_and_add(w, 1, V, -h), dense.norm(h)
+        own = dense.rescale_and_add(w, 1, V, -h)
+        known = dense.norm(h)
         remainder = square - known * known
         if _TINY < square < _HUGE and remainder > _LEAST_REMAINDER * square:
             beta = math.sqrt(remainder)
