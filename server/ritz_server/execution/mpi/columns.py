@@ -1,4 +1,4 @@
-"""The way of a solve's columns from the first rank to all, and of its answers back."""
+"""Scatters a solve's columns from the first rank to all, and gathers its answers there."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -37,12 +37,13 @@ class Caller(NamedTuple):
 def scattered(matrix: InRanges, command: SolveCommand, whole: Any, name: str) -> Array:
     """The first rank's vectors, as the operator's."""
     ranks, starts = matrix.ranks, matrix.starts(matrix.order)
-    vectors, flaw = np.empty((command.count, matrix.A.n), command.dtype), ""
+    vectors = np.empty((command.count, matrix.A.n), command.dtype)
+    flaw = ""
     for i, vector in enumerate(vectors):
-        part = ranks.scatter(
-            None if whole is None else np.asarray(whole[i : i + 1])[0], starts, command.dtype
-        )
-        if not (flaw or (is_finite := np.isfinite(part)).all()):
+        given = None if whole is None else np.asarray(whole[i : i + 1])[0]
+        part = ranks.scatter(given, starts, command.dtype)
+        del given  # it may be a copy of a whole vector
+        if not flaw and not (is_finite := np.isfinite(part)).all():
             flaw = f"at row {starts[ranks.rank] + is_finite.argmin()}, column {command.first + i}"
         vector[:] = matrix.inward(part, matrix.order)
     if where := next(filter(None, ranks.of_all(flaw)), ""):

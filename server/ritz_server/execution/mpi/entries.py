@@ -56,7 +56,7 @@ class SpreadEntries:
     def __init__(self, budget: int) -> None:
         self.budget = budget
         self.held: dict[Key, SpreadEntry] = {}
-        """The latest is last. It is replaced whole, so any thread may read it."""
+        """The entries, latest last. The dict is replaced whole, so any thread may read it."""
 
     def add(self, key: Key, matrix: InRanges) -> None:
         self.held = self.held | {key: SpreadEntry(matrix, self.budget, self.make_room)}

@@ -58,7 +58,8 @@ class MpiExecutor:
     def __init__(self, local: LocalExecutor, loader: MatrixLoader, worker: RankWorker) -> None:
         self._local, self._loader, self._worker = local, loader, worker
         self._large = loader.cache.large
-        self._sync, self.cores = StoreSync(worker, self._large), local.cores * worker.ranks.count
+        self._sync = StoreSync(worker, self._large)
+        self.cores = local.cores * worker.ranks.count
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="ritz-ranks")
         self._turn = asyncio.Lock()
         self._in_order: WeakKeyDictionary[SolveRequest, asyncio.Lock] = WeakKeyDictionary()
@@ -163,7 +164,9 @@ class MpiExecutor:
                 admission.keep(self._held, self.spread_bytes.total())
 
     def _solve(self, part: ColumnRange, listener: Listener) -> bool:
-        request, vectors, entry = part.request, part.vectors, self._sync.opened(part.key)
+        """Solve on the ranks. Returns True, to tell it from the None of a turn that timed out."""
+        request, vectors = part.request, part.vectors
+        entry = self._sync.opened(part.key)
         command = SolveCommand(
             options=replace(request.options, timeout=_seconds_left(request.cancellation)),
             first=part.first,

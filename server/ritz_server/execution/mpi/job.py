@@ -39,7 +39,8 @@ class Job:
     def __init__(self) -> None:
         self._MPI = start_mpi()
         world = self._MPI.COMM_WORLD
-        self._commands, self._errors, self.ranks = world.Dup(), world.Dup(), Ranks(world)
+        self._commands, self._errors = world.Dup(), world.Dup()
+        self.ranks = Ranks(world)
         machine = world.Split_type(self._MPI.COMM_TYPE_SHARED)
         own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
         sharing = sum(not own.isdisjoint(cores) for cores in machine.allgather(own))
@@ -56,6 +57,7 @@ class Job:
 
     def survive(self, error: Exception) -> None:
         """Return if all ranks have had an error at this point of their work, or end the job."""
+        # The maxima of (p, -p) add up to 0 only if all ranks have done the same p reductions.
         position = np.array([1, -1]) * self.ranks.traffic.reductions
         agreement = self._errors.Iallreduce(self._MPI.IN_PLACE, position, self._MPI.MAX)
         if not _wait_for(agreement, _AGREEMENT_SECONDS) or position.sum():

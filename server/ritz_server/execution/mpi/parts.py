@@ -19,6 +19,7 @@ from ritz_solvers.service import InRanges, MemoryLimitError, Ranks, range_of
 
 
 def read_matrix(ranks: Ranks, store: Store, key: Key, record: Record, budget: int) -> InRanges:
+    """A stored matrix, spread over the ranks. A rank's sparse rows must fit in `budget` bytes."""
     attributes = record.attributes
     with ranks.together():
         arrays = store.arrays(key, MATRIX, record)
@@ -43,7 +44,8 @@ def read_subspace(
     """A stored subspace, or None if its vectors do not have a length that this matrix's have."""
     with matrix.ranks.together():
         arrays = store.arrays(key, slot, record)
-        H, (count, length) = arrays["H"].read().reshape(arrays["H"].shape), arrays["V"].shape
+        H = arrays["H"].read().reshape(arrays["H"].shape)
+        count, length = arrays["V"].shape
     if length not in (matrix.order, matrix.length_of(matrix.A.system.A.n)):
         return None
     V = np.empty((count, matrix.A.n * length // matrix.order), arrays["V"].dtype)
@@ -58,7 +60,8 @@ def write_vectors(matrix: InRanges, V: Array, store: Store, *where: Any) -> None
     """Fill the array at `where`, whose chunks are each one rank's range of one vector."""
     with matrix.ranks.together():
         stored = store.array(*where)
-    start = int(matrix.starts(length := stored.shape[1])[matrix.ranks.rank])
+    length = stored.shape[1]
+    start = int(matrix.starts(length)[matrix.ranks.rank])
     for number, vector in enumerate(V):
         part = matrix.outward(vector)
         with matrix.ranks.together():
@@ -68,8 +71,9 @@ def write_vectors(matrix: InRanges, V: Array, store: Store, *where: Any) -> None
 
 def _read_part(matrix: InRanges, stored: StoredArray, number: int) -> Array:
     """This rank's range of one of an array's vectors."""
-    starts = matrix.starts(length := stored.shape[-1]) + number * length
-    return stored.read(*starts[matrix.ranks.rank :][:2].tolist())
+    length, rank = stored.shape[-1], matrix.ranks.rank
+    starts = matrix.starts(length) + number * length
+    return stored.read(int(starts[rank]), int(starts[rank + 1]))
 
 
 def _read_rows(arrays: Mapping[str, StoredArray], prefix: str, own: range, budget: int) -> Any:
@@ -90,9 +94,11 @@ def _read_lattice(
     ranks: Ranks, arrays: Mapping[str, StoredArray], terms: dict[str, Any]
 ) -> InRanges:
     stored = arrays["links"]
-    own, quarter = range_of(ranks, 0, shape := stored.shape[1:5]), stored.size // 4
+    shape = stored.shape[1:5]
+    own = range_of(ranks, 0, shape)
+    direction_size = stored.size // 4
     with ranks.together():
-        starts = [mu * quarter + 9 * own.start for mu in range(4)]
+        starts = [mu * direction_size + 9 * own.start for mu in range(4)]
         links = np.array([stored.read(start, start + 9 * len(own)) for start in starts])
         boundary = arrays["boundary"].read()
     return InRanges.lattice(ranks, shape, links, boundary=boundary, **terms)

@@ -33,7 +33,8 @@ class StoreSync:
         self._worker, self._entries, self._large = worker, worker.entries, large
         self.problem: str | None = None
         """Why a subspace is still unsaved after a try, or None."""
-        self.failed_saves, self._next_try = 0, 0.0
+        self.failed_saves = 0
+        self._next_try = 0.0
 
     def opened(self, key: Key) -> SpreadEntry:
         """A matrix on the ranks, with all that is stored for it."""
@@ -88,7 +89,8 @@ class StoreSync:
         if not self._large.is_whole(key, MATRIX, record):
             raise UnknownMatrixError.of_damaged(key)
         self._worker.lead(RankWorker.load, key, record)
-        (entry := self._entries.held[key]).versions[MATRIX] = record.version
+        entry = self._entries.held[key]
+        entry.versions[MATRIX] = record.version
         count = self._worker.ranks.count
         fields = {"event": "spread", "matrix": key.fingerprint, "ranks": count}
         log.info("%s is spread over %d ranks", key, count, extra={"fields": fields})
@@ -116,7 +118,8 @@ class StoreSync:
         subspace = entry.subspace_in_slot(slot)
         arrays, attributes = codec.encode_subspace(subspace)
         shape = len(subspace.V), entry.matrix.length_of(subspace.V.shape[1])
-        nbytes, replacing = shape[0] * shape[1] * subspace.V.itemsize, entry.versions.get(slot, "")
+        nbytes = shape[0] * shape[1] * subspace.V.itemsize
+        replacing = entry.versions.get(slot, "")
         try:
             with self._large.publishing(key, slot, nbytes, replacing) as draft:
                 draft.arrays["H"], draft.attributes = arrays["H"], attributes
@@ -126,7 +129,8 @@ class StoreSync:
         except QuotaError as error:
             log.warning("%s of %s is kept in memory only: %s", slot, key, error)
         else:
-            entry.versions |= {slot: draft.version} if draft.is_published else {}
+            if draft.is_published:
+                entry.versions[slot] = draft.version
 
 
 def _is_same_upload(entry: SpreadEntry, records: dict[str, Record]) -> bool:

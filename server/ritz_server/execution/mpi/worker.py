@@ -57,7 +57,7 @@ class RankWorker:
     def __init__(self, job: Job, settings: Settings) -> None:
         self._job, self.ranks, self._settings = job, job.ranks, settings
         self._dispatcher = Dispatcher(settings.threads or 1)
-        self.should_stop: Callable[[], bool] = bool
+        self.should_stop: Callable[[], bool] = lambda: False
         """On the first rank, whether the command at hand has been cancelled."""
 
     def lead(
@@ -86,6 +86,7 @@ class RankWorker:
         return self.entries.budget
 
     def load(self, key: Key, record: Record) -> None:
+        """Read a matrix from the store, in place of any copy that the ranks hold."""
         entries, own_bytes = self.entries, record.attributes["bytes"] // self.ranks.count
         entries.drop(key)
         entries.make_room(_LOADING_COPIES * own_bytes, spared=0)
@@ -104,7 +105,8 @@ class RankWorker:
 
     def relate(self, key: Key, like: Key, subspaces: dict[str, Record]) -> None:
         """Let a matrix start from another's work in memory, or else from its stored subspaces."""
-        entry, other = self.entries.use(key), self.entries.held.get(like)
+        entry = self.entries.use(key)
+        other = self.entries.held.get(like)
         if other and other.matrix.is_like(entry.matrix):
             entry.inherit_from(other)
             return
@@ -122,7 +124,8 @@ class RankWorker:
     def solve(self, key: Key, command: SolveCommand, caller: OnFirst[Caller]) -> SolveRequest:
         """Solve some columns. Returns the ranks' request, which says what they have built."""
         entry, options = self.entries.use(key), command.options
-        matrix, limit = entry.matrix, options.matvec_limit(entry.matrix.order)
+        matrix = entry.matrix
+        limit = options.matvec_limit(matrix.order)
         request = SolveRequest(replace(options, max_matvecs=limit), command.backlog)
         request.cancellation = self._cancellation(options.timeout)
         request.cache_hit_possible = command.cache_hit_possible
@@ -146,7 +149,8 @@ class RankWorker:
         self, key: Key, options: Options | RefineOptions, progress: OnFirst[ProgressReporter]
     ) -> None:
         """Tune a matrix's plan, or with `RefineOptions` refine its deflation subspace."""
-        entry, cancellation = self.entries.use(key), self._cancellation(options.timeout)
+        entry = self.entries.use(key)
+        cancellation = self._cancellation(options.timeout)
         self.entries.make_room(footprint.improving(options) * entry.A.n * entry.A.dtype.itemsize)
         with self._dispatcher.cores.hold():
             if isinstance(options, Options):
@@ -156,6 +160,7 @@ class RankWorker:
                 refine(entry.A, entry, options, cancellation, progress.value or ProgressReporter())
 
     def ritz_vector(self, key: Key, subspace: SubspaceKey, number: int) -> Array:
+        """One Ritz vector of a subspace: whole on the first rank, and empty on the others."""
         entry = self.entries.use(key)
         pairs = eigenpairs(entry.A, entry, subspace)
         assert pairs
