@@ -1,4 +1,4 @@
-"""Products that related matrices and shifts take, against cold solves. No preconditioner."""
+"""The matvecs that related matrices and shifts take, against cold solves. No preconditioner."""
 
 import os
 from pathlib import Path
@@ -29,9 +29,9 @@ def main() -> None:
 
 
 def _cold(client: ritz.Client, A: sp.sparray, b: np.ndarray) -> int:
-    products = client.solve(A, b, **BARE).matvecs
+    matvecs = client.solve(A, b, **BARE).matvecs
     client.matrix(A).forget()
-    return products
+    return matvecs
 
 
 def _series(client: ritz.Client, data: Path, name: str) -> list[list[object]]:
@@ -41,7 +41,8 @@ def _series(client: ritz.Client, data: Path, name: str) -> list[list[object]]:
         b = ritz.read_vectors(rhs) if rhs.exists() else new_columns(A, 1)
         systems.append((path.name.removesuffix(".mtx.gz"), A, b, _cold(client, A, b)))
     warm = [client.solve(A, b, **BARE).matvecs for _, A, b, _ in systems]
-    return [[s[0], s[3], w, f"{w / s[3]:.2f}"] for s, w in zip(systems[1:], warm[1:], strict=True)]
+    pairs = zip(systems[1:], warm[1:], strict=True)
+    return [[label, cold, after, f"{after / cold:.2f}"] for (label, _, _, cold), after in pairs]
 
 
 def _shifts(client: ritz.Client, A: sp.sparray) -> list[object]:

@@ -2,7 +2,6 @@
 
 import gzip
 import multiprocessing
-import re
 import tempfile
 import time
 from collections.abc import Callable
@@ -17,7 +16,8 @@ import scipy.io
 import scipy.sparse as sp
 
 import ritz
-from benchmarks.common import table
+from benchmarks.applications.catalogue import memory
+from benchmarks.common import table, timed
 
 ORDER, ENTRIES, LINES = 1_000_000, 10_000_000, 200_000
 ROUNDS = 3
@@ -39,16 +39,10 @@ def refusal(path: Path) -> None:
         raise AssertionError(f"{path.name} was read")
 
 
-def _mebibytes(field: str) -> float:
-    match = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
-    assert match
-    return int(match[1]) / 1024
-
-
 def _measure_here(reader: Reader, path: Path) -> tuple[float, float, float]:
-    before, cpu, start = _mebibytes("VmRSS"), time.process_time(), time.perf_counter()
-    reader(path)
-    return time.perf_counter() - start, time.process_time() - cpu, _mebibytes("VmHWM") - before
+    before, cpu = memory("VmRSS"), time.process_time()
+    seconds, _ = timed(reader, path)
+    return seconds, time.process_time() - cpu, (memory("VmHWM") - before) / 2**20
 
 
 def measure(path: Path, *readers: Reader) -> np.ndarray:

@@ -35,11 +35,9 @@ def main() -> None:
         for _ in range(ROUNDS):
             for name, call in calls.items():
                 times[name] += [timed(call, b)[0] for b in rng.standard_normal((CALLS, 100))]
-    ms = {name: median(seconds) * 1e3 for name, seconds in times.items()}
-    allowed = 3 * ms["bare unary echo"] + 1
-    rows = [[name, f"{value:.2f}", f"{value / allowed:.2f}"] for name, value in ms.items()]
+    rows = [[name, f"{median(seconds) * 1e3:.2f}"] for name, seconds in times.items()]
     print(f"\nA warm solve with the 100 x 100 identity: the median of {ROUNDS * CALLS} calls.\n")
-    print(table(["call", "ms", "share of 3 echoes + 1 ms"], rows))
+    print(table(["call", "ms"], rows))
 
 
 def serve_echo(address: str) -> None:

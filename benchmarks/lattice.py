@@ -101,7 +101,9 @@ def sources(dirac: ritz.WilsonDirac, number: int) -> np.ndarray:
 
 
 def _dirac(shape: tuple[int, ...], kappa: float, clover: float) -> ritz.WilsonDirac:
-    return ritz.WilsonDirac(gauge_field(shape), kappa, *[clover] * bool(clover))
+    if not clover:  # the first release, as a baseline, takes no such argument
+        return ritz.WilsonDirac(gauge_field(shape), kappa)
+    return ritz.WilsonDirac(gauge_field(shape), kappa, clover)
 
 
 def gauge_field(shape: tuple[int, ...]) -> np.ndarray:

@@ -17,11 +17,9 @@ MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
 
 def mpiexec(count: int, *flags: str) -> list[str]:
     """What goes before a command to run it on so many ranks."""
-    # A rank that waits must give way if it has to share its core.
-    crowded = ["-genv", "MPIR_CVAR_ENABLE_HEAVY_YIELD", "1"] * (
-        count > len(os.sched_getaffinity(0))
-    )
-    return [MPIEXEC, *crowded, *flags, "-n", str(count)]
+    if count > len(os.sched_getaffinity(0)):  # a rank that waits must then give up its core
+        flags = ("-genv", "MPIR_CVAR_ENABLE_HEAVY_YIELD", "1", *flags)
+    return [MPIEXEC, *flags, "-n", str(count)]
 
 
 def python_on_ranks(count: int, *flags: str) -> list[str]:

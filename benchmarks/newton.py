@@ -83,11 +83,11 @@ def _checked_time(client: ritz.Client, J: sp.csc_array, b: np.ndarray) -> float:
 
 
 def _compared(client: ritz.Client, name: str) -> list[str]:
-    """The median and mean ms of Ritz, the median of SciPy, and the ratio of the medians' bound."""
+    """The median and mean ms of Ritz, the median of SciPy, and the ratio of the medians."""
     systems = list(_jacobians(name, CALLS))
     ours = [1e3 * _checked_time(client, J, b) for J, b in systems]
     theirs = 1e3 * median(timed(spsolve, J, b)[0] for J, b in systems)
-    figures = median(ours), mean(ours), theirs, median(ours) / (3 * theirs + 2)
+    figures = median(ours), mean(ours), theirs, median(ours) / theirs
     return [f"{figure:.2f}" for figure in figures]
 
 
@@ -110,7 +110,7 @@ def _after(count: int) -> list[object]:
 
 
 def main() -> None:
-    times = ["median ms", "mean ms", "`spsolve` ms", "share of 3 `spsolve` + 2 ms"]
+    times = ["median ms", "mean ms", "`spsolve` ms", "ratio"]
     with tempfile.TemporaryDirectory(prefix="ritz-bench-") as folder, ritz.local(folder) as client:
         rows = []
         for name in PATTERNS:

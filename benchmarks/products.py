@@ -9,14 +9,14 @@ from benchmarks.petsc import petsc
 from ritz import gallery
 
 ROUNDS = 21
-PRODUCTS = {"bidiagonal": 2000, "convection": 200, "helmholtz": 100, "wilson": 60}
+MATVECS = {"bidiagonal": 2000, "convection": 200, "helmholtz": 100, "wilson": 60}
 
 
 def main() -> None:
     rows = []
     with server() as client, warnings.catch_warnings():
         warnings.simplefilter("ignore", ritz.ConvergenceWarning)
-        for name, count in PRODUCTS.items():
+        for name, count in MATVECS.items():
             A = system(name)
             matrix, ours, theirs = client.matrix(A), [], []
             with petsc(A) as peer:
@@ -30,5 +30,5 @@ def main() -> None:
             ratio = median(a / b for a, b in zip(ours, theirs, strict=True))
             times = (f"{median(times) * 1e3:.3g}" for times in (ours, theirs))
             rows.append([name, *times, f"{ratio:.2f}"])
-    print(f"\nGMRES(20), ms a product, on one core: medians of {ROUNDS} paired rounds.\n")
+    print(f"\nGMRES(20), ms a matvec, on one core: medians of {ROUNDS} paired rounds.\n")
     print(table(["system", "Ritz", "PETSc", "ratio"], rows))

@@ -12,7 +12,7 @@ import ritz
 from benchmarks.common import checked_time, new_columns, server, table, timed
 from benchmarks.petsc import fastest_krylov, petsc
 
-# Its factors have over a hundred million entries, and take minutes.
+# The entries from which `splu` is left out, as it would take minutes.
 _TOO_MUCH_FILL = 500_000
 
 
@@ -25,8 +25,8 @@ def main() -> None:
         warnings.simplefilter("ignore", ritz.ConvergenceWarning)
         rows = [measure(client, path) for path in paths]
     print("\nWarm, 32 columns, ms a column, on one core.\n")
-    share = "share of 1.5 x the better + 1 ms"
-    print(table(["matrix", "first solve, s", "plan", "Ritz", "PETSc", "`splu`", share], rows))
+    headings = ["matrix", "first solve, s", "plan", "Ritz", "PETSc", "`splu`", "Ritz / the better"]
+    print(table(headings, rows))
 
 
 def measure(client: ritz.Client, path: Path) -> list[str]:
@@ -34,15 +34,7 @@ def measure(client: ritz.Client, path: Path) -> list[str]:
     matrix = client.matrix(A)
     first, result = timed(matrix.solve, new_columns(A, 1))
     if not result.converged:
-        return [
-            name,
-            f"{first:.2g}",
-            f"says so: stagnated at {result.residual:.0e}",
-            "",
-            "",
-            "",
-            "",
-        ]
+        return [name, f"{first:.2g}", f"stagnates at {result.residual:.0e}", "", "", "", ""]
     plan = matrix.prepare().plans[0]
     lu = splu(A.tocsc()) if A.nnz < _TOO_MUCH_FILL else None
     with petsc(A) as peer:
@@ -55,7 +47,7 @@ def measure(client: ritz.Client, path: Path) -> list[str]:
             )
             for _ in range(7)
         ]
-    share = median(ours / (1.5 * min(others) + 1e-3) for ours, *others in rounds)
+    ratio = median(ours / min(others) for ours, *others in rounds)
     times = [median(column) * 1e3 for column in zip(*rounds, strict=True)]
     cells = [f"{ms:.3g}" if ms < float("inf") else "none" for ms in times]
-    return [name, f"{first:.2g}", plan.preconditioner, *cells, f"{share:.2f}"]
+    return [name, f"{first:.2g}", plan.preconditioner, *cells, f"{ratio:.2f}"]

@@ -50,11 +50,8 @@ def main() -> None:
     print(f"\nColumns a second: medians of {_ROUNDS} paired rounds.\n")
     print(table(headings, [[_SPARSE, *sparse], ["Wilson", *wilson]]))
     print(f"\n{catalogue.SOURCES} sources of {_SPARSE} on two ranks, with the set-up.\n")
-    print(
-        table(
-            ["Ritz, s", "hypre, s", "gain"], [[f"{x:.3g}" for x in (total, hypre, hypre / total)]]
-        )
-    )
+    row = [f"{figure:.3g}" for figure in (total, hypre, hypre / total)]
+    print(table(["Ritz, s", "hypre, s", "gain"], [row]))
 
 
 def _compare(
@@ -78,10 +75,8 @@ def _compare(
             both = 1 / sum(1 / each for each in pool.map(_warm_seconds, whole, [B] * 2))
             rounds.append([B.shape[1] / one, B.shape[1] / two, one / two, one / both, both / two])
             print(np.round(rounds[-1], 2), file=sys.stderr, flush=True)
-    cells, gains = (
-        [f"{median(each):.3g}" for each in zip(*rounds, strict=True)],
-        np.array(rounds)[:, 2],
-    )
+    cells = [f"{median(each):.3g}" for each in zip(*rounds, strict=True)]
+    gains = np.array(rounds)[:, 2]
     return total, [*cells[:3], f"{gains.min():.2f} to {gains.max():.2f}", *cells[3:]]
 
 

@@ -50,16 +50,8 @@ def main() -> None:
         row = [*(run[name] for name in sent), sent["nbytes"]]
         row += [1e3 * run["alone"], 1e3 * run["spread"], 1e3 * seconds]
         rows.append([_name(block), *(f"{figure:.3g}" for figure in row)])
-    headings = [
-        "block",
-        "sums",
-        "messages",
-        "bytes",
-        "bytes, model",
-        "ms, alone",
-        "ms",
-        "ms, model",
-    ]
+    headings = ["block", "sums", "messages", "bytes", "bytes, model"]
+    headings += ["ms, alone", "ms, two ranks", "ms, model"]
     print(f"\nFor a column and a matvec on two ranks, with {link}.\n\n{table(headings, rows)}")
 
     work, rows = runs[-1]["alone"] / math.prod(_BLOCKS[-1]), []
@@ -116,11 +108,9 @@ def _measure(comm: Any, block: Shape) -> dict[str, float]:
     dirac = ritz.WilsonDirac(links, _KAPPA)
     solvers = {"alone": Solver(dirac), "spread": Solver(dirac, comm=comm.Create_cart((1, 1, 1, 2)))}
     rounds: dict[str, list[float]] = {}
+    traffic = solvers["spread"]._placement.ranks.traffic
     for number in range(1 + _ROUNDS):
-        B, traffic = (
-            ritz.gallery.right_hand_sides(dirac, _COLUMNS, number),
-            solvers["spread"]._placement.ranks.traffic,
-        )
+        B = ritz.gallery.right_hand_sides(dirac, _COLUMNS, number)
         before = asdict(traffic)
         for name, solver in solvers.items():
             comm.Barrier()

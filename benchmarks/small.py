@@ -114,10 +114,10 @@ def small_direct() -> str:
             ("factorized solve", partial(with_new_b, solves, A)),
         ):
             scipy, ritz = medians(prepare)
-            rows.append([name, call, *cells(scipy, ritz), f"{ritz / (1.2 * scipy + 2e-4):.2f}"])
+            rows.append([name, call, *cells(scipy, ritz)])
     children = psutil.Process().children()  # other benchmarks may have left helper processes
     assert not any("ritz_server" in each.cmdline() for each in children), "a server was started"
-    return table(["system", "call", "SciPy, ms", "Ritz, ms", "ratio", "of 1.2 x + 0.2 ms"], rows)
+    return table(["system", "call", "SciPy, ms", "Ritz, ms", "ratio"], rows)
 
 
 def iterative() -> str:

@@ -21,7 +21,5 @@ def main() -> None:
     np.testing.assert_allclose(out, A @ x, atol=1e-13)
     ours, theirs = (f"{median(times) * 1e3:.2f}" for times in zip(*rounds, strict=True))
     ratio = median(b / a for a, b in rounds)
-    print(
-        f"\nOne Wilson product on 8⁴ in double precision, ms: medians of {ROUNDS} paired rounds.\n"
-    )
+    print(f"\nA Wilson matvec on 8⁴ in double precision, ms: medians of {ROUNDS} paired rounds.\n")
     print(table(["stencil", "SciPy CSR", "speed-up"], [[ours, theirs, f"{ratio:.1f}"]]))

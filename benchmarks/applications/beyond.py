@@ -47,7 +47,8 @@ def measure(workers: Workers, folder: Path, names: list[str], peers: Peers) -> N
         if trial.low_rank and "mumps" in runs:
             runs["low rank"] = workers.direct(folder / name, "mumps", trial.low_rank)
         budget = trial.memory or int(trial.share * runs.get("mumps", {}).get("peak", 0))
-        for run, system in (("ritz", name), ("tenth", trial.tenth))[: 1 + bool(trial.tenth)]:
+        systems = {"ritz": name, "tenth": trial.tenth} if trial.tenth else {"ritz": name}
+        for run, system in systems.items():
             workers.build(stem := folder / system)
             with TemporaryDirectory(prefix="ritz-bench-") as data:
                 runs[run] = workers.ritz("sources", data, stem, budget or "", trial.sources)

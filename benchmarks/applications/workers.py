@@ -49,7 +49,8 @@ class Workers:
 
     def hypre(self, stem: Path, limit: float, ranks: int = 1) -> Figures:
         """Measure PETSc with hypre, which gives up a solve of more than `limit` seconds."""
-        python = [*OFFLINE, *[*_OPEN_MPI, "-n", str(ranks)] * (ranks > 1), "/usr/bin/python3"]
+        launcher = [*_OPEN_MPI, "-n", str(ranks)] if ranks > 1 else []
+        python = [*OFFLINE, *launcher, "/usr/bin/python3"]
         return self._run(python, "hypre_worker", [stem, limit], ranks)
 
     def ritz(self, *arguments: object, cores: int = 1, checkout: Path = _ROOT) -> Figures:
