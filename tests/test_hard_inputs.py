@@ -185,12 +185,12 @@ def test_same_pattern_other_values(client, method):
 def test_an_updated_residual_that_drifts_is_corrected(method):
     A, calls = random_matrix(200), []
 
-    def product(x):  # the first products are a little wrong, so the recurrence is too
+    def matvec(x):  # the first matvecs are a little wrong, so the recurrence is too
         calls.append(1)
         return A @ x * (1 + 1e-4 * (len(calls) < 15))
 
     b = gallery.right_hand_sides(A, 1)
-    operator = sla.LinearOperator(A.shape, product, rmatvec=lambda x: A.T @ x, dtype=float)
+    operator = sla.LinearOperator(A.shape, matvec, rmatvec=lambda x: A.T @ x, dtype=float)
     result = Named(Solver(operator)).solve(b, method=method)
     assert result.converged
     assert residual(A, result.x, b) <= 1e-8
@@ -227,7 +227,7 @@ def test_a_conjugate_pair_at_the_cut(fresh, method):
 
 
 @every_method
-def test_a_complex_b_meets_a_real_matrix_with_a_stored_space(fresh, method):
+def test_a_complex_b_meets_a_real_matrix_with_a_stored_subspace(fresh, method):
     A = random_matrix(300)
     first, real, imaginary = gallery.right_hand_sides(A, 3).T
     matrix = fresh(A)

@@ -28,12 +28,12 @@ def test_tables(client, count):
 
 @pytest.mark.parametrize("k", [5, 10])
 def test_examples_3_to_5(client, k):
-    products = medians([curves.examples_3_to_5(client, seed, k) for seed in SEEDS])
-    assert products["left-right, accurate left"] < products["left-right"] < products["right only"]
-    assert products["left-right"] < products["BiCGStab"]
-    assert k == 10 or products["right only, restart at 150"] < products["right only"]
+    matvecs = medians([curves.examples_3_to_5(client, seed, k) for seed in SEEDS])
+    assert matvecs["left-right, accurate left"] < matvecs["left-right"] < matvecs["right only"]
+    assert matvecs["left-right"] < matvecs["BiCGStab"]
+    assert k == 10 or matvecs["right only, restart at 150"] < matvecs["right only"]
 
 
 def test_example_6(client):
-    products = medians([curves.example_6(client, seed) for seed in SEEDS])
-    assert products["left-right, k = 16"] <= products["BiCGStab"] / 3
+    matvecs = medians([curves.example_6(client, seed) for seed in SEEDS])
+    assert matvecs["left-right, k = 16"] <= matvecs["BiCGStab"] / 3

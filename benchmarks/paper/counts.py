@@ -1,4 +1,4 @@
-"""The paper's product counts on its bidiagonal matrix, and the experiments that give ours."""
+"""The paper's matvec counts on its bidiagonal matrix, and the experiments that give ours."""
 
 import warnings
 from collections.abc import Callable
@@ -36,7 +36,7 @@ def fresh(client: ritz.Client, matrix: Any = A) -> ritz.Matrix:
 def cost(
     matrix: ritz.Matrix, B: np.ndarray, method: str, rtol: float = 1e-6, **options: Any
 ) -> float:
-    """The products of a solve whose residual has been checked here. Infinite if it failed."""
+    """The matvecs of a solve whose residual has been checked here. Infinite if it failed."""
     with warnings.catch_warnings(action="ignore", category=ritz.ConvergenceWarning):
         result = matrix.solve(B, method=method, rtol=rtol, **options)
     solved = np.linalg.norm(B - A @ result.x, axis=0) <= rtol * np.linalg.norm(B, axis=0)

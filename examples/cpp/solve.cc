@@ -169,7 +169,7 @@ int main(int argc, char** argv) {
   std::printf("matrix %s\n", fingerprint.c_str());
   bool converged = true;
   for (const auto& [answer, x] : Solve(*stub, fingerprint, B)) {
-    std::printf("column %d: %s after %d products, residual %.1e as computed here\n",
+    std::printf("column %d: %s after %d matvecs, residual %.1e as computed here\n",
                 int(answer.column()), pb::Status_Name(answer.status()).c_str(),
                 int(answer.matvecs()), Residual(A, x, B[answer.column()]));
     converged &= answer.status() == pb::STATUS_CONVERGED;

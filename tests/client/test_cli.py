@@ -60,7 +60,7 @@ def test_the_right_hand_side_in_the_file_is_used_and_pictures_are_drawn(served):
     fingerprint = json.loads(run_ritz("solve", "problem", *flags).stdout)["fingerprint"]
     for shift, x in zip([-1, 2 + 3j], ritz.read_vectors("x.csv").T, strict=True):
         assert residual(A.T - shift * sp.eye_array(2000), x, b[:, 0]) <= 1e-8
-    assert run_ritz("show", fingerprint, "--plot").returncode == 2  # the space is the adjoint's
+    assert run_ritz("show", fingerprint, "--plot").returncode == 2  # the subspace is the adjoint's
     assert run_ritz("solve", "problem", "--method", "gmres-dr").returncode == 0
     assert run_ritz("show", fingerprint, "--plot", "s.svg").returncode == 0
     assert Path("convergence.png").read_bytes().startswith(b"\x89PNG")

@@ -1,4 +1,4 @@
-"""Refining and downloading spaces, symmetries, and the Wilson operator, through the service."""
+"""Refining and downloading subspaces, symmetries, and the Wilson operator, through the service."""
 
 import numpy as np
 import pytest
@@ -30,17 +30,17 @@ def test_refine_builds_improves_and_enlarges(client, first):
     matrix = client.matrix(A)
     if first:
         matrix.solve(B[:, :2], method=first, k=10, rtol=1e-3)
-    products = []
+    matvecs = []
     for k in (10, 30):
         space = matrix.refine(k, tol=1e-6)
         assert_allclose(space.ritz_values, [0.1, *range(1, k)], rtol=1e-5)
         assert (space.residual_norms <= 1.01e-6 * abs(space.ritz_values)).all()
-        products.append(matrix.solve(B[:, 3], method="gmres-proj").matvecs)
-    assert products[1] < 0.8 * products[0]
+        matvecs.append(matrix.solve(B[:, 3], method="gmres-proj").matvecs)
+    assert matvecs[1] < 0.8 * matvecs[0]
     assert matrix.refine(tol=1e-5).matvecs == space.matvecs  # nothing was left to do
 
 
-def test_a_refinement_that_is_cut_short_leaves_no_worse_a_space(client):
+def test_a_refinement_that_is_cut_short_leaves_no_worse_a_subspace(client):
     matrix = client.matrix(A)
     matrix.solve(B[:, :2], method="block-gmres-dr", k=10)
     before = matrix.info().spaces[0]

@@ -49,7 +49,7 @@ def test_the_factorisations_product_with_a_partly_filled_register(dtype):
 
 
 @dtypes
-def test_sparse_products_and_triangular_solves(dtype):
+def test_sparse_matvecs_and_triangular_solves(dtype):
     A = random((13, 13), np.result_type(dtype, float)) + 15 * np.eye(13)
     x = random((13, 8), dtype)
     out = np.full_like(x, np.nan)

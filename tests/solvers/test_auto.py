@@ -66,7 +66,7 @@ def test_a_singular_but_consistent_system():
     assert residual(A, solver.solve(B).x, B) <= 1e-8
 
 
-def test_prepare_grows_the_space_while_that_pays():
+def test_prepare_grows_the_subspace_while_that_pays():
     A = gallery.helmholtz(16, wavelengths=2)
     solver, (first, before, after) = Solver(A), gallery.right_hand_sides(A, 3).T
     solver.solve(first, **BARE)
@@ -109,7 +109,7 @@ def test_gmres_dr_at_first_sight_and_gmres_proj_after():
 @pytest.mark.parametrize(
     "early", [{"rtol": 0.3}, {"rtol": 0.03}, {"max_matvecs": 90}, {"max_matvecs": 2}]
 )
-def test_a_poor_space_is_never_final(early):
+def test_a_poor_subspace_is_never_final(early):
     A = gallery.bidiagonal()
     B = gallery.right_hand_sides(A, 4)
     solver = Solver(A)
@@ -138,7 +138,7 @@ def test_auto_outgrows_sizes_at_which_gmres_dr_stagnates():
 
 
 @pytest.mark.parametrize("name", ["add20", "e05r0000", "jpwh_991", "sherman5", "young1c"])
-def test_a_stored_space_never_costs_many_more_products(name):
+def test_a_stored_subspace_never_costs_many_more_matvecs(name):
     A = public(name)
     first, *others = gallery.right_hand_sides(A, 4).T
     cold = np.mean([Solver(A).solve(b, **BARE).matvecs for b in others])
@@ -148,7 +148,7 @@ def test_a_stored_space_never_costs_many_more_products(name):
     assert all(result.converged and result.matvecs <= 1.1 * cold for result in warm)
 
 
-def test_a_plan_whose_space_was_replaced_can_be_prepared_again():
+def test_a_plan_whose_subspace_was_replaced_can_be_prepared_again():
     A = gallery.bidiagonal()
     solver = Solver(A)
     solver.prepare("none")
@@ -157,7 +157,7 @@ def test_a_plan_whose_space_was_replaced_can_be_prepared_again():
     assert solver.space.k >= 20
 
 
-def test_tuning_does_not_overwrite_a_space_that_was_refined_meanwhile(monkeypatch):
+def test_tuning_does_not_overwrite_a_subspace_that_was_refined_meanwhile(monkeypatch):
     solver, grow = Solver(gallery.bidiagonal()), tuning.continue_gmres_dr
     solver.solve(np.ones(2000), **BARE)
     monkeypatch.setattr(tuning, "continue_gmres_dr", lambda *a: solver.refine(k=100) or grow(*a))

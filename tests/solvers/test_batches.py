@@ -28,7 +28,7 @@ dtypes = pytest.mark.parametrize("dtype", [float, complex])
 
 
 def with_config(A, preconditioner="none", **config):
-    """A solver that has a space, and is told how to go on."""
+    """A solver with a deflation subspace, and a settled plan that has this configuration."""
     solver = Solver(A)
     first = gallery.right_hand_sides(A, 1, seed=99)
     solver.solve(first, method="gmres-dr", preconditioner=preconditioner, space_rtol=1e-12)
@@ -87,14 +87,14 @@ def test_a_cycle_of_bicgstab_does_not_end_on_a_peak():
     A, m = gallery.convection_diffusion(10), 20
     B = np.ascontiguousarray(gallery.right_hand_sides(A, 64).T)
     B /= np.linalg.norm(B, axis=1, keepdims=True)
-    block = InterleavedBatch(as_operator(A).system, None, None, B.dtype, BICGSTAB_PROJ)
-    block.rearrange([], len(B))
-    block.load({i: (b, 1.0) for i, b in enumerate(B)})
-    block.begin_cycle(np.zeros(len(B)), {Cancellation()})
-    BiCGStab(block).run(m)
-    assert_array_equal(block.norms, np.min(block.trace[-7::2], axis=0))
-    assert_allclose(np.linalg.norm(B.T - A @ block.y, axis=0), block.norms, rtol=1e-6)
-    assert_allclose(B.T - A @ block.y, block.r, atol=1e-9)
+    batch = InterleavedBatch(as_operator(A).system, None, None, B.dtype, BICGSTAB_PROJ)
+    batch.rearrange([], len(B))
+    batch.load({i: (b, 1.0) for i, b in enumerate(B)})
+    batch.begin_cycle(np.zeros(len(B)), {Cancellation()})
+    BiCGStab(batch).run(m)
+    assert_array_equal(batch.norms, np.min(batch.trace[-7::2], axis=0))
+    assert_allclose(np.linalg.norm(B.T - A @ batch.y, axis=0), batch.norms, rtol=1e-6)
+    assert_allclose(B.T - A @ batch.y, batch.r, atol=1e-9)
 
 
 @dtypes

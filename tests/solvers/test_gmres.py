@@ -78,7 +78,7 @@ def test_a_conjugate_pair_with_no_room_is_left_out_whole():
 
 @dtypes
 @given(seed=st.integers(0, 999), m=st.integers(2, 14), k=st.integers(1, 13), n=st.integers(4, 40))
-def test_any_sizes_give_a_sound_space_and_a_true_residual(dtype, seed, m, k, n):
+def test_any_sizes_give_a_sound_subspace_and_a_true_residual(dtype, seed, m, k, n):
     A = random_matrix(n, dtype, seed)
     solver = Solver(A)
     for b in gallery.right_hand_sides(A, 3, seed).T:
@@ -108,7 +108,7 @@ def test_gmres_proj_that_never_projects_is_gmres():
     assert solver.solve(B[:, 1], method="gmres-proj", m=10).matvecs < plain.matvecs
 
 
-def test_gmres_proj_builds_cuts_or_enlarges_the_space_for_its_k():
+def test_gmres_proj_builds_cuts_or_enlarges_the_subspace_for_its_k():
     A = gallery.bidiagonal()
     b = iter(gallery.right_hand_sides(A, 4).T)
     solver = Solver(A)
@@ -122,7 +122,7 @@ def test_gmres_proj_builds_cuts_or_enlarges_the_space_for_its_k():
     assert_sound(A, solver.space)
 
 
-def test_a_poor_space_neither_stays_nor_displaces_a_good_one():
+def test_a_poor_subspace_neither_stays_nor_displaces_a_good_one():
     A = gallery.bidiagonal()
     b = iter(gallery.right_hand_sides(A, 4).T)
     solver = Solver(A)
@@ -138,15 +138,15 @@ def test_the_parts_of_a_complex_column_share_the_work_limit_as_they_need():
     assert Solver(A).solve(b + 1e-30j * other, method="gmres-dr", max_matvecs=400).converged
 
 
-def test_a_timeout_in_a_long_cycle_keeps_a_sound_space():
+def test_a_timeout_in_a_long_cycle_keeps_a_sound_subspace():
     A, calls = random_matrix(2000), []
 
-    def product(x):
+    def matvec(x):
         calls.append(1)
         return A @ x
 
-    solver = Solver(sla.LinearOperator(A.shape, product, dtype=float))
-    with deciding_by(lambda: len(calls)):  # a clock that counts products
+    solver = Solver(sla.LinearOperator(A.shape, matvec, dtype=float))
+    with deciding_by(lambda: len(calls)):  # a clock that counts matvecs
         result = solver.solve(np.ones(2000), method="gmres-dr", m=500, k=5, rtol=1e-14, timeout=149)
     assert result.columns[0].status is Status.TIMEOUT
     assert_sound(A, solver.space)
@@ -177,7 +177,7 @@ def test_past_solutions_are_bounded_and_the_oldest_go():
 
 
 @dtypes
-def test_a_linear_operator_works_and_every_product_is_counted(dtype):
+def test_a_linear_operator_works_and_every_matvec_is_counted(dtype):
     A, calls = random_matrix(300, dtype), []
     operator = sla.LinearOperator(A.shape, lambda x: calls.append(1) or A @ x, dtype=dtype)
     B = gallery.right_hand_sides(A, 3)
@@ -190,11 +190,11 @@ def test_a_linear_operator_works_and_every_product_is_counted(dtype):
 def test_an_operator_that_gives_nan_ends_in_a_breakdown_with_finite_x():
     A, calls = random_matrix(100), []
 
-    def product(x):
+    def matvec(x):
         calls.append(1)
         return A @ x if len(calls) < 30 else np.full(100, np.nan)
 
-    result = Solver(sla.LinearOperator(A.shape, product, dtype=float)).solve(np.ones(100))
+    result = Solver(sla.LinearOperator(A.shape, matvec, dtype=float)).solve(np.ones(100))
     assert result.columns[0].status is Status.BREAKDOWN
     assert np.isfinite(result.x).all()
 

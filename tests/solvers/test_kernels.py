@@ -38,7 +38,7 @@ def basis_and_vector(count, n, dtype):
 
 @dtypes
 @given(n=st.integers(1, 60), density=st.floats(0, 1), columns=st.integers(0, 9))
-def test_sparse_product(dtype, n, density, columns):
+def test_sparse_matvec(dtype, n, density, columns):
     rng = np.random.default_rng(n)
     A = sp.random_array((n, n), density=density, dtype=dtype, rng=rng, format="csr")
     x = random_array(rng, (columns, n) if columns else n, dtype)

@@ -33,7 +33,7 @@ def assert_close(actual, expected, dtype):
 
 @dtypes
 @given(n=st.integers(1, 40), count=columns)
-def test_products_and_triangular_solves(dtype, n, count):
+def test_matvecs_and_triangular_solves(dtype, n, count):
     rng, wide = np.random.default_rng(n), np.result_type(dtype, float)
     A = sp.random_array((n, n), density=0.3, dtype=wide, rng=rng).toarray() + (n + 2) * np.eye(n)
     x, b = random_array(rng, (2, n, lanes.width_for(count, np.dtype(dtype))), dtype)
@@ -42,8 +42,8 @@ def test_products_and_triangular_solves(dtype, n, count):
     assert_close(out, A @ x + b, dtype)
     for order, triangle in (FORWARD, np.tril(A)), (BACKWARD, np.triu(A)):
         solve = CsrFactor.solving(sp.csr_array(A), order, A.diagonal())
-        for rows, matrix in (solve, triangle), (solve.adjoint(), triangle.conj().T):
-            rows.apply(x, out)
+        for solving, matrix in (solve, triangle), (solve.adjoint(), triangle.conj().T):
+            solving.apply(x, out)
             assert_close(out, np.linalg.solve(matrix, x), dtype)
 
 

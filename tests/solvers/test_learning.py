@@ -253,7 +253,7 @@ def test_an_indefinite_matrix_is_still_solved(monkeypatch):
     assert residual(A, Solver(A).solve(b).x, b) <= 1e-8
 
 
-def test_the_claim_covers_the_peak_memory():
+def test_the_estimate_covers_the_peak_memory():
     multigrid.warm_up()
     work = multigrid.Amg().build(A := as_operator(beam()))
     tracemalloc.start()

@@ -99,7 +99,7 @@ def test_a_converged_column_leaves_the_block(method):
 
 
 @dtypes
-def test_block_and_single_spaces_serve_each_other(dtype):
+def test_block_and_single_subspaces_serve_each_other(dtype):
     A = gallery.bidiagonal(300).astype(dtype)
     B = gallery.right_hand_sides(A, 8)
     for builder, first, p in ("block-gmres-dr", B[:, :4], 4), ("gmres-dr", B[:, 0], 1):
@@ -124,7 +124,7 @@ def test_blocks_of_any_shape(dtype, method, n, p, block_size):
     assert residual(A, result.x, B) <= 1e-8
 
 
-def test_a_tighter_first_solve_gives_a_better_space_even_below_rounding():
+def test_a_tighter_first_solve_gives_a_better_subspace_even_below_rounding():
     A, errors = gallery.bidiagonal(), []
     for space_rtol in (None, 1e-12, 1e-25):
         solver = Solver(A)

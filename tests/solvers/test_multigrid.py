@@ -230,7 +230,7 @@ def test_other_kinds_of_matrix_do_not_suit():
 
 
 @pytest.mark.parametrize("order", [FORWARD, BACKWARD])
-def test_a_triangular_pass_holds_the_negated_nonzeros(order):
+def test_a_triangular_factor_holds_the_negated_nonzeros(order):
     A = sp.random_array((40, 40), density=0.2, format="csr", rng=0)
     A.data[::5] = 0
     expected = CsrFactor.of(-(sp.tril(A, -1) if order == FORWARD else sp.triu(A, 1)), order)

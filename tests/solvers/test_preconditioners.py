@@ -45,9 +45,11 @@ def test_lanes_precisions_adjoint_and_storage_agree(name, dtype):
     assert_array_equal(
         applied(preconditioners.PRECONDITIONERS[name].restore(A, M.arrays), x), expected
     )
-    if passes := getattr(M, "_passes", None):  # the other layout that a store may hold
+    if factors := getattr(M, "_passes", None):  # the other layout that a store may hold
         apart = {
-            f"{i}-{part}": a for i, rows in enumerate(passes) for part, a in rows.arrays.items()
+            f"{i}-{part}": a
+            for i, factor in enumerate(factors)
+            for part, a in factor.arrays.items()
         }
         assert_array_equal(
             applied(preconditioners.PRECONDITIONERS[name].restore(A, apart), x), expected
@@ -80,7 +82,7 @@ def test_tiny_and_extreme_matrices(name, method):
 @pytest.mark.parametrize(
     ("name", "share"), [("ilu0", 0.5), ("ilut", 0.2), ("amg", 0.3), ("lu", 0.02)]
 )
-def test_each_saves_products(name, share):
+def test_each_saves_matvecs(name, share):
     A = gallery.convection_diffusion(16)
     b = gallery.right_hand_sides(A, 1)
     plain, helped = (Solver(A).solve(b, method="gmres", preconditioner=p) for p in ("none", name))
@@ -89,7 +91,7 @@ def test_each_saves_products(name, share):
 
 @pytest.mark.parametrize("method", ["auto", "gmres-proj"])
 @pytest.mark.parametrize("limit", [None, 5, 40])
-def test_the_polynomials_products_are_counted_and_within_the_limit(method, limit):
+def test_the_polynomials_matvecs_are_counted_and_within_the_limit(method, limit):
     A, calls = flow(float), []
     solver = Solver(sla.LinearOperator(A.shape, lambda x: calls.append(1) or A @ x, dtype=float))
     for b in gallery.right_hand_sides(A, 2).T:

@@ -41,7 +41,7 @@ def test_eight_shifts_cost_little_more_than_the_hardest_alone(A, shifts):
 
 
 @pytest.mark.parametrize("shifts", [EIGHT, [0, -1, -0.1 + 0.2j], [0.05j, -1j]])
-def test_later_right_hand_sides_gain_from_the_space(shifts):
+def test_later_right_hand_sides_gain_from_the_subspace(shifts):
     solver = Solver(A := gallery.bidiagonal())
     B = gallery.right_hand_sides(A, 4)
     cold, *_, warm = results = [solver.solve(b, shifts=shifts, space_rtol=1e-12) for b in B.T]
@@ -49,7 +49,7 @@ def test_later_right_hand_sides_gain_from_the_space(shifts):
     assert warm.matvecs < 0.6 * Solver(A).solve(B[:, 3], shifts=shifts).matvecs
     assert max(worst(A, r.x, b, shifts) for r, b in zip(results, B.T, strict=True)) <= 1e-8
     assert_sound(A, next(iter(solver._cache.subspaces.values())), 1e-10)
-    others = [3.5 + 2j, -7]  # that space does not suit them
+    others = [3.5 + 2j, -7]  # that subspace does not suit them
     assert worst(A, solver.solve(B[:, 0], shifts=others).x, B[:, 0], others) <= 1e-8
 
 
@@ -66,7 +66,7 @@ def test_every_method_and_type(method, dtypes, shifts):
     assert worst(A, result.x, B, shifts) <= 1e-8
 
 
-def test_a_space_that_does_not_help_is_tried_only_once():
+def test_a_subspace_that_does_not_help_is_tried_only_once():
     solver, shifts = Solver(A := gallery.helmholtz(14, 1.5)), EIGHT
     cold, tried, last = (solver.solve(b, shifts=shifts) for b in gallery.right_hand_sides(A, 3).T)
     assert (tried.method, last.method) == ("gmres-proj-sh+gmres-dr-sh", "gmres-dr-sh")
@@ -87,7 +87,7 @@ def test_a_singular_shift_fails_alone():
 
 
 @pytest.mark.parametrize("scale", [0, 1e-170, 1, 1e170])
-def test_any_scale_and_an_early_invariant_space(scale):
+def test_any_scale_and_an_early_invariant_subspace(scale):
     result = Solver(T).solve(scale * B_STAR, shifts=[0, 1j])
     expected = [np.linalg.solve(T - shift * np.eye(3), B_STAR) for shift in (0, 1j)]
     assert_allclose(result.x, scale * np.array(expected), rtol=1e-8)

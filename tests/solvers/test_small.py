@@ -33,7 +33,7 @@ def test_the_factors_invert_a_matrix_that_needs_pivoting(n, density, dtype, seed
 
 
 @pytest.mark.parametrize("name", [name for name in PATTERNS if "random" not in name])
-def test_a_usual_pattern_takes_one_product(name):
+def test_a_usual_pattern_takes_one_matvec(name):
     A = PATTERNS[name]()
     (column,) = solved(A, b := np.cos(np.arange(A.shape[0])))
     assert (column.status, column.matvecs) == (Status.CONVERGED, 1)

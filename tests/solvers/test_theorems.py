@@ -39,13 +39,13 @@ class Problem:
 
     def first_component_after(self, projection, *bases):
         b = (self.Z @ self.alpha)[None]
-        system = IterationState.for_subspace(
+        state = IterationState.for_subspace(
             as_operator(self.A), b, 1e-9, 99, Cancellation(), ProgressReporter()
         )
-        next(system.cycles())
-        projection(system, *map(self.space, bases))
-        assert_allclose(system.r, b - system.x @ self.A.T, atol=1e-7)
-        return np.vdot(self.U[:, 0], system.r[0])
+        next(state.cycles())
+        projection(state, *map(self.space, bases))
+        assert_allclose(state.r, b - state.x @ self.A.T, atol=1e-7)
+        return np.vdot(self.U[:, 0], state.r[0])
 
 
 @dtypes
@@ -70,7 +70,7 @@ def test_4_2_the_left_right_projection_is_as_good_as_the_left_vector(dtype, seed
 
 @dtypes
 @cases
-def test_4_3_an_exact_pair_is_removed_whatever_else_the_spaces_hold(dtype, seed, n):
+def test_4_3_an_exact_pair_is_removed_whatever_else_the_subspaces_hold(dtype, seed, n):
     p = Problem(seed, n, dtype)
     right, left = (np.hstack([basis[:, :1], p.random(n, 2)]) for basis in (p.Z, p.U))
     assert abs(p.first_component_after(left_right_projection, right, left)) < 1e-7

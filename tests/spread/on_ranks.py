@@ -85,7 +85,7 @@ def stokes(m):
 # The methods
 
 
-def test_the_same_products_on_example_1():
+def test_the_same_matvecs_on_example_1():
     A = gallery.bidiagonal()
     B, solver, alone = sources(A, 2), spread(A), Solver(A)
     for b, method, m in (B[:, 0], "gmres-dr", 25), (B[:, 1], "gmres-proj", 15):
@@ -95,7 +95,7 @@ def test_the_same_products_on_example_1():
 
 
 @pytest.mark.parametrize("method", method_names()[1:])
-def test_every_method_takes_about_as_many_products_as_in_one_process(method):
+def test_every_method_takes_about_as_many_matvecs_as_in_one_process(method):
     A = gallery.convection_diffusion(9) + 0.5j * sp.eye_array(9**3)
     B = sources(A, 3)
     expected = Solver(A).solve(B, method=method).matvecs
@@ -224,7 +224,7 @@ def test_a_similar_matrix_and_a_symmetry():
 # Keeping in step
 
 
-def test_a_timeout_ends_all_ranks_at_the_same_product():
+def test_a_timeout_ends_all_ranks_at_the_same_matvec():
     solver = spread(A := poisson(100_000, 1))
     for options in {"method": "gmres"}, {"preconditioner": "none"}:
         result = solver.solve(own(sources(A, 2)), timeout=0.2, **options)
@@ -309,7 +309,7 @@ GRIDS = {
 
 @pytest.mark.parametrize("terms", [{}, {"clover": 1.0, "twisted_mass": 0.05}])
 @pytest.mark.parametrize("grid", GRIDS)
-def test_the_same_products_on_a_lattice(grid, terms):
+def test_the_same_matvecs_on_a_lattice(grid, terms):
     lattice = Lattice((4, 6, 4, 4), grid, 0.13, boundary=(1, 1j, -1, -1), **terms)
     B, solver = sources(lattice.whole, 2), Solver(lattice.part, comm=lattice.comm)
     alone = Solver(lattice.whole)

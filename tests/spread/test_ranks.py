@@ -44,11 +44,11 @@ def test_the_checks_pass(count):
 
 
 @pytest.mark.slow
-def test_the_products_are_the_same_between_hosts_over_tcp():
+def test_the_matvecs_are_the_same_between_hosts_over_tcp():
     launcher = "-launcher", "rsh", "-launcher-exec", str(HERE / "hosts.sh"), "-iface", "switch"
     python = python_on_ranks(2, *launcher, "-hosts", "10.9.0.2,10.9.0.3")
     hosts = *UNSHARE, "--mount", HERE / "hosts.sh", "--with-hosts"
-    code, output = run(*hosts, *python, *CHECKS, "-k", "same_products")
+    code, output = run(*hosts, *python, *CHECKS, "-k", "same_matvecs")
     assert_all_pass(2, code, output)
     assert int(re.search(r"bytes through the switch: (\d+)", output)[1]) > 10**6
 

@@ -49,7 +49,7 @@ def test_later_calls_take_fewer_iterations(kind, window, monkeypatch):
     assert fourth < 0.7 * first
 
 
-def test_an_operator_that_has_changed_is_not_deflated_with_its_old_products():
+def test_an_operator_that_has_changed_is_not_deflated_with_its_old_matvecs():
     held = [L]
     A = theirs.LinearOperator(L.shape, lambda v: held[0] @ v, dtype=float)
     solved(ours.cg, A, 0), solved(ours.cg, A, 1)
