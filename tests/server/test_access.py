@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import socket
 from pathlib import Path
 
@@ -145,7 +146,8 @@ def test_tls_needs_trust_and_a_renewed_certificate_needs_no_restart(
         server.connect(token, tls=old)
     tls.key.write_text("half-written")
     done = run_ritz("matrices", "--server", server.address, "--tls", tls.ca, RITZ_TOKEN=token)
-    assert (done.returncode, "3" in done.stdout) == (0, True), done.stderr
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"[0-9a-f]{12} +3 +7", done.stdout)  # the fingerprint, order and entries of T
 
 
 def test_tls_to_a_server_without_it_is_explained(shared_server):

@@ -97,6 +97,7 @@ def test_local_shares_a_server_that_has_a_redis_and_a_relative_socket(
 def test_it_listens_on_loopback_only(shared_server):
     sockets = psutil.Process(shared_server.process.pid).net_connections()
     hosts = {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN}
+    assert hosts
     assert hosts <= {"127.0.0.1", "::ffff:127.0.0.1"}
     assert "[env var: RITZ_LISTEN; default: 127.0.0.1:7878]" in " ".join(
         run_ritz("serve", "--help").stdout.split()

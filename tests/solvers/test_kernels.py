@@ -184,7 +184,7 @@ def test_a_waiting_solve_lets_another_use_its_core():
     with pool.hold():
         thread = threading.Thread(target=other_solve)
         thread.start()
-        thread.join(0.2)
+        eventually(lambda: pool._queues)  # it is waiting for the core
         assert not ran
         with core_released():
             eventually(lambda: ran)
