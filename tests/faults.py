@@ -168,7 +168,8 @@ def no_inline_matrices(advertised):
 
     async def older(*arguments):
         reply = await capabilities(*arguments)
-        reply.max_inline_matrix_bytes *= advertised
+        if not advertised:
+            reply.max_inline_matrix_bytes = 0
         return reply
 
     def without_matrix(stream, batch, tasks):

@@ -97,7 +97,7 @@ def _rotated(words):
 def nersc(real=">f8", rows=3):
     body = _body(real, rows)
     header = {f"DIMENSION_{i}": extent for i, extent in enumerate(LINKS.shape[1:5], 1)} | {
-        "DATATYPE": "4D_SU3_GAUGE" + "_3x3" * (rows == 3),
+        "DATATYPE": "4D_SU3_GAUGE_3x3" if rows == 3 else "4D_SU3_GAUGE",
         "FLOATING_POINT": f"IEEE{8 * int(real[2])}{'BIG' if real[0] == '>' else 'LITTLE'}",
         "CHECKSUM": f"{sum(np.frombuffer(body, real[0] + 'u4').tolist()) % 2**32:x}",
         "PLAQUETTE": f"{gallery.plaquette(LINKS):.10f}",

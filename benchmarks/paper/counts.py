@@ -53,14 +53,15 @@ def after_gmres_dr(
     seed: int,
     method: str = "gmres-proj",
     count: int = 10,
-    first: int = 1,
+    includes_first: bool = True,
     space_rtol: float | None = None,
     **options: Any,
 ) -> float:
-    """GMRES-DR(25,10) on the first column, counted `first` times, and a method on the others."""
+    """The matvecs of GMRES-DR(25,10) on the first column, and of a method on the others."""
     B = columns(count, seed, options.get("related", False))
-    total = first * cost(matrix, B[:, 0], "gmres-dr", m=25, k=10, space_rtol=space_rtol)
-    return total + (cost(matrix, B[:, 1:], method, **{"m": 15} | options) if count > 1 else 0)
+    first = cost(matrix, B[:, 0], "gmres-dr", m=25, k=10, space_rtol=space_rtol)
+    others = cost(matrix, B[:, 1:], method, **{"m": 15} | options) if count > 1 else 0
+    return first + others if includes_first else others
 
 
 def alone(
@@ -107,7 +108,11 @@ _qmr = partial(alone, method="block-qmr")
 TABLES = {
     "Example 1, and related right-hand sides (III.A, III.G)": [
         Count("GMRES-DR(25,10), first", 280, partial(after_gmres_dr, count=1)),
-        Count("GMRES(15)-Proj(10), second", 130, partial(after_gmres_dr, count=2, first=0)),
+        Count(
+            "GMRES(15)-Proj(10), second",
+            130,
+            partial(after_gmres_dr, count=2, includes_first=False),
+        ),
         Count("both, ten right-hand sides", 1405, after_gmres_dr),
         Count("both, ten related", 521, partial(after_gmres_dr, related=True)),
         Count("block QMR, ten related", 1702, partial(_qmr, count=10, alike=True)),

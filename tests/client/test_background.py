@@ -83,7 +83,8 @@ def test_a_task_that_times_out_frees_the_server(client, shared_server, call):
     async def main():
         own = await ritz.aio.connect(client.address)
         matrix = await own.matrix(LONG)
-        work = getattr(matrix, call)(*[np.ones(200_000)] * (call == "solve"), preconditioner="none")
+        arguments = [np.ones(200_000)] if call == "solve" else []
+        work = getattr(matrix, call)(*arguments, preconditioner="none")
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(work, 1)
         await asyncio.to_thread(eventually, shared_server.is_idle, 5)

@@ -90,7 +90,8 @@ def test_when_a_replica_goes_in_mid_stream_every_answer_comes_once_and_in_order(
     blocks = [gallery.right_hand_sides(big, 8, seed) for seed in range(3)]
 
     def end_the_replica(event):
-        answered.extend([event.column] * event.done)
+        if event.done:
+            answered.append(event.column)
         if event.done and len(answered) == 10:
             getattr(next(s for s in servers if s.metric("ritz_columns_total")), end)()
 

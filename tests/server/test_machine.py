@@ -31,14 +31,13 @@ V2_MOUNTS, V2_LIMITS = [("cgroup2", "rw", "")], {"{}/memory.max": GB, "{}/cpu.ma
 )
 @pytest.mark.parametrize("version", ["1", "hybrid", "2"])
 def test_the_limits_of_a_cgroup_are_found(tmp_path, monkeypatch, version, own, root, limited):
-    groups = [f"5:memory:{own}", f"4:cpu,cpuacct:{own}", "3:cpuset:/"] * (version != "2")
-    groups += [f"0::{own}"] * (version != "1")
+    v1_groups = [f"5:memory:{own}", f"4:cpu,cpuacct:{own}", "3:cpuset:/"]
+    v2_groups = [f"0::{own}"]
+    groups = {"1": v1_groups, "hybrid": v1_groups + v2_groups, "2": v2_groups}[version]
     mounts, limits = (V2_MOUNTS, V2_LIMITS) if version == "2" else (V1_MOUNTS, V1_LIMITS)
-    mounts = [
-        ("ext4", "rw", ".."),
-        *mounts,
-        *[("cgroup2", "rw", "unified")] * (version == "hybrid"),
-    ]
+    mounts = [("ext4", "rw", ".."), *mounts]
+    if version == "hybrid":
+        mounts.append(("cgroup2", "rw", "unified"))
     lines = (
         f"30 25 0:26 {root} {tmp_path / 'fs' / name} rw shared:9 - {kind} {kind} {options}"
         for kind, options, name in mounts
@@ -48,9 +47,8 @@ def test_the_limits_of_a_cgroup_are_found(tmp_path, monkeypatch, version, own, r
     unlimited = [2**63 - 4096, -1, 100_000] if version != "2" else ["max", "max 100000"]
     for folder, values in ((".", unlimited), (limited, limits.values())):
         for name, value in zip(limits, values, strict=True):
-            (file := tmp_path / "fs" / name.format(folder)).parent.mkdir(
-                parents=True, exist_ok=True
-            )
+            file = tmp_path / "fs" / name.format(folder)
+            file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(f"{value}\n")
     monkeypatch.setattr(machine, "_PROCESS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)

@@ -153,7 +153,7 @@ def test_factors_that_fail_their_trial_are_freed_unless_a_user_has_named_them(mo
     monkeypatch.setattr(PreconditionerBuilder, "stronger", lambda *_: None)
     tuning.take_step(solver._A, cache, "auto", step, Cancellation())
     assert "lu was left: much slower" in solver.reasons
-    assert list(cache.preconditioners) == ["amg", *["lu"] * (maker == "a user")]
+    assert list(cache.preconditioners) == (["amg", "lu"] if maker == "a user" else ["amg"])
 
 
 def test_many_columns_do_not_get_a_dear_factorisation_before_a_cheap_trial(factorised):

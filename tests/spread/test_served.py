@@ -55,13 +55,9 @@ def spread(server):
 
 def resident_bytes(server):
     """A metric, from inside the server's network namespace."""
-    inside = (
-        "nsenter",
-        "-t",
-        str(server.process.pid),
-        "-n",
-        *["-U", "--preserve-credentials"] * bool(os.geteuid()),
-    )
+    inside = ["nsenter", "-t", str(server.process.pid), "-n"]
+    if os.geteuid() != 0:
+        inside += ["-U", "--preserve-credentials"]
     request = f"exec 3<>/dev/tcp/127.0.0.1/{server.http_port}; echo $'GET /metrics HTTP/1.0\\n' >&3"
     text = subprocess.check_output([*inside, "bash", "-c", f"{request}; cat <&3"], text=True)
     return sum(map(float, re.findall(r"^ritz_memory_bytes{.*} (.*)", text, re.MULTILINE)))

@@ -61,9 +61,10 @@ def systems(A, b):
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
 @pytest.mark.parametrize("factor", [1, 1 - 2j])
 def test_a_file_gives_its_matrix_and_its_right_hand_side(read, pack, factor):
-    for content in systems(factor * A, factor * b) + [HB.encode(), petsc(A, b, scalar=">f4")] * (
-        factor == 1
-    ):
+    contents = systems(factor * A, factor * b)
+    if factor == 1:
+        contents += [HB.encode(), petsc(A, b, scalar=">f4")]
+    for content in contents:
         assert_array_equal(read(pack(content)).toarray(), factor * A.toarray())
         assert_array_equal(read(pack(content), ritz.read_vectors), factor * b)
 
