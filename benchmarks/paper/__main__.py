@@ -123,9 +123,7 @@ def large_qcd(client: ritz.Client) -> list[str]:
         f"One quenched 12³ x 24 field at beta 6.0, kappa {KAPPA}, even-odd (n = 248,832), point "
         "sources, tolerance 1e-8. The paper has under a tenth of GMRES(20)'s matvecs. GMRES(20) "
         f"{ending} after {len(plain) - 1} matvecs, at a residual of {plain[-1]:.1e}.",
-        _against_first(
-            {"GMRES(20)": len(plain) - 1} | dict([*medians([accuracy], 1e-8).items()][1:])
-        ),
+        _against_first(medians([accuracy], 1e-8) | {"GMRES(20)": len(plain) - 1}),
         "![Convergence in Example 2](figures/example-2.png)",
         "![Harmonic Ritz values in Example 2](figures/example-2-spectrum.png)",
     ]

@@ -103,9 +103,9 @@ def test_plain_zarr_reads_the_documented_format(open_cache, store):
     filled(open_cache())
     root = zarr.open(store, mode="r")
     slots = root[str(KEY)]
-    ((_, matrix),), ((_, subspace),), ((_, past),) = (
-        slots[slot].groups() for slot in ("matrix", "space-none-right", "solutions")
-    )
+    ((_, matrix),) = slots["matrix"].groups()
+    ((_, subspace),) = slots["space-none-right"].groups()
+    ((_, past),) = slots["solutions"].groups()
     assert_array_equal(matrix["values"], A.data)
     V, H = subspace["V"][:].T, subspace["H"][:]
     assert_allclose(A @ V[:, : subspace.attrs["k"]], V @ H, atol=1e-11)
@@ -309,7 +309,8 @@ def test_tenants_share_nothing(open_cache):
 
 
 def test_an_upload_waits_for_a_removal_in_another_server(open_cache, monkeypatch):
-    first, second, uploads, refusals = open_cache(), open_cache(), [], []
+    first, second = open_cache(), open_cache()
+    uploads, refusals = [], []
     remove, acquire = Index.remove, Index.acquire
     first.add(KEY, as_operator(A))
 

@@ -60,6 +60,9 @@ def test_verifying_takes_little_memory_and_finds_damage(tmp_path, harm):
     assert tracemalloc.get_traced_memory()[1] < 9 << 20
     tracemalloc.stop()
     (chunk,) = tmp_path.rglob("c.1")
-    chunk.unlink() if harm is None else chunk.write_bytes(harm)
+    if harm is None:
+        chunk.unlink()
+    else:
+        chunk.write_bytes(harm)
     with pytest.raises(DamagedRecordError):
         store.verify(*WHERE)

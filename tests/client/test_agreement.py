@@ -1,6 +1,7 @@
 """`ritz_solvers.Solver` and the client take the same options and give the same results."""
 
 import inspect
+from contextlib import nullcontext
 from dataclasses import fields
 
 import numpy as np
@@ -38,7 +39,7 @@ def test_their_results_agree_field_by_field(client, options):
     A, reports = random_matrix(100), ([], [])
     B = np.column_stack([np.ones(100), np.zeros(100)])
     ours = ritz_solvers.Solver(A).solve(B, progress=reports[0].append, **options)
-    with pytest.warns(ritz.ConvergenceWarning) if not ours.converged else np.errstate():
+    with pytest.warns(ritz.ConvergenceWarning) if not ours.converged else nullcontext():
         theirs = client.solve(A, B, progress=reports[1].append, **options)
     pairs = [(ours, theirs), *zip(ours.columns, theirs.columns, strict=True)]
     for mine, other in pairs:

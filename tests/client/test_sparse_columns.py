@@ -19,7 +19,10 @@ A = sp.diags_array([-1.0, 4.0, -2.0], offsets=[-1, 0, 1], shape=(N, N)).tocsr()
 def mixed_columns():
     """A point source, zeros, a dense column, a half-full one and a few entries."""
     B = np.zeros((N, 5))
-    B[7, 0], B[:, 2], B[::2, 3], B[[0, 99, N - 1], 4] = 3, np.arange(N) % 5 + 1, 2, (1, -2, 5)
+    B[7, 0] = 3
+    B[:, 2] = np.arange(N) % 5 + 1
+    B[::2, 3] = 2
+    B[[0, 99, N - 1], 4] = 1, -2, 5
     return B
 
 

@@ -36,7 +36,8 @@ def test_25_kills_lose_no_acknowledged_upload_and_no_published_subspace(
 
     def check(client, fingerprints):
         assert {info.fingerprint for info in client.matrices()} >= set(acknowledged)
-        published = {tuple(w[:2]): w[2] for w in map(str.split, ledger.read_text().splitlines())}
+        lines = map(str.split, ledger.read_text().splitlines())
+        published = {(name, slot): version for name, slot, version in lines}
         for name in fingerprints:
             records = store.latest(key := Key("default", name))
             for slot, record in records.items():
@@ -114,7 +115,10 @@ def test_a_damaged_chunk_never_gives_a_wrong_answer(start_server, slot, harm):
         chunks = server.data.glob(f"store/*/*/{slot}/**/c.*")
         chunk = max(chunks, key=lambda path: path.stat().st_size)
         (record,) = server.data.glob(f"store/*/*/{slot}/0*")
-        chunk.write_bytes(chunk.read_bytes()[::-1]) if harm == "flip" else chunk.unlink()
+        if harm == "flip":
+            chunk.write_bytes(chunk.read_bytes()[::-1])
+        else:
+            chunk.unlink()
         server.start()
         if slot == "matrix":
             with pytest.raises(ritz.NotFoundError, match="damaged"):

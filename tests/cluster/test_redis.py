@@ -191,11 +191,12 @@ def test_the_embedded_index_comes_back(start_server, loss):
     with server.connect() as client:
         matrix, valkey = client.matrix(A), valkey_of(server)
         folder = Path(valkey.cwd())
-        {
-            "socket": (folder / "index").unlink,
-            "folder": lambda: shutil.rmtree(folder),
-            "process": valkey.kill,
-        }[loss]()
+        if loss == "socket":
+            (folder / "index").unlink()
+        elif loss == "folder":
+            shutil.rmtree(folder)
+        else:
+            valkey.kill()
         eventually(lambda: "started again" in server.log.read_text())
         matrix.solve(b, **DEFLATED)
         eventually(lambda: SUBSPACE in stored_slots(server, matrix))

@@ -111,11 +111,8 @@ def test_without_s3_uploads_are_refused_and_matrices_in_memory_go_on(
 @pytest.mark.parametrize("failure", ["down", "paused", "flushed", "restarted from an old snapshot"])
 def test_streams_go_on_without_redis_and_the_index_comes_back(debian_redis, start_server, failure):
     flags = ["--redis", debian_redis.url, "--http", "127.0.0.1:0", "--no-idle-work"]
-    server, index, other = (
-        start_server(*flags, fault=faults.hasty),
-        debian_redis.client,
-        random_matrix(50),
-    )
+    server = start_server(*flags, fault=faults.hasty)
+    index, other = debian_redis.client, random_matrix(50)
     with server.connect() as client:
         matrix, gone = client.matrix(A), client.matrix(random_matrix(60))
         index.save()

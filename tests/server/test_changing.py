@@ -40,10 +40,8 @@ def cold(client, A, b, **options):
 def test_the_public_sequences(client, names, most, named):
     systems, previous = [], None
     for name in names:
-        A, rhs = (
-            ritz.read_matrix(data_file(f"sequences/{name}.mtx.gz")),
-            data_file(f"sequences/{name}_b.mtx.gz"),
-        )
+        A = ritz.read_matrix(data_file(f"sequences/{name}.mtx.gz"))
+        rhs = data_file(f"sequences/{name}_b.mtx.gz")
         b = ritz.read_vectors(rhs) if rhs.exists() else gallery.right_hand_sides(A, 1)[:, 0]
         systems.append((A, b, cold(client, A, b, **BARE).matvecs))
     for A, b, matvecs in systems:

@@ -56,7 +56,8 @@ def test_a_thousand_columns_in_many_streams_do_not_starve_one(
             pool.submit(
                 matrix.solve, B, progress=lambda event: event.done and done.append(1), **options
             )
-        before = len(eventually(lambda: len(done) > 16 and done, 60))
+        eventually(lambda: len(done) > 16, 60)
+        before = len(done)
         assert mine.solve(np.arange(own.shape[0]), **options).converged
         assert len(done) - before < 200  # first come, first served would take over 600
 

@@ -162,11 +162,9 @@ def test_each_lane_keeps_to_its_work_limit(limit, method):
 def test_a_lane_that_breaks_down_or_is_hopeless_harms_no_other(method):
     A = sp.block_diag([random_matrix(200), [[2.0]], [[0.0]]], format="csr")
     B = gallery.right_hand_sides(A, 4)
-    B[-1], B[:, 1], B[:, 2] = (
-        0,
-        np.eye(202)[200],
-        np.eye(202)[201],
-    )  # an eigenvector; the null space
+    B[-1] = 0
+    B[:, 1] = np.eye(202)[200]  # an eigenvector
+    B[:, 2] = np.eye(202)[201]  # in the null space
     result = with_config(A, method=method, single=True).solve(B)
     assert [column.residual <= 1e-8 for column in result.columns] == [True, True, False, True]
     assert np.isfinite(result.x).all()

@@ -57,10 +57,8 @@ def links():
 def test_the_stencil_and_its_adjoint_equal_the_definition(shape, terms, dtype, L):
     rng = np.random.default_rng(0)
     links = random_array(rng, (4, *shape, 3, 3), complex) / 2
-    stencil, A = (
-        as_operator(ritz.WilsonDirac(links, KAPPA, *terms)),
-        assembled(links, KAPPA, *terms),
-    )
+    stencil = as_operator(ritz.WilsonDirac(links, KAPPA, *terms))
+    A = assembled(links, KAPPA, *terms)
     x = random_array(rng, (stencil.n, L), complex).astype(dtype)
     for operator, matrix in (stencil, A), (stencil.adjoint(), A.conj().T):
         operator.apply_lanes(x, out := np.full_like(x, np.nan))

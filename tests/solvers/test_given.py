@@ -38,10 +38,8 @@ def test_each_method_takes_it(method, adjoint):
 
 def test_later_solves_are_deflated():
     matrix = gallery.bidiagonal()
-    solver, (first, second) = (
-        Solver(matrix, M=lambda v: 2 * v),
-        gallery.right_hand_sides(matrix, 2).T,
-    )
+    solver = Solver(matrix, M=lambda v: 2 * v)
+    first, second = gallery.right_hand_sides(matrix, 2).T
     cold, warm = solver.solve(first), solver.solve(second)
     assert (warm.converged, warm.cache_hit, warm.method) == (True, True, "gmres-proj")
     assert warm.matvecs < 0.7 * cold.matvecs

@@ -39,10 +39,8 @@ def smoothings(monkeypatch):
 
 
 def checked(solver, dirac, count=1, *, adjoint=False, **options):
-    A, B = (
-        as_operator(dirac),
-        random_array(np.random.default_rng(count), (count, dirac.shape[0]), complex),
-    )
+    A = as_operator(dirac)
+    B = random_array(np.random.default_rng(count), (count, dirac.shape[0]), complex)
     result = solver.solve(B.T, adjoint=adjoint, related=False, **options)
     (A.adjoint() if adjoint else A).apply(np.ascontiguousarray(result.x.T), AX := np.empty_like(B))
     assert (np.linalg.norm(B - AX, axis=1) <= 1e-8 * np.linalg.norm(B, axis=1)).all()
@@ -149,10 +147,8 @@ def test_a_tiny_lattice_or_budget_is_refused(small):
 def test_the_cycle_is_the_same_for_each_register_width(small, monkeypatch, floats):
     monkeypatch.setattr(registers, "widest", lambda dtype: (np.float32(0),) * floats)
     A = as_operator(ritz.WilsonDirac(small, 0.12, 1.769)).system.A
-    M, x = (
-        completed(LatticeAmg().build(A)),
-        random_array(np.random.default_rng(0), (A.n, 8), np.complex64),
-    )
+    M = completed(LatticeAmg().build(A))
+    x = random_array(np.random.default_rng(0), (A.n, 8), np.complex64)
     M.apply(x, together := np.empty_like(x), Scratch())
     M.apply(x[:, :1].astype(complex), alone := np.empty((A.n, 1), complex), Scratch())
     assert_allclose(together[:, :1], alone, atol=1e-2 * abs(alone).max())

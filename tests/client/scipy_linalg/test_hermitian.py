@@ -52,7 +52,8 @@ def test_later_calls_take_fewer_iterations(kind, window, monkeypatch):
 def test_an_operator_that_has_changed_is_not_deflated_with_its_old_matvecs():
     held = [L]
     A = theirs.LinearOperator(L.shape, lambda v: held[0] @ v, dtype=float)
-    solved(ours.cg, A, 0), solved(ours.cg, A, 1)
+    solved(ours.cg, A, 0)
+    solved(ours.cg, A, 1)
     held[0] = L + sp.diags_array(np.linspace(0, 1, n))
     assert len(solved(ours.cg, A, 2)) == len(solved(ours.cg, theirs.aslinearoperator(held[0]), 2))
 
@@ -60,7 +61,8 @@ def test_an_operator_that_has_changed_is_not_deflated_with_its_old_matvecs():
 def test_deflation_that_does_not_pay_is_given_up(monkeypatch):
     monkeypatch.setattr(hermitian, "_PATIENCE", 0.0)
     A = theirs.aslinearoperator(L)
-    solved(ours.cg, A, 0), solved(ours.cg, A, 1)
+    solved(ours.cg, A, 0)
+    solved(ours.cg, A, 1)
     assert len(solved(ours.cg, A, 2)) == len(solved(ours.cg, theirs.aslinearoperator(L), 2))
 
 
