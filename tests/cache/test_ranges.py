@@ -56,9 +56,11 @@ def test_only_whole_chunks_are_written(tmp_path):
 def test_verifying_takes_little_memory_and_finds_damage(tmp_path, harm):
     filled(store := Store(tmp_path), np.zeros(3 << 20), (1 << 20,))
     tracemalloc.start()
-    store.verify(*WHERE)
-    assert tracemalloc.get_traced_memory()[1] < 9 << 20
-    tracemalloc.stop()
+    try:
+        store.verify(*WHERE)
+        assert tracemalloc.get_traced_memory()[1] < 9 << 20
+    finally:
+        tracemalloc.stop()
     (chunk,) = tmp_path.rglob("c.1")
     if harm is None:
         chunk.unlink()
