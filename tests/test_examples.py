@@ -20,7 +20,8 @@ def output_of(*command):
 
 def test_many_sources():
     output = output_of(sys.executable, "-W", "error", EXAMPLES / "many_sources.py")
-    assert ("49 of 49 converged" in output, "candidate 23," in output) == (True, True)
+    assert "49 of 49 converged" in output
+    assert "candidate 23," in output
     assert float(re.search(r"differ by (\S+)", output)[1]) < 1e-8
 
 
@@ -30,10 +31,8 @@ def test_time_stepping():
         for line in output_of(sys.executable, EXAMPLES / "time_stepping.py").splitlines()[1:]
     ]
     peaks = [float(row[2]) for row in rows]
-    assert (peaks == sorted(set(peaks), reverse=True), int(rows[-1][3]) < int(rows[0][3])) == (
-        True,
-        True,
-    )
+    assert peaks == sorted(set(peaks), reverse=True)
+    assert int(rows[-1][3]) < int(rows[0][3])
 
 
 def test_propagators(tmp_path):
@@ -49,6 +48,6 @@ def test_the_cpp_client(client, tmp_path):
     output = output_of(tmp_path / "solve", client.address)
     (info,) = client.matrices()
     assert (info.fingerprint in output, info.solves) == (True, 2)
-    assert [float(r) <= 1e-8 for r in re.findall(r"CONVERGED.*residual (\S+)", output)] == [
-        True
-    ] * 2
+    residuals = [float(r) for r in re.findall(r"CONVERGED.*residual (\S+)", output)]
+    assert len(residuals) == 2
+    assert all(residual <= 1e-8 for residual in residuals), residuals

@@ -84,18 +84,14 @@ def test_everything_comes_back_from_zarr_alone(open_cache, index):
     index.flushall()
     cache = open_cache()
     (summary,) = cache.summaries("default")
-    assert (summary.subspaces[RIGHT][0], summary.past_solutions, summary.usage.solves) == (
-        before.subspaces[RIGHT].k,
-        1,
-        1,
-    )
+    assert summary.subspaces[RIGHT][0] == before.subspaces[RIGHT].k
+    assert summary.past_solutions == 1
+    assert summary.usage.solves == 1
     after = cache.open(KEY)
     assert_array_equal(after.subspaces[RIGHT].V, before.subspaces[RIGHT].V)
     assert_array_equal(after.past.pairs, before.past.pairs)
-    assert (after.subspaces[RIGHT].pace, after.subspaces[RIGHT].matvecs) == (
-        before.subspaces[RIGHT].pace,
-        before.subspaces[RIGHT].matvecs,
-    )
+    assert after.subspaces[RIGHT].pace == before.subspaces[RIGHT].pace
+    assert after.subspaces[RIGHT].matvecs == before.subspaces[RIGHT].matvecs
     assert solve(after, 1).cache_hit
 
 

@@ -89,11 +89,9 @@ def test_large_factors_are_mapped_checked_and_outlive_their_file(tmp_path):
     where = Key("default", "a" * 64), "preconditioner-lu", version
     store.write(*where, {"L": L}, {})
     mapped, copied = (each.read(*where)["L"] for each in (store, Store(tmp_path)))
-    assert (mapped.flags.owndata, copied.flags.owndata, mapped.flags.writeable) == (
-        False,
-        True,
-        True,
-    )
+    assert not mapped.flags.owndata
+    assert copied.flags.owndata
+    assert mapped.flags.writeable
     (chunk,) = tmp_path.rglob("L/c.*")
     assert np.array_equal(zarr.open_array(chunk.parent, mode="r")[:], L)
     chunk.unlink()

@@ -21,7 +21,8 @@ def test_the_plot_has_each_columns_history(client, ax):
     result = client.solve(A, gallery.right_hand_sides(A, 2) * [1, 0], method="gmres-dr")
     curve, _, zero, _ = result.plot(ax).lines
     assert_array_equal(curve.get_ydata(), result.columns[0].history)
-    assert (ax.get_yscale(), zero.get_ydata()[0] > 0) == ("log", True)
+    assert ax.get_yscale() == "log"
+    assert zero.get_ydata()[0] > 0
     assert [text.get_text() for text in ax.get_legend().texts] == ["column 0", "column 1"]
 
 
@@ -41,7 +42,8 @@ def test_results_and_matrices_print_for_a_terminal_and_a_notebook(client):
     assert str(result).startswith("20 of 20 converged: residual ")
     assert (result._repr_html_().count("<tr>"), "and 8 more" in result._repr_html_()) == (13, True)
     for text in (str(matrix.info()), matrix.info()._repr_html_()):
-        assert (matrix.fingerprint in text, "direct with lu" in text) == (True, True)
+        assert matrix.fingerprint in text
+        assert "direct with lu" in text
 
 
 @pytest.mark.parametrize(

@@ -106,11 +106,9 @@ async def test_under_random_load_all_get_in_and_the_budget_holds():
                 await asyncio.sleep(0)
 
     await asyncio.gather(*(use(*numbers) for numbers in rng.integers(0, [6, 10, 70, 9], (300, 4))))
-    assert (max(seen.history) <= 100 + 100 / 16, seen.history[-1], admission.waiting) == (
-        True,
-        0,
-        0,
-    )
+    assert max(seen.history) <= 100 + 100 / 16
+    assert seen.history[-1] == 0
+    assert admission.waiting == 0
 
 
 def test_cores_go_to_users_in_turn():
@@ -145,11 +143,9 @@ async def test_kept_memory_is_in_the_way_only_of_what_cannot_fit_beside_it():
     admission.keep(kept, 40)
     first, is_granted = await ask(admission, "a", work=50)
     second, is_second_granted = await ask(admission, "b", work=50)
-    assert (is_granted(), is_second_granted(), admission.is_in_the_way(kept)) == (
-        True,
-        False,
-        False,
-    )
+    assert is_granted()
+    assert not is_second_granted()
+    assert not admission.is_in_the_way(kept)
     admission.release(first)
     admission.release(second)
     _, is_granted = await ask(admission, "c", work=70)

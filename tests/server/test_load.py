@@ -127,7 +127,8 @@ def test_idle_streams_hold_no_thread_and_their_number_is_limited(start_server):
             stack.callback(RitzStub(channel).Solve(iter(never.get, None)).cancel)
             stack.callback(never.put, None)
         eventually(lambda: server.metric("ritz_open_calls") == 50)
-        assert (threads() < before + 10, server.is_idle()) == (True, True)
+        assert threads() < before + 10
+        assert server.is_idle()
         reason, message = outcome_of(channel, "ListMatrices", [b""])
         assert (reason, "--max-streams" in message) == ("LIMIT_EXCEEDED", True)
         assert stack.enter_context(server.connect()).solve(T, B_STAR).converged

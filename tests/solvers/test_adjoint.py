@@ -33,7 +33,8 @@ def test_it_uses_the_left_vectors(method):
     cold, solver = Solver(A).solve(b, adjoint=True, **options), Solver(aslinearoperator(A))
     solver.refine(side="left")
     warm = solver.solve(b, adjoint=True, **options)
-    assert (warm.cache_hit, warm.matvecs < 0.6 * cold.matvecs) == (True, True)
+    assert warm.cache_hit
+    assert warm.matvecs < 0.6 * cold.matvecs
 
 
 def test_what_it_builds_are_the_left_vectors():
@@ -48,11 +49,9 @@ def test_a_factorisation_serves_both_ways():
     solver = Solver(random_matrix(300, complex))
     solver.solve(np.ones(300))
     result = solver.solve(np.ones(300), adjoint=True)
-    assert (result.method, result.cache_hit, solver._cache.adjoint.preconditioners) == (
-        "direct",
-        True,
-        {},
-    )
+    assert result.method == "direct"
+    assert result.cache_hit
+    assert solver._cache.adjoint.preconditioners == {}
 
 
 def test_with_a_symmetry_the_whole_plan_serves():

@@ -189,7 +189,8 @@ def test_a_tuning_step_keeps_the_allowance_that_it_was_chosen_with(monkeypatch):
     monkeypatch.setattr(BatchWorker, "_allowance", lambda *_: next(allowances, 0.0))
     monkeypatch.setattr(worker, "take_step", lambda *a: allowed.append(a[4].seconds_left))
     assert solver.solve(gallery.right_hand_sides(A, 1), preconditioner="none").converged
-    assert [seconds <= 1000 for seconds in allowed] == [True]
+    (seconds,) = allowed
+    assert seconds <= 1000
 
 
 def test_interrupted_columns_are_answered_before_any_tuning(monkeypatch):

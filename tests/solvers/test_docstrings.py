@@ -12,4 +12,5 @@ def test_a_public_name_has_examples_that_run(name):
     thing, runner = getattr(ritz_solvers, name), doctest.DocTestRunner()
     for test in doctest.DocTestFinder().find(thing, globs={name: thing}):
         runner.run(test)
-    assert (runner.failures, runner.tries > 0) == (0, True)
+    assert runner.failures == 0
+    assert runner.tries > 0

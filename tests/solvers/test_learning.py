@@ -168,7 +168,8 @@ def test_auto_takes_it_when_the_factors_do_not_fit(monkeypatch):
     monkeypatch.setattr(Schwarz, "set_up_steps", 1e5)  # as it is for a large matrix
     B = np.random.default_rng(0).standard_normal((beam().shape[0], 9))
     result = Solver(beam()).solve(B)
-    assert (result.method, residual(beam(), result.x, B) <= 1e-8) == ("cg", True)
+    assert result.method == "cg"
+    assert residual(beam(), result.x, B) <= 1e-8
     assert result.matvecs <= 35 * 9
 
 

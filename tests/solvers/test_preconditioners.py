@@ -109,7 +109,8 @@ def test_zero_diagonals_and_bad_scaling(name, c):
         @ sp.diags_array(np.geomspace(c, 1 / c, 729))
     )
     result = Solver(A).solve(np.ones(729), method="gmres", preconditioner=name)
-    assert (result.converged, result.matvecs < 40) == (True, True)
+    assert result.converged
+    assert result.matvecs < 40
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,8 @@ def test_a_subspace_that_does_not_help_is_tried_only_once():
     solver, shifts = Solver(A := gallery.helmholtz(14, 1.5)), EIGHT
     cold, tried, last = (solver.solve(b, shifts=shifts) for b in gallery.right_hand_sides(A, 3).T)
     assert (tried.method, last.method) == ("gmres-proj-sh+gmres-dr-sh", "gmres-dr-sh")
-    assert (tried.matvecs < 1.5 * cold.matvecs, last.matvecs < 1.1 * cold.matvecs) == (True, True)
+    assert tried.matvecs < 1.5 * cold.matvecs
+    assert last.matvecs < 1.1 * cold.matvecs
 
 
 def test_shifts_inside_the_spectrum_and_on_both_sides_of_it():

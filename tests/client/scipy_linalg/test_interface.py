@@ -93,7 +93,8 @@ def test_hard_inputs(name, form):
     assert_allclose(solve(form(np.array([[0.0, 1], [-1, 0]])), [1, 0])[0], [0, 1], atol=1e-12)
     singular = np.array([[1.0, -1, 0], [-1, 1, 0], [0, 0, 2]])
     x, info = solve(form(singular), [1, 0, 2])
-    assert (info > 0, 0.316 < residual(singular, x, np.array([1, 0, 2])) <= 1) == (True, True)
+    assert info > 0
+    assert 0.316 < residual(singular, x, np.array([1, 0, 2])) <= 1
     assert solve(form(singular), [1, -1, 2])[1] == 0
     x, info = solve(form(T), B_STAR, x0=[np.nan, 0, 0])
     assert (info, np.isnan(x).all()) == (1, True)

@@ -115,7 +115,8 @@ def test_an_easy_system_is_only_iterated_on_and_a_hard_one_factorised(routes):
     easy, hard = laplacian(40, 3) + 10 * sp.eye_array(64000), laplacian(5000, 1)
     for A in easy, hard, hard, hard:
         x, info = ours.cg(A, random_b(A))
-        assert (info, residual(A, x, random_b(A)) <= 1e-5) == (0, True)
+        assert info == 0
+        assert residual(A, x, random_b(A)) <= 1e-5
     assert routes() == [*["conjugate_gradients"] * 2, "SuperLU", "SuperLU", "kept factors"]
 
 
@@ -130,7 +131,8 @@ def test_a_slow_iteration_on_a_large_matrix_moves_to_the_server(client, monkeypa
     monkeypatch.setenv("RITZ_SERVER", client.address)
     A = laplacian(26, 3) - sp.eye_array(26**3)
     x, info = ours.gmres(A, b := np.ones(26**3), rtol=1e-8)
-    assert (info, residual(A, x, b) <= 1e-8) == (0, True)
+    assert info == 0
+    assert residual(A, x, b) <= 1e-8
     assert (routes(), len(client.matrices())) == (["gmres", "server"], 1)
 
 
@@ -140,7 +142,8 @@ def test_a_singular_system_gets_no_part_of_the_null_space(name):
     A = 0.1 * (A - sp.diags_array(A.sum(axis=1)))
     for seed in range(3):
         x, info = getattr(ours, name)(A, A @ random_b(A, seed), rtol=1e-10)
-        assert (info, abs(x.mean()) < 1e-10) == (0, True)
+        assert info == 0
+        assert abs(x.mean()) < 1e-10
 
 
 class Counted(theirs.LinearOperator):
@@ -155,7 +158,8 @@ class Counted(theirs.LinearOperator):
     def matvecs_of(self, solve, seed, **options):
         before, b = self.count, random_b(self, seed)
         x, info = solve(self, b, rtol=1e-8, **options)
-        assert (info, residual(self.A, x, b) <= 1e-8) == (0, True)
+        assert info == 0
+        assert residual(self.A, x, b) <= 1e-8
         return self.count - before
 
 
@@ -181,7 +185,8 @@ def test_a_changed_matrix_or_preconditioner_gives_the_right_answer():
     for changed in M, A, M, A:
         changed.data[::3] *= 1 + 1e-3
         x, info = ours.gmres(A, b, M=M, rtol=1e-10)
-        assert (info, residual(A, x, b) <= 1e-10) == (0, True)
+        assert info == 0
+        assert residual(A, x, b) <= 1e-10
 
 
 def test_an_inner_solve_may_be_the_preconditioner():
