@@ -5,6 +5,7 @@ from ritz_solvers.krylov.methods import METHODS
 from ritz_solvers.options import method_names
 from ritz_solvers.preconditioners import PRECONDITIONERS as FACTORIES
 
+# `method_names` always begins with "auto", which each `[1:]` leaves out.
 EVERY_METHOD = list(method_names())
 NAMED_METHODS = EVERY_METHOD[1:]
 BLOCK_METHODS = [name for name in NAMED_METHODS if METHODS[name].is_block]

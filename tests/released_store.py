@@ -99,7 +99,7 @@ def fill(client):
 
 
 def add_adjoint_preconditioner(store, fingerprint):
-    """Only the tuning of a large matrix makes one, so this calls the release's own modules."""
+    """Only the tuning of a large matrix makes one, so this calls the internals of e9890fa."""
     from ritz_solvers.adjoint import memory_of_adjoint
 
     from ritz_cache.cache import Cache

@@ -32,6 +32,7 @@ def saved(save, *values, **named):
 
 
 def _scalars(values, scalar):
+    """The values' bytes. "quad" is big-endian IEEE binary128, for which NumPy has no type."""
     if not scalar.startswith("quad"):
         return values.astype(scalar).tobytes()
     parts = values.astype(complex).view(float) if scalar == "quad complex" else values
@@ -87,6 +88,7 @@ def _body(real, rows=3):
 
 
 def _rotated(words):
+    """The two checksums of MILC and SciDAC: the XOR of word i, rotated by i mod 29 or 31 bits."""
     sums = [0, 0]
     for i, word in enumerate(map(int, words)):
         for j, bits in enumerate((i % 29, i % 31)):

@@ -55,7 +55,7 @@ def laplacian(m, dimensions):
     return sp.csr_array(A)
 
 
-def plate():
+def plane_flow():
     """A flow in two dimensions. Multigrid starts well, but a factorisation's solves are quicker."""
     return sp.csr_array(
         laplacian(260, 2) + 0.3 * (sp.eye_array(260**2, k=1) - sp.eye_array(260**2, k=-1))

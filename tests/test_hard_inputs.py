@@ -7,9 +7,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy.testing import assert_allclose, assert_array_equal
 
-from grid import (
-    EVERY_METHOD,
-)
+from grid import EVERY_METHOD
 from ritz import gallery
 from ritz_solvers import Solver
 from support import B_STAR, X_STAR, T, random_matrix, residual

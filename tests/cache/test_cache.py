@@ -126,7 +126,7 @@ def test_a_warm_solve_touches_neither_disk_nor_redis(open_cache, index, monkeypa
             patch.setattr(Store, name, lambda *arguments: touched.append(arguments))
         commands = index.info()["total_commands_processed"]
         assert solve(cache.resident(KEY), 1).cache_hit
-        assert index.info()["total_commands_processed"] == commands + 1
+        assert index.info()["total_commands_processed"] == commands + 1  # the first INFO
     assert not touched
 
 

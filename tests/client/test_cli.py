@@ -32,6 +32,7 @@ def served(files, client, monkeypatch):
 
 
 def test_with_no_server_named_the_cache_is_kept(files):
+    # RITZ_DATA names the public test data, and must not be taken for --data.
     cold = run_ritz("solve", "A.mtx", RITZ_DATA="test-data")
     assert not os.path.lexists("test-data")
     assert (cold.returncode, cold.stderr) == (0, "")

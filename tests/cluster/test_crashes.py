@@ -87,6 +87,7 @@ def test_another_server_takes_over_from_a_dead_or_paused_builder(
         second.connect() as client,
     ):
         delayed = pool.submit(late.solve, A, B[:, 0], k=20, **options)
+        # The pattern matches the lease on a "space-" or a "plan-" slot.
         eventually(lambda: debian_redis.client.keys("*:lease:*/[sp][pl]a*"))
         result = client.solve(A, B[:, 1], k=10, **options)
         assert (result.method.endswith("gmres-dr"), result.converged) == (True, True)

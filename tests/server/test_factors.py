@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import faults
 import ritz
 from ritz import gallery
-from support import B_STAR, T, eventually, laplacian, plate, residual
+from support import B_STAR, T, eventually, laplacian, plane_flow, residual
 
 LU = {"preconditioner": "lu"}
 CUBE = laplacian(16, 3)
@@ -93,7 +93,7 @@ def test_cancelling_during_nested_dissection_ends_its_process(start_server):
 
 def test_an_idle_factorisation_gives_way_to_users(start_server):
     server = start_server("--threads", "1", fault=faults.endless_factorisation)
-    A = plate()
+    A = plane_flow()
     with server.connect() as client:
         matrix, (first, b) = client.matrix(A), gallery.right_hand_sides(A, 2).T
         matrix.solve(first)
@@ -104,7 +104,7 @@ def test_an_idle_factorisation_gives_way_to_users(start_server):
 
 def test_the_preconditioner_that_loses_leaves_the_store(start_server):
     server = start_server(fault=faults.hasty)
-    A = plate()
+    A = plane_flow()
     with server.connect() as client:
         matrix = client.matrix(A)
         assert matrix.solve(np.ones(A.shape[0])).method == "gmres-dr"

@@ -86,6 +86,7 @@ def test_batches_may_be_pipelined_and_cut_anywhere(stub):
     requests = [pb.SolveRequest(header=first.header), *crumbs, batch(3 * B_STAR, id=8)]
     responses = list(stub.Solve(iter(requests)))
     numbers, answers = np.frombuffer(b"".join(r.data for r in responses)), {}
+    # The data of each answer is x, then a history of matvecs + 1 residuals.
     for answer in (answer for r in responses for answer in r.header):
         assert answer.status == pb.STATUS_CONVERGED
         answers[answer.batch, answer.column], numbers = numbers[:3], numbers[4 + answer.matvecs :]

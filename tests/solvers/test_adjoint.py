@@ -2,10 +2,7 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 
-from grid import (
-    EVERY_METHOD,
-    PRECONDITIONERS,
-)
+from grid import EVERY_METHOD, PRECONDITIONERS
 from ritz import gallery
 from ritz_solvers import Solver
 from support import random_matrix, residual

@@ -6,12 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from grid import (
-    ADJOINT_METHODS,
-    BLOCK_METHODS,
-    DEFLATED_METHODS,
-    NAMED_METHODS,
-)
+from grid import ADJOINT_METHODS, BLOCK_METHODS, DEFLATED_METHODS, NAMED_METHODS
 from ritz import gallery
 from ritz_solvers import InputError, Solver
 from support import assert_sound, random_matrix, residual

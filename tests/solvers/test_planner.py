@@ -17,7 +17,7 @@ from ritz_solvers.planner.context import SolveContext
 from ritz_solvers.planner.model import rates
 from ritz_solvers.planner.trial import Trial, state_for
 from ritz_solvers.runtime import cores
-from support import laplacian, plate, residual
+from support import laplacian, plane_flow, residual
 
 
 def plan(solver, asked="auto"):
@@ -102,7 +102,7 @@ def test_each_choice_has_its_predicted_and_measured_cost():
 
 
 def test_waiting_columns_pay_for_the_factorisation_and_the_loser_is_freed():
-    solver = Solver(A := plate())
+    solver = Solver(A := plane_flow())
     solved(solver, A, 1)
     assert plan(solver)[0] == "amg"
     assert solved(solver, A, 64, seed=1).method == "direct"
@@ -110,7 +110,7 @@ def test_waiting_columns_pay_for_the_factorisation_and_the_loser_is_freed():
 
 
 def test_a_preconditioner_that_a_user_has_named_is_not_freed():
-    solver = Solver(A := plate())
+    solver = Solver(A := plane_flow())
     solved(solver, A, 1)
     solved(solver, A, 1, seed=1, method="gmres-proj", preconditioner="amg")
     solver.prepare()
@@ -141,7 +141,7 @@ def test_factors_that_fail_a_hard_column_are_freed(monkeypatch, factorised):
 
 @pytest.mark.parametrize("maker", ["this step", "an interrupted step", "a user"])
 def test_factors_that_fail_their_trial_are_freed_unless_a_user_has_named_them(monkeypatch, maker):
-    solved(solver := Solver(A := plate()), A, 1)
+    solved(solver := Solver(A := plane_flow()), A, 1)
     cache = solver._cache
     builder = PreconditionerBuilder(solver._A, cache, Cancellation())
     step = auto.Step("lu", float(maker == "this step"), cache.plans["auto"], 0, builder.forecast())
@@ -171,7 +171,7 @@ def test_past_columns_pay_for_it_in_instalments(monkeypatch):
         return seconds
 
     monkeypatch.setattr(auto, "allowance", spy)
-    solver = Solver(A := plate())
+    solver = Solver(A := plane_flow())
     methods = [solved(solver, A, 1, seed).method for seed in range(3)]
     while methods[-1] != "direct":  # how many instalments it takes does depend on the clock
         methods.append(solved(solver, A, 1, len(methods)).method)

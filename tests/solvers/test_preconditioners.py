@@ -4,10 +4,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy.testing import assert_allclose, assert_array_equal
 
-from grid import (
-    EVERY_METHOD,
-    PRECONDITIONERS,
-)
+from grid import EVERY_METHOD, PRECONDITIONERS
 from ritz import gallery
 from ritz_solvers import InputError, Solver, preconditioners
 from ritz_solvers.base.arrays import Scratch

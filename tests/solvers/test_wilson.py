@@ -4,9 +4,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import ritz
-from grid import (
-    EVERY_METHOD,
-)
+from grid import EVERY_METHOD
 from ritz import gallery
 from ritz.gallery.qcd import hopping
 from ritz_solvers import Solver

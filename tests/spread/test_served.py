@@ -290,8 +290,8 @@ def test_a_rank_may_be_killed_at_any_moment(serve_on, start_server):
         finally:
             is_over.set()
 
-    with server.connect(timeout=120) as client, ThreadPoolExecutor(1) as scheduler:
-        killing = scheduler.submit(kill_and_restart)
+    with server.connect(timeout=120) as client, ThreadPoolExecutor(1) as pool:
+        killing = pool.submit(kill_and_restart)
         while not is_over.is_set():  # so that uploads, solves and saves are all hit
             A = SHUFFLED + len(acknowledged) * sp.eye_array(12**3)
             acknowledged.append((matrix := client.matrix(A)).fingerprint)

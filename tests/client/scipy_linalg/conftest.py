@@ -7,7 +7,7 @@ from scipy_suite import make_servers_free
 
 
 @pytest.fixture(autouse=True)
-def forgetful(monkeypatch):
+def nothing_kept(monkeypatch):
     """No test sees what an earlier one has left in the process."""
     for recent in escalation._records, factors._kept, operators._solvers:
         recent._renew()
