@@ -60,6 +60,8 @@ def after_gmres_dr(
     """The matvecs of GMRES-DR(25,10) on the first column, and of a method on the others."""
     B = columns(count, seed, options.get("related", False))
     first = cost(matrix, B[:, 0], "gmres-dr", m=25, k=10, space_rtol=space_rtol)
+    if first == np.inf:
+        return np.inf
     others = cost(matrix, B[:, 1:], method, **{"m": 15} | options) if count > 1 else 0
     return first + others if includes_first else others
 
