@@ -21,6 +21,7 @@ from ritz_solvers.operators import as_operator
 from ritz_solvers.operators.csr_factor import BACKWARD, FORWARD
 from ritz_solvers.operators.triple_factor import TripleFactor, triples_of
 from ritz_solvers.planner import factoriser
+from ritz_solvers.planner.builder import PreconditionerBuilder
 from ritz_solvers.preconditioners import SetUpRequest, multigrid
 from ritz_solvers.preconditioners.multigrid import learning
 from ritz_solvers.preconditioners.multigrid.estimates import components
@@ -42,6 +43,10 @@ def beam(poisson=0.3, clamped=True, unstructured=False):
     A = linear_elasticity(*lame_parameters(2e11, poisson)).assemble(basis)
     free = basis.complement_dofs(basis.get_dofs(lambda x: (x[0] == 0) & clamped))
     return sp.csr_array(A[free][:, free])
+
+
+def translations():
+    return np.tile(np.eye(3), beam().shape[0] // 3)
 
 
 def plate():
@@ -171,6 +176,20 @@ def test_auto_takes_it_when_the_factors_do_not_fit(monkeypatch):
     assert result.method == "cg"
     assert residual(beam(), result.x, B) <= 1e-8
     assert result.matvecs <= 35 * 9
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_each_shift_gets_it_when_their_factors_do_not_fit(monkeypatch, is_given):
+    monkeypatch.setattr(PreconditionerBuilder, "forecast", lambda _: None)
+    A, shifts = beam(), [0, -1e6]
+    B = np.random.default_rng(0).standard_normal((A.shape[0], 40))
+    solver = Solver(as_operator(A).with_hints(translations() if is_given else None, None))
+    result = solver.solve(B, shifts=shifts)
+    assert "cg" in result.method
+    for shift, X in zip(shifts, result.x, strict=True):
+        assert residual(A - shift * sp.eye_array(A.shape[0]), X, B) <= 1e-8
+    for system in solver._cache.shifted.systems.values():
+        assert (system.A.near_null is not None) == is_given
 
 
 def test_it_gives_way_to_schwarz_on_a_nearly_incompressible_body(monkeypatch):

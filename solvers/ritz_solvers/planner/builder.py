@@ -57,8 +57,9 @@ class PreconditionerBuilder:
     ) -> Preconditioner | None:
         """The kept preconditioner, or a new one. None for "none".
 
-        `exact=False` allows `lu` single precision. Without `keep`, a new one is a candidate for the
-        caller to `keep` or forget. If `resumable` work is interrupted, the next builder goes on.
+        `exact=False` lets `lu` and Schwarz use single precision, and Schwarz the real form. Without
+        `keep`, a new one is a candidate for the caller to `keep` or forget. If `resumable` work is
+        interrupted, the next builder goes on with it.
         """
         if name == NONE:
             return None

@@ -30,14 +30,11 @@ _TRIVIAL, _ENDLESS = 0.1, 3600.0
 
 # The matvecs that a solve is expected to take, if it goes well.
 _MATVECS_WITH_ILU = 100.0
+_MATVECS_WITH_AMG = {Coarsening.CLASSICAL: 15.0, Coarsening.GIVEN: 15.0, Coarsening.LEARNED: 35.0}
 
-# The same for multigrid, and how much quicker than a factorisation its first solve must then be.
-# Learning is dear, and is lost if later columns come to pay for a factorisation after all.
-_WITH_AMG = {
-    Coarsening.CLASSICAL: (15.0, 1.0),
-    Coarsening.GIVEN: (15.0, 1.0),
-    Coarsening.LEARNED: (35.0, 2.0),
-}
+# Multigrid that learns is tried only where its first solve would be this much quicker than a
+# factorisation. Learning is dear, and is lost if later columns come to pay for one after all.
+_LEAST_ODDS_TO_LEARN = 2.0
 
 # A solve with multigrid on a lattice takes as long as so many matvecs of plain GMRES.
 MATVECS_ON_A_LATTICE = 120.0
@@ -114,11 +111,9 @@ class Selection:
             matvecs = _jacobi_matvecs(A) / 2
             if matvecs < _MATVECS_WITH_ILU and self._is_worth_trying(Ilu0.name, matvecs, odds=1.0):
                 yield Ilu0.name
-        if coarsening in _WITH_AMG:
-            matvecs, odds = _WITH_AMG[coarsening]
-            if coarsening is not Coarsening.CLASSICAL:
-                matvecs *= hardness_of(A.preconditioner_matrix)
-            if self._is_worth_trying(Amg.name, matvecs, odds):
+        if coarsening is not Coarsening.UNSUITED:
+            odds = _LEAST_ODDS_TO_LEARN if coarsening is Coarsening.LEARNED else 1.0
+            if self._is_worth_trying(Amg.name, matvecs_with_amg(A.preconditioner_matrix), odds):
                 yield Amg.name
         if Ilu0.name not in self.put_off and self._is_worth_trying(
             Ilu0.name, _MATVECS_WITH_ILU, _LEAST_ODDS
@@ -238,6 +233,13 @@ class Selection:
         expected = self._builder.forecast() if self._lu_state is _LuState.POSSIBLE else None
         fits = expected and factoriser.fits(self._A, expected, self._cache.room)
         return expected if fits else None
+
+
+def matvecs_with_amg(A: CsrOperator) -> float:
+    """The matvecs that a solve is expected to take, for a matrix that multigrid suits."""
+    coarsening = coarsening_of(A)
+    hardness = 1.0 if coarsening is Coarsening.CLASSICAL else hardness_of(A)
+    return _MATVECS_WITH_AMG[coarsening] * hardness
 
 
 def _over_ranks(A: SpreadCsr) -> Iterator[str]:

@@ -11,7 +11,7 @@ from ritz_solvers.operators.wilson import WilsonOperator
 from ritz_solvers.planner.builder import PreconditionerBuilder
 from ritz_solvers.planner.cache.shifted import ShiftedSystems
 from ritz_solvers.planner.model import costs, footprint
-from ritz_solvers.planner.selection import MATVECS_ON_A_LATTICE
+from ritz_solvers.planner.selection import MATVECS_ON_A_LATTICE, matvecs_with_amg
 from ritz_solvers.preconditioners import NONE, PRECONDITIONERS
 from ritz_solvers.preconditioners.multigrid import Amg, Coarsening, coarsening_of
 
@@ -21,8 +21,8 @@ _TRIVIAL = 1.0
 # The Krylov space first gets this share of its rival's time, as GMRES-DR often starts slowly.
 _PATIENT_SHARE = 0.1
 
-# A solve with multigrid takes as long as so many matvecs of plain GMRES.
-_MATVECS_WITH_AMG = 30
+# A matvec with multigrid takes as long as so many of plain GMRES.
+_COST_OF_AMG = 2
 
 # The matvecs of an average mass, even-odd reduced, over those of the lightest on the whole lattice.
 _REDUCED_SHARE = 0.3
@@ -95,9 +95,9 @@ class SeparateShifts:
         assert isinstance(A, CsrOperator)
         if lu := PreconditionerBuilder(A, cache, self._cancellation).forecast():
             ways.append((lu.seconds, lu.column_seconds(self._waiting), lu.nbytes))
-        if coarsening_of(A) is Coarsening.CLASSICAL:
+        if _has_reliable_amg(A):
             config = SolverConfig(preconditioner=NONE, m=10, lanes=1)
-            column = _MATVECS_WITH_AMG * costs.matvec_seconds(A, None, config)
+            column = _COST_OF_AMG * matvecs_with_amg(A) * costs.matvec_seconds(A, None, config)
             nbytes = PRECONDITIONERS[Amg.name].peak_bytes(A)
             ways.append((costs.set_up_seconds(A, Amg.name), column, nbytes))
         count = len(systems.shifts)
@@ -111,3 +111,11 @@ class SeparateShifts:
             key=lambda way: way[0] + self._waiting * way[1],
             default=(math.inf, math.inf),
         )
+
+
+def _has_reliable_amg(A: CsrOperator) -> bool:
+    """Whether multigrid should work. The user's vectors say nothing of an indefinite shift."""
+    coarsening = coarsening_of(A)
+    if coarsening is Coarsening.GIVEN:
+        return A.may_be_definite
+    return coarsening is not Coarsening.UNSUITED

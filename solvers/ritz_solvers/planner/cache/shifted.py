@@ -77,7 +77,10 @@ def _shifted(A: Operator, shift: complex) -> tuple[Operator, float]:
         return A.with_kappa_times(factor := 1 / (1 - shift.real)), factor
     assert isinstance(A, CsrOperator)
     diagonal = sp.diags_array(np.full(A.n, shift if shift.imag else shift.real))
-    return CsrOperator.from_matrix(A.to_scipy() - diagonal), 1.0
+    shifted = CsrOperator.from_matrix(A.to_scipy() - diagonal)
+    if A.near_null is not None:  # a shift changes no eigenvector
+        shifted.with_hints(A.near_null.astype(shifted.dtype, copy=False), None)
+    return shifted, 1.0
 
 
 def are_separate(cache: MatrixCache) -> bool:
