@@ -17,12 +17,12 @@ _MOST_TO_COPY = 64 << 20
 
 
 class CsrPreconditioner(Preconditioner):
-    """A preconditioner that is a list of passes over sparse matrices, and is stored as that."""
+    """A preconditioner that is a list of sparse factors, each a product or a triangular solve."""
 
     kind: ClassVar[type[Factor]] = CsrFactor
 
-    def __init__(self, passes: Sequence[Factor]) -> None:
-        self._passes = passes
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        self._factors = factors
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Self:
@@ -36,11 +36,13 @@ class CsrPreconditioner(Preconditioner):
 
     @property
     def arrays(self) -> dict[str, Array]:
-        """The arrays of small passes end to end, as a store takes milliseconds for each array."""
-        if sum(factor.nbytes for factor in self._passes) > _MOST_TO_COPY:
-            numbered = enumerate(factor.arrays for factor in self._passes)
+        """The arrays of small factors end to end, as a store takes milliseconds for each array."""
+        if sum(factor.nbytes for factor in self._factors) > _MOST_TO_COPY:
+            numbered = enumerate(factor.arrays for factor in self._factors)
             return {f"{i}-{part}": each[part] for i, each in numbered for part in self.kind.PARTS}
-        parts = {part: [factor.arrays[part] for factor in self._passes] for part in self.kind.PARTS}
+        parts = {
+            part: [factor.arrays[part] for factor in self._factors] for part in self.kind.PARTS
+        }
         lengths = np.array([list(map(len, pieces)) for pieces in parts.values()])
         return {part: np.concatenate(pieces) for part, pieces in parts.items()} | {
             "lengths": lengths
@@ -49,23 +51,23 @@ class CsrPreconditioner(Preconditioner):
     @property
     def nbytes(self) -> int:
         adjoint = self.adjoint.nbytes if vars(self).get("adjoint", self) is not self else 0
-        return adjoint + sum(factor.nbytes for factor in self._passes)
+        return adjoint + sum(factor.nbytes for factor in self._factors)
 
     @property
     def is_finite(self) -> bool:
         """Whether no entry is infinite or NaN. Unlike `arrays`, this copies none of them."""
-        return all(factor.is_finite for factor in self._passes)
+        return all(factor.is_finite for factor in self._factors)
 
     @property
     def entries(self) -> int:
-        return sum(len(factor.arrays["values"]) + factor.rows for factor in self._passes)
+        return sum(len(factor.arrays["values"]) + factor.rows for factor in self._factors)
 
     @property
     def vector_entries(self) -> int:
-        return 3 * sum(factor.rows for factor in self._passes)
+        return 3 * sum(factor.rows for factor in self._factors)
 
-    def _adjoint_passes(self) -> list[CsrFactor]:
-        return [cast(CsrFactor, factor).adjoint() for factor in self._passes]
+    def _adjoint_factors(self) -> list[CsrFactor]:
+        return [cast(CsrFactor, factor).adjoint() for factor in self._factors]
 
 
 class FactorChain(CsrPreconditioner):
@@ -75,7 +77,7 @@ class FactorChain(CsrPreconditioner):
     """
 
     def apply(self, x: Array, out: Array, scratch: Scratch) -> None:
-        *firsts, last = self._passes
+        *firsts, last = self._factors
         between = scratch.like(x, self) if len(firsts) > 1 else out
         for factor in firsts:
             factor.apply(x, between)
@@ -83,7 +85,7 @@ class FactorChain(CsrPreconditioner):
         last.apply(x, out)
 
     def _adjoint(self) -> "FactorChain":
-        return FactorChain(self._adjoint_passes()[::-1])
+        return FactorChain(self._adjoint_factors()[::-1])
 
 
 class ChainFactory(Factory):

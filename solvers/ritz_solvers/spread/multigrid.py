@@ -73,12 +73,12 @@ class _Coupled(CsrFactor):
 class _SpreadVCycle(VCycle):
     """A V-cycle over the spread levels. Below those, each rank runs the same whole one."""
 
-    def __init__(self, passes: Sequence[Any], last: SpreadMatrix, whole: Preconditioner) -> None:
-        super().__init__(passes)
+    def __init__(self, factors: Sequence[Any], last: SpreadMatrix, whole: Preconditioner) -> None:
+        super().__init__(factors)
         self._last, self._whole = last, whole
 
     def apply(self, x: Array, out: Array, scratch: Scratch, at: int = 0) -> None:
-        if at < len(self._passes):
+        if at < len(self._factors):
             self._visit(x, out, scratch, at)
             return
         A = self._last
@@ -92,23 +92,23 @@ class _SpreadVCycle(VCycle):
         return super().entries + self._whole.entries
 
     def _adjoint(self) -> "_SpreadVCycle":
-        passes = self._adjoint_passes()
-        swapped = [passes[i ^ 1] for i in range(len(passes))]
+        factors = self._adjoint_factors()
+        swapped = [factors[i ^ 1] for i in range(len(factors))]
         return _SpreadVCycle(swapped, self._last, self._whole.adjoint)
 
 
 def _cycle(operator: SpreadCsr) -> Stepwise[Preconditioner]:
     """Coarsen across the ranks, then gather the last level and coarsen it on each alike."""
     A, ranks = operator.matrix, operator.ranks
-    passes: list[CsrFactor] = []
+    factors: list[CsrFactor] = []
     done = 0.0
     with ranks.together():
         diagonal = full_diagonal(A.own, Amg.name)
     sizes = abs(diagonal)
     while A.starts[-1] > _MOST_GATHERED and np.diff(A.starts).min() >= _FEWEST_ROWS:
-        R, P = yield from spanning(transfers(A, diagonal, finest=not passes), done, done)
-        passes += _smoother(A, diagonal)
-        passes += [_Coupled.of_parts(CsrFactor.sharing(T.own), T.coupling) for T in (R, P)]
+        R, P = yield from spanning(transfers(A, diagonal, finest=not factors), done, done)
+        factors += _smoother(A, diagonal)
+        factors += [_Coupled.of_parts(CsrFactor.sharing(T.own), T.coupling) for T in (R, P)]
         halfway = (1 + done) / 2
         A = yield from spanning(coarse_matrix(R, A, P), done, halfway)
         done = halfway
@@ -116,9 +116,9 @@ def _cycle(operator: SpreadCsr) -> Stepwise[Preconditioner]:
             sizes = abs(R.own) @ sizes
             diagonal = coarse_diagonal(A.own, sizes)
     rows, all_sizes = zip(*ranks.of_all((A.rows_at(slice(None)), sizes)), strict=True)
-    steps = classical(sp.vstack(rows, format="csr"), np.concatenate(all_sizes) if passes else None)
+    steps = classical(sp.vstack(rows, format="csr"), np.concatenate(all_sizes) if factors else None)
     cycle = yield from spanning(ranks.in_step(pieces.with_progress(steps, 10)), done, 1.0)
-    return Padded(operator, _SpreadVCycle(passes, A, cycle))
+    return Padded(operator, _SpreadVCycle(factors, A, cycle))
 
 
 def _smoother(A: SpreadMatrix, diagonal: Array) -> list[CsrFactor]:

@@ -16,7 +16,7 @@ from ritz_solvers.preconditioners.multigrid.coarsest import (
     COARSEST,
     check_coarsening,
     coarse_diagonal,
-    coarsest_passes,
+    coarsest_factors,
     pseudo_inverse,
 )
 from ritz_solvers.preconditioners.multigrid.cycle import VCycle
@@ -31,22 +31,22 @@ def classical(A: Any, sizes: Array | None = None) -> Steps[VCycle]:
     The first level is coarsened aggressively, and coarse matrices are Galerkin products. If A is
     itself one, `sizes` is the size of the terms in each of its rows.
     """
-    is_given, passes = sizes is None, list[Factor]()
+    is_given, factors = sizes is None, list[Factor]()
     diagonal = full_diagonal(A, "amg") if sizes is None else coarse_diagonal(A, sizes)
     if is_given and len(diagonal) <= COARSEST:
         return VCycle([(yield from _whole_inverse(A, diagonal))])
     sizes = abs(diagonal) if sizes is None else sizes
     while len(diagonal) > COARSEST:
-        R, P = yield from _transfers(A, diagonal, finest=is_given and not passes)
+        R, P = yield from _transfers(A, diagonal, finest=is_given and not factors)
         coarse = yield from galerkin(R, A, P)
         for order in (FORWARD, BACKWARD):
-            passes.append(CsrFactor.solving(A, order, diagonal))
+            factors.append(CsrFactor.solving(A, order, diagonal))
             yield
-        passes += [CsrFactor.sharing(each, A.dtype) for each in (R, P)]
+        factors += [CsrFactor.sharing(each, A.dtype) for each in (R, P)]
         A, sizes = coarse, abs(R) @ sizes
         diagonal = coarse_diagonal(A, sizes)
         yield
-    return VCycle(passes + coarsest_passes(A, diagonal, sizes, CsrFactor))
+    return VCycle(factors + coarsest_factors(A, diagonal, sizes, CsrFactor))
 
 
 def _whole_inverse(A: Any, diagonal: Array) -> Steps[CsrFactor]:
@@ -79,7 +79,7 @@ def _transfers(A: Any, diagonal: Array, *, finest: bool) -> Steps[tuple[Any, Any
 def galerkin(R: Any, A: Any, P: Any) -> Steps[Any]:
     """R A P, with unsorted rows."""
     n, m = P.shape
-    factors = unsigned(R), unsigned(A), unsigned(P)
+    operands = unsigned(R), unsigned(A), unsigned(P)
     fine, coarse = ((np.full(size, -1, np.int32), np.zeros(size, A.dtype)) for size in (n, m))
     between, room = (
         (np.empty(size, np.uint32), np.empty(size, A.dtype)) for size in (n + 1, pieces.WORK + m)
@@ -87,7 +87,7 @@ def galerkin(R: Any, A: Any, P: Any) -> Steps[Any]:
     lengths = np.empty(m, np.int32)
     start, parts = 0, []
     while start < m:
-        stop = triple_product(*factors, fine, coarse, between, lengths, *room, pieces.WORK, start)
+        stop = triple_product(*operands, fine, coarse, between, lengths, *room, pieces.WORK, start)
         parts.append([array[: lengths[start:stop].sum()].copy() for array in room])
         start = stop
         yield

@@ -52,10 +52,10 @@ def pseudo_inverse(A: Any, sizes: Array) -> tuple[Array, Array, Array]:
     return scale[:, None] * Vh.conj().T, inverse, U.conj().T * scale
 
 
-def coarsest_passes(A: Any, diagonal: Array, sizes: Array, kind: type[Factor]) -> list[Factor]:
-    """The passes that end a V-cycle.
+def coarsest_factors(A: Any, diagonal: Array, sizes: Array, kind: type[Factor]) -> list[Factor]:
+    """The factors that end a V-cycle.
 
-    An ill-conditioned inverse stays in factors, as one more level whose coarse basis is the
+    An ill-conditioned inverse stays factorised, as one more level whose coarse basis is the
     singular vectors. Rounding errors are then magnified only along vectors that A shrinks again.
     """
     V, inverse, Uh = pseudo_inverse(A, sizes)

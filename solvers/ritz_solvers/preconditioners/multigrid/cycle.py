@@ -8,19 +8,19 @@ from ritz_solvers.preconditioners.chain import CsrPreconditioner
 class VCycle(CsrPreconditioner):
     """A V-cycle with forward Gauss-Seidel on the way down, and backward on the way up.
 
-    Each level has four passes: its lower and upper solves, restriction and prolongation. The last
+    Each level has four factors: its lower and upper solves, restriction and prolongation. The last
     pass is the coarsest level's inverse.
     """
 
     def apply(self, x: Array, out: Array, scratch: Scratch, at: int = 0) -> None:
-        if at == len(self._passes) - 1:
-            self._passes[at].apply(x, out)
+        if at == len(self._factors) - 1:
+            self._factors[at].apply(x, out)
         else:
             self._visit(x, out, scratch, at)
 
     def _visit(self, x: Array, out: Array, scratch: Scratch, at: int) -> None:
-        """Smooth on the level whose passes begin here, correct from the next, and smooth again."""
-        lower, upper, restrict, prolong = self._passes[at : at + 4]
+        """Smooth on the level whose factors begin here, correct from the next, and smooth again."""
+        lower, upper, restrict, prolong = self._factors[at : at + 4]
         rest = scratch.like(x, (self, at))
         coarse_b, coarse_x = (scratch.like(x[: restrict.rows], (self, at, i)) for i in range(2))
         lower.apply(x, out)
@@ -41,7 +41,7 @@ class VCycle(CsrPreconditioner):
         return 3 * super().vector_entries // 2
 
     def _adjoint(self) -> "VCycle":
-        *levels, coarsest = self._adjoint_passes()
+        *levels, coarsest = self._adjoint_factors()
         return VCycle([levels[i ^ 1] for i in range(len(levels))] + [coarsest])
 
 

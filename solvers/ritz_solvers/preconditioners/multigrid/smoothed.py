@@ -15,7 +15,7 @@ from ritz_solvers.preconditioners.multigrid.coarsest import (
     COARSEST,
     check_coarsening,
     coarse_diagonal,
-    coarsest_passes,
+    coarsest_factors,
 )
 from ritz_solvers.preconditioners.multigrid.cycle import SymmetricVCycle, VCycle
 from ritz_solvers.preconditioners.multigrid.pieces import Steps
@@ -49,14 +49,14 @@ class SmoothedAggregation:
         if not B.any():
             raise SetupError("amg cannot use near_null, as it is zero")
         B = B.astype(self._A.dtype, copy=False)
-        passes, level, sizes = [*self._smoother], self._finest, abs(self._diagonal)
+        factors, level, sizes = [*self._smoother], self._finest, abs(self._diagonal)
         while True:
             R, P, A, B = yield from level.coarsen(B, width)
             check_coarsening(P)
-            passes.append(self._product(P, self._members if level is self._finest else None))
+            factors.append(self._product(P, self._members if level is self._finest else None))
             yield
             del P
-            passes.insert(-1, self._product(R))
+            factors.insert(-1, self._product(R))
             yield
             R.data = abs(R.data) ** 2
             diagonal = coarse_diagonal(A, sizes := R @ sizes)
@@ -65,20 +65,20 @@ class SmoothedAggregation:
             level = yield from Aggregates.of(
                 A, diagonal, np.arange(len(B), dtype=np.int32) // width
             )
-            passes += yield from self._smoothing(A, diagonal, None)
+            factors += yield from self._smoothing(A, diagonal, None)
         if self._in_triples:
-            return SymmetricVCycle(passes + coarsest_passes(A, diagonal, sizes, TripleFactor))
-        return VCycle(passes + coarsest_passes(A, diagonal, sizes, CsrFactor))
+            return SymmetricVCycle(factors + coarsest_factors(A, diagonal, sizes, TripleFactor))
+        return VCycle(factors + coarsest_factors(A, diagonal, sizes, CsrFactor))
 
     def _smoothing(self, A: Any, diagonal: Array, members: Array | None) -> Steps[list[Factor]]:
-        passes: list[Factor] = []
+        factors: list[Factor] = []
         for order in (FORWARD, BACKWARD):
             if self._in_triples:
-                passes.append(TripleFactor.solving(A, order, diagonal, members))
+                factors.append(TripleFactor.solving(A, order, diagonal, members))
             else:
-                passes.append(CsrFactor.solving(A, order, diagonal))
+                factors.append(CsrFactor.solving(A, order, diagonal))
             yield
-        return passes
+        return factors
 
     def _product(self, A: Any, members: Array | None = None) -> Factor:
         return TripleFactor.of(A, members) if self._in_triples else CsrFactor.of(A.copy())
