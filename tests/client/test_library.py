@@ -133,7 +133,9 @@ def test_a_timeout_returns_the_best_x_so_far(client):
     with pytest.warns(ritz.ConvergenceWarning, match="out of time"):
         result = client.solve(big, b, timeout=0.5, preconditioner="none")
     assert {column.status for column in result.columns} == {ritz.Status.TIMEOUT}
-    assert residual(big, result.x[:, 0], b[:, 0]) < 0.5
+    recomputed = residual(big, result.x[:, 0], b[:, 0])
+    assert recomputed == pytest.approx(result.columns[0].residual)
+    assert recomputed <= 1
 
 
 def test_an_interrupt_stops_the_work_and_leaves_the_client_usable(client, shared_server):

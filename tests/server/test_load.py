@@ -52,14 +52,13 @@ def test_a_thousand_columns_in_many_streams_do_not_starve_one(
         matrix, mine = many.matrix(A), one.matrix(own)
         matrix.solve(B[:, 0], **options)
         mine.solve(np.ones(own.shape[0]), **options)
-        for _ in range(20):
-            pool.submit(
-                matrix.solve, B, progress=lambda event: event.done and done.append(1), **options
-            )
+        counting = options | {"progress": lambda event: event.done and done.append(1)}
+        heavy_calls = [pool.submit(matrix.solve, B, **counting) for _ in range(20)]
         eventually(lambda: len(done) > 16, 60)
         before = len(done)
         assert mine.solve(np.arange(own.shape[0]), **options).converged
         assert len(done) - before < 200  # first come, first served would take over 600
+        assert all(call.result().converged for call in heavy_calls)
 
 
 def test_a_client_that_does_not_read_holds_no_core_and_little_memory(start_server):

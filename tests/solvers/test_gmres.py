@@ -149,6 +149,7 @@ def test_a_timeout_in_a_long_cycle_keeps_a_sound_subspace():
     with deciding_by(lambda: len(calls)):  # a clock that counts matvecs
         result = solver.solve(np.ones(2000), method="gmres-dr", m=500, k=5, rtol=1e-14, timeout=149)
     assert result.columns[0].status is Status.TIMEOUT
+    assert np.linalg.norm(1 - A @ result.x) < 0.5 * np.sqrt(2000)
     assert_sound(A, solver.space)
 
 

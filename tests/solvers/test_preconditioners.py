@@ -12,6 +12,7 @@ from ritz_solvers.base.cancellation import Cancellation
 from ritz_solvers.operators import as_operator
 from ritz_solvers.planner.builder import PreconditionerBuilder
 from ritz_solvers.planner.cache.matrix import MatrixCache
+from ritz_solvers.preconditioners.chain import FactorChain
 from support import B_STAR, X_STAR, T, random_array, residual
 
 names = pytest.mark.parametrize("name", PRECONDITIONERS)
@@ -42,10 +43,10 @@ def test_lanes_precisions_adjoint_and_storage_agree(name, dtype):
     assert_array_equal(
         applied(preconditioners.PRECONDITIONERS[name].restore(A, M.arrays), x), expected
     )
-    if factors := getattr(M, "_passes", None):  # the other layout that a store may hold
+    if isinstance(M, FactorChain):  # the other layout that a store may hold
         apart = {
             f"{i}-{part}": a
-            for i, factor in enumerate(factors)
+            for i, factor in enumerate(M._factors)
             for part, a in factor.arrays.items()
         }
         assert_array_equal(
