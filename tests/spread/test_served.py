@@ -23,6 +23,7 @@ from ritz.canonical import canonical
 from ritz_proto.arrays import messages
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_proto.v1.ritz_pb2_grpc import RitzStub
+from ritz_server.resources.spreading import RANKS_SHARE
 from ritz_solvers.operators import as_operator
 from servers import failed_start
 from support import B_STAR, RITZ, T, eventually, is_gone, laplacian, residual, run_ritz
@@ -61,6 +62,13 @@ def resident_bytes(server):
     request = f"exec 3<>/dev/tcp/127.0.0.1/{server.http_port}; echo $'GET /metrics HTTP/1.0\\n' >&3"
     text = subprocess.check_output([*inside, "bash", "-c", f"{request}; cat <&3"], text=True)
     return sum(map(float, re.findall(r"^ritz_memory_bytes{.*} (.*)", text, re.MULTILINE)))
+
+
+def first_rank_budget(server):
+    """The bytes for matrices on the first of two ranks. They vary with the process's own size."""
+    with grpc.insecure_channel(server.address) as channel:
+        limits = RitzStub(channel).GetCapabilities(pb.GetCapabilitiesRequest()).limits
+    return limits.max_basis_bytes / (2 * RANKS_SHARE)
 
 
 def check_the_calls(server, client):
@@ -335,8 +343,9 @@ def test_matrices_make_way_for_one_another(serve_on):
         *loaded, again = spread(server)
         assert (len(loaded), again) == (6, loaded[0])
 
-        whole = laplacian(40, 3)
-        assert solved(client.matrix(whole), whole, method="gmres", m=170).converged
+        whole = laplacian(40, 3)  # its Krylov basis fits only once the spread ones are gone
+        m = int(0.85 * first_rank_budget(server)) // (8 * whole.shape[0])
+        assert solved(client.matrix(whole), whole, method="gmres", m=m).converged
         assert solved(client.matrix(spread_ones[0]), spread_ones[0], seed=1, **PROJ).cache_hit
         assert spread(server)[7:] == [again]
 
