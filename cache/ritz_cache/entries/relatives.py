@@ -1,5 +1,6 @@
 """Finds a related matrix, of the same tenant, whose work a new matrix may start from."""
 
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -11,6 +12,7 @@ from ritz_cache.eviction.tier import MemoryTier
 from ritz_cache.names import LIKE, MATRIX, Key, pattern_name
 from ritz_cache.storage import codec
 from ritz_cache.storage.archive import Archive
+from ritz_cache.storage.index import PATTERN_SECONDS
 from ritz_cache.storage.store import pattern_sums
 from ritz_solvers.operators import CsrOperator, Operator
 from ritz_solvers.planner.cache.matrix import MatrixCache
@@ -64,8 +66,9 @@ class Relatives:
             matrix = attributes | {"sha256": pattern_sums(arrays)}
         indexed = self._archive.index.with_pattern(self._key.tenant, pattern_name(matrix))
         used = {other: max(when, self._tier.last_used(other)) for other, when in indexed.items()}
-        used.pop(self._key, None)
-        yield from sorted(used, key=used.__getitem__, reverse=True)[:_MOST_CANDIDATES]
+        since = time.time() - PATTERN_SECONDS
+        recent = [other for other, when in used.items() if when >= since and other != self._key]
+        yield from sorted(recent, key=used.__getitem__, reverse=True)[:_MOST_CANDIDATES]
 
 
 def _have_same_pattern(A: Operator, B: Operator) -> bool:

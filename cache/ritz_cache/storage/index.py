@@ -1,7 +1,6 @@
 """The Redis index: which record is current in each slot, leases, and usage."""
 
 import json
-import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -61,8 +60,8 @@ end
 
 ANY_VERSION = "*"
 
-# So many matrices are listed for a pattern, if they were used within so many seconds.
-_MOST_OF_A_PATTERN, _PATTERN_SECONDS = 16, 7 * 24 * 3600
+# So many matrices are listed for a pattern. One counts for so many seconds after its last use.
+_MOST_OF_A_PATTERN, PATTERN_SECONDS = 16, 7 * 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -133,9 +132,8 @@ class Index(Connection):
 
     def with_pattern(self, tenant: str, pattern: str) -> dict[Key, float]:
         """The most recently used matrices of a `pattern_name`, with the times of their use."""
-        name, since = self._pattern(tenant, pattern), time.time() - _PATTERN_SECONDS
         with self._redis() as client:
-            found = client.zrangebyscore(name, since, "+inf", withscores=True)
+            found = client.zrange(self._pattern(tenant, pattern), 0, -1, withscores=True)
         return {Key(tenant, fingerprint): when for fingerprint, when in found}
 
     def oldest_transients(self, tenant: str, sparing: int) -> list[Key]:
@@ -210,7 +208,7 @@ class Index(Connection):
             name = self._pattern(key.tenant, pattern_name(records[MATRIX].attributes))
             transaction.zadd(name, {key.fingerprint: last_used})
             transaction.zremrangebyrank(name, 0, -_MOST_OF_A_PATTERN - 1)
-            transaction.expire(name, _PATTERN_SECONDS)
+            transaction.expire(name, PATTERN_SECONDS)
 
     def _pattern(self, tenant: str, pattern: str) -> str:
         return f"{self._prefix}:pattern:{tenant}/{pattern}"
