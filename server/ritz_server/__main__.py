@@ -97,9 +97,9 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     help="The lowest level that is logged.",
 )
 @click.option("--exit-with-stdin", is_flag=True, hidden=True)
-def main(log_format: str | None, log_level: str, **flags: Any) -> None:
+def main(log_format: str | None, **flags: Any) -> None:
     """Run a Ritz server until Ctrl-C or SIGTERM."""
-    logs.set_up(log_format, log_level, urls=[flags["redis"], flags["store"]])
+    logs.set_up(log_format, flags["log_level"], urls=[flags["redis"], flags["store"]])
     os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # or each failed handshake writes a line
     heap.share_between_threads()
     machine.allow_many_open_files()

@@ -36,6 +36,7 @@ class Settings:
     http: str | None = None
     insecure_http: bool = False
     drain: float = 30.0
+    log_level: str = "info"
     exit_with_stdin: bool = False
 
     def __post_init__(self) -> None:

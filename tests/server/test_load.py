@@ -145,13 +145,14 @@ def test_the_published_limits_are_the_ones_that_refuse_a_header(start_server):
         limits = RitzStub(channel).GetCapabilities(pb.GetCapabilitiesRequest()).limits
         assert (limits.max_memory_bytes, limits.max_storage_bytes) == (1 << 30, 100 * MB)
         assert 400 * MB < limits.max_matrix_bytes == limits.max_basis_bytes < 1 << 30
-        for limit, flag in [(limits.max_matrix_bytes, "--memory"), (100 * MB, "--storage")]:
+        for limit, flag in [(limits.max_matrix_bytes, "memory"), (100 * MB, "storage")]:
             csr = pb.CsrHeader(
                 rows=10**5, columns=10**5, entries=limit // 12, scalar=pb.SCALAR_FLOAT64
             )
             header = pb.UploadMatrixRequest(header={"fingerprint": "0" * 64, "csr": csr})
             reason, message = outcome_of(channel, "UploadMatrix", [header])
-            assert (reason, flag in message) == ("LIMIT_EXCEEDED", True)
+            assert reason == "LIMIT_EXCEEDED"
+            assert f"--{flag} or RITZ_{flag.upper()} sets" in message
         name = client.matrix(gallery.bidiagonal(10**5)).fingerprint
         too_much = limits.max_subspace + 1
         for options in [

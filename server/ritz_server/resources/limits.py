@@ -4,6 +4,7 @@ from ritz_cache.summary import MatrixOutline
 from ritz_proto.arrays import MAX_MESSAGE_BYTES
 from ritz_proto.csr import MAX_ORDER
 from ritz_proto.errors import Refusal
+from ritz_proto.local import variable_for
 from ritz_proto.v1 import ritz_pb2 as pb
 from ritz_server.resources.budget import Budget
 from ritz_server.resources.spreading import Spreading
@@ -78,4 +79,6 @@ class Limits:
 def _check(what: str, value: int, limit: int, flag: str = "") -> None:
     if value > limit:
         problem = f"{what} is {value:,}, over this server's {limit:,}"
-        raise Refusal(pb.LIMIT_EXCEEDED, f"{problem}, which {flag} sets" if flag else problem)
+        if flag:  # the user of an embedded server has only the variable
+            problem += f", which {flag} or {variable_for(flag)} sets"
+        raise Refusal(pb.LIMIT_EXCEEDED, problem)

@@ -58,6 +58,6 @@ class MatrixLoader:
         if nbytes > budget + _MOST_EXCESS:
             raise MemoryLimitError(
                 f"the matrix's size in bytes is {nbytes:,}, over this server's {budget:,}, which "
-                "--memory sets: use the server that has stored it"
+                "--memory or RITZ_MEMORY sets: use the server that has stored it"
             )
         return self.cache.open(key)

@@ -56,7 +56,7 @@ class Worker:
     """A `LocalExecutor` as a Ray actor, with its own cache over the shared store and Redis."""
 
     def __init__(self, settings: Settings, cores: int, store_id: str) -> None:
-        logs.set_up("json", "info", urls=[settings.redis])
+        logs.set_up("json", settings.log_level, urls=[settings.redis])
         heap.share_between_threads()
         process.open_store(settings, store_id, "Ray node")
         self._cache = process.open_cache(settings, settings.redis or "")
