@@ -81,13 +81,13 @@ def _compare(
 
 
 def _warm_seconds(matrix: ritz.Matrix, B: Any) -> float:
-    """The time after a rough solve, as a server that has rested has given its memory back."""
-    _seconds(matrix, B[:, :16], rtol=1e-2)
+    """The time of a second call, as a server that has rested has given its memory back."""
+    _seconds(matrix, B)
     return _seconds(matrix, B)
 
 
-def _seconds(matrix: ritz.Matrix, B: Any, rtol: float = 1e-8) -> float:
-    seconds, result = timed(matrix.solve, B, rtol=rtol, related=False)
+def _seconds(matrix: ritz.Matrix, B: Any) -> float:
+    seconds, result = timed(matrix.solve, B, related=False)
     assert result.converged
     return seconds
 

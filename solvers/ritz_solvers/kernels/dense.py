@@ -77,7 +77,9 @@ def norm(w: Array) -> float:
 def weighted_norm(w: Array, weights: Reals) -> float:
     """The 2-norm of weights * w, for a vector in double precision."""
     squares = _weighted_squares(w, weights)
-    return math.sqrt(squares) if 1e-280 < squares < math.inf else norm(w * weights)
+    if 1e-280 < squares < math.inf:
+        return math.sqrt(squares)
+    return norm(w * weights) if norm(w) else 0.0
 
 
 def norms(W: Array) -> Reals:
@@ -153,12 +155,17 @@ def _root(squares: float, w: Array) -> float:
     """The norm of w from its sum of squares, or afresh if that may have left the range."""
     if 1e10 * np.finfo(_reals(w).dtype).tiny < squares < math.inf or math.isnan(squares):
         return math.sqrt(squares)
+    parts, nonzeros = _reals(w), 0
+    for i in range(len(parts)):  # much quicker than what follows, and many a rank's b is all zero
+        nonzeros += parts[i] != 0
+    if not nonzeros:
+        return 0.0
     largest = squares = 0.0
-    for part in _reals(w):
+    for part in parts:
         largest = max(largest, abs(part))
-    for part in _reals(w):
+    for part in parts:
         squares += (part / largest) ** 2
-    return largest * math.sqrt(squares) if largest else 0.0
+    return largest * math.sqrt(squares)
 
 
 @kernel

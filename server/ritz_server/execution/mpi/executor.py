@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, aclosing
+from contextlib import AsyncExitStack, aclosing, closing
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -177,8 +177,10 @@ class MpiExecutor:
             cache_hit_possible=request.cache_hit_possible,
             had_past_solutions=request.had_past_solutions,
         )
-        caller = Caller(vectors, _Counting(listener, partial(self._large.count_solves, part.key)))
-        solved = self._worker.lead(RankWorker.solve, part.key, command, OnFirst(caller))
+        counting = _Counting(listener, len(vectors), partial(self._large.count_solves, part.key))
+        with closing(counting):
+            caller = OnFirst(Caller(vectors, counting))
+            solved = self._worker.lead(RankWorker.solve, part.key, command, caller)
         request.unfinished -= len(vectors)
         request.cache_hit_possible = solved.cache_hit_possible
         request.had_past_solutions = solved.had_past_solutions
@@ -215,14 +217,26 @@ def _seconds_left(cancellation: Cancellation) -> float | None:
 
 
 class _Counting:
-    """A `Listener` that counts the columns before it passes them on."""
+    """A `Listener` that counts a turn's columns before it passes the last of them on.
 
-    def __init__(self, listener: Listener, count: Callable[[int], None]) -> None:
-        self._listener, self._count = listener, count
+    It does so once, as all ranks wait for each call to Redis.
+    """
+
+    def __init__(self, listener: Listener, expected: int, count: Callable[[int], None]) -> None:
+        self._listener, self._expected, self._count = listener, expected, count
+        self._uncounted = 0
 
     def progressed(self, column: int, matvecs: int, residual: float, activity: str) -> None:
         self._listener.progressed(column, matvecs, residual, activity)
 
     def answered(self, first: int, columns: list[Column]) -> None:
-        self._count(len(columns))
+        self._uncounted += len(columns)
+        if self._uncounted == self._expected:
+            self.close()
         self._listener.answered(first, columns)
+
+    def close(self) -> None:
+        """Count the columns that have been answered so far."""
+        if self._uncounted:
+            self._count(self._uncounted)
+        self._uncounted = 0
