@@ -7,9 +7,11 @@ import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from ritz_solvers import Solver, Status
 from ritz_solvers.base import clock
+from ritz_solvers.direct import superlu
 from ritz_solvers.kernels import dense, givens, jit, krylov, lanes, registers, sparse, stencil
 from ritz_solvers.kernels.compiler import activity, deferral, disk_cache
 from ritz_solvers.kernels.compiler.files import KernelFiles
@@ -185,3 +187,13 @@ def test_a_singular_matrix_gets_no_huge_answer_from_superlu():
     assert column.status is not Status.CONVERGED
     assert column.residual <= 1
     assert abs(column.x).max() < 1e6
+
+
+def test_superlu_has_a_candidate_for_every_pivot_of_a_singular_pattern(monkeypatch):
+    """Without one it may end the process."""
+    given = []
+    monkeypatch.setattr(superlu, "splu", lambda A: given.append(A) or splu(A))
+    A = sp.csr_array([[0.0, 1, 1], [1, 0, 0], [2, 0, 0]])
+    assert superlu.SuperLu.of(A, np.ones(3)) is None
+    assert np.array_equal(given[0].toarray(), A.toarray())
+    assert given[0].nnz == A.nnz + 3

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import structural_rank
 
 from ritz.canonical import is_sparse
 from ritz.errors import LimitError
@@ -147,8 +146,6 @@ def _regular_factors(A: Any) -> SuperLuFactors | None:
 
     Those would add any vector of the null space to x, where a Krylov method adds none.
     """
-    if not A.diagonal().all() and structural_rank(A) < A.shape[0]:  # SuperLU is unsafe on these
-        return None
     try:
         factors = SuperLuFactors(A, {})
     except RuntimeError:

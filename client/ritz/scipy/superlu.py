@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
 from ritz.scipy.accuracy import Magnitudes, probe
@@ -20,18 +21,15 @@ class SuperLuFactors:
 
     def __init__(self, A: Any, options: dict[str, Any]) -> None:
         """`options` are those of SciPy's `splu`."""
+        if _is_structurally_singular(A):  # SuperLU may then write outside its arrays
+            raise RuntimeError("Factor is exactly singular")
         self._A, self._is_transposed = A, A.format == "csr"
         with np.errstate(all="ignore"):
             self._sides = {False: Magnitudes(A)}
             is_tuned = options.get("diag_pivot_thresh") is not None or options.get("options")
             if not is_tuned and _has_disguised_diagonal(self._sides[False]):
                 options = options | {"diag_pivot_thresh": 0.0}
-        try:
-            self.lu: Any = splu(A.T if self._is_transposed else A, **options)
-        except RuntimeError as error:
-            if "failed to factorize" in str(error):  # its words for some singular patterns
-                raise RuntimeError("Factor is exactly singular") from error
-            raise
+        self.lu: Any = splu(A.T if self._is_transposed else A, **options)
         self._columns = 0
         self._is_trusted: dict[bool, bool] = {}
         self._rescaled: dict[bool, tuple[Array, Any]] = {}
@@ -112,6 +110,24 @@ class SuperLuFactors:
             return False
         self._rescaled[transpose] = weights, lu
         return True
+
+
+def _is_structurally_singular(A: Any) -> bool:
+    """Whether no order of the rows gives every place on the diagonal a stored entry.
+
+    Each row with a zero on the diagonal needs an augmenting path to such a column. They are found
+    as a flow, because SciPy's `structural_rank` can take minutes on a mesh with shuffled rows.
+    """
+    if (is_matched := A.diagonal() != 0).all():
+        return False
+    n, unmatched = A.shape[0], np.flatnonzero(~is_matched)
+    source, sink = 2 * n, 2 * n + 1  # after the n rows and the n columns
+    from_columns = np.where(is_matched, np.arange(n), sink)
+    heads = np.concatenate([A.indices + n, from_columns, unmatched], dtype=np.int32)
+    ends = [A.indptr, A.nnz + np.arange(1, n + 1), [len(heads)] * 2]
+    edges = np.ones(len(heads), np.int32), heads, np.concatenate(ends, dtype=np.int32)
+    network = sp.csr_array(edges, (sink + 1, sink + 1))
+    return bool(maximum_flow(network, source, sink).flow_value < len(unmatched))
 
 
 def _has_disguised_diagonal(A: Magnitudes) -> bool:

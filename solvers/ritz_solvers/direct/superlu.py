@@ -51,7 +51,7 @@ class SuperLu:
             if abs(scaled.diagonal()).min() > 0.5:  # the pivots will stay on the diagonal
                 factors = splu(scaled, "MMD_AT_PLUS_A", 1e-3, options={"SymmetricMode": True})
             else:
-                factors = splu(scaled)
+                factors = splu(_with_stored_diagonal(scaled))
         except (RuntimeError, MemoryError):
             return None
         (b,) = random_vectors(1, A.shape[0], A.dtype)
@@ -62,3 +62,13 @@ class SuperLu:
     def solve(self, b: Array) -> Array:
         x: Array = self._factors.solve(self._row_scale * b)
         return x
+
+
+def _with_stored_diagonal(A: Any) -> Any:
+    """A in CSC form, with zeros stored in the gaps of its diagonal.
+
+    SuperLU then has a candidate for every pivot. With none, it writes outside its arrays.
+    """
+    entries, places = sp.coo_array(A), np.arange(A.shape[0], dtype=A.indices.dtype)
+    rows, columns = np.append(entries.row, places), np.append(entries.col, places)
+    return sp.csc_array((np.pad(entries.data, (0, len(places))), (rows, columns)), A.shape)

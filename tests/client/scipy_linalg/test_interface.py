@@ -1,6 +1,7 @@
 """The names, signatures, types and errors are SciPy's, wherever a system is solved."""
 
 import inspect
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -189,6 +190,20 @@ def test_a_singular_pattern_and_indices_out_of_range_are_named():
         for solve in ours.spsolve, ours.cg:
             with pytest.raises(ValueError, match="out of range"):
                 solve(broken, B_STAR)
+
+
+@pytest.mark.parametrize("form", [sp.csc_array, sp.csr_array])
+def test_superlu_is_given_just_the_patterns_of_full_rank(monkeypatch, form):
+    """On the others it may end the process."""
+    rng, given, regular = np.random.default_rng(0), [], 0
+    monkeypatch.setattr("ritz.scipy.superlu.splu", lambda A, **_: given.append(A) or theirs.splu(A))
+    for n in rng.integers(1, 13, 300):
+        dense = (1 + rng.random((n, n))) * (rng.random((n, n)) < 0.35)
+        regular += np.linalg.matrix_rank(dense) == n
+        with suppress(RuntimeError):
+            ours.splu(form(dense))
+        assert len(given) == regular
+    assert 50 < regular < 250
 
 
 def test_later_solves_are_still_warned_of():
