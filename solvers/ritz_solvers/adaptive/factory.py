@@ -75,8 +75,11 @@ class LatticeAmg(Factory):
         if 6 * len(A.stencil.sites) < 2 * self.test_vectors:
             raise SetupError("amg needs a lattice of at least 8 sites")
         if not total_boxes(A.stencil):
-            shapes = "one shape on all ranks, with even extents, of at least 6 where they are cut"
-            raise SetupError(f"amg needs blocks of {shapes}")
+            raise SetupError(
+                "amg needs blocks of one shape on all ranks, with even extents, of at least 6 "
+                f"where they are cut, but a rank has {A.stencil.shape}",
+                "use another number of ranks, or no preconditioner",
+            )
         steps, done = learning.smoother(A, self.smoothing_steps), 0.0
         if basis is None or abs(A.stencil.kappa) > _LIGHTER * abs(basis.origin[-1]):
             if basis is None:

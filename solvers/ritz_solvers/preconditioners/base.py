@@ -176,7 +176,7 @@ class Factory(ABC):
         if A.has_entries and A.vectors.is_spread:
             raise SetupError(f"{self.name} needs the whole matrix in one process", "use schwarz")
         if not isinstance(A, CsrOperator):
-            advice = "this operator can take polynomial"
+            advice = "any operator can take polynomial, and a lattice amg"
             raise SetupError(f"{self.name} needs a matrix's entries", advice)
         return A.preconditioner_matrix
 
