@@ -48,5 +48,5 @@ def _series(client: ritz.Client, data: Path, name: str) -> list[list[object]]:
 def _shifts(client: ritz.Client, A: sp.sparray) -> list[object]:
     B, eye = new_columns(A, 3), sp.eye_array(A.shape[0])
     alone = max(_cold(client, A - shift * eye, B[:, 0]) for shift in SHIFTS)
-    first, *later = (client.solve(A, b, shifts=SHIFTS).matvecs for b in B.T)
+    first, *later = (client.solve(A, b, shifts=SHIFTS, preconditioner="none").matvecs for b in B.T)
     return [alone, first, f"{first / alone:.2f}", *later]
