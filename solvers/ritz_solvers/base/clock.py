@@ -20,6 +20,11 @@ def now() -> float:
     return time.monotonic()
 
 
+def processor_seconds() -> float:
+    """The time for which this thread has had a core."""
+    return time.thread_time()
+
+
 _deciding: ContextVar[Callable[[], float]] = ContextVar("deciding", default=now)
 
 
@@ -77,11 +82,11 @@ class Allowance:
 
     @contextmanager
     def spending(self) -> Iterator[None]:
-        start = time.thread_time()
+        start = processor_seconds()
         try:
             yield
         finally:
-            self._left -= time.thread_time() - start
+            self._left -= processor_seconds() - start
 
 
 def pause_stopwatches() -> None:

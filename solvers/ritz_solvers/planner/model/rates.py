@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ritz_solvers.base.clock import Stopwatch
+from ritz_solvers.base.clock import processor_seconds
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,11 @@ def measure() -> Rates:
 
 
 def _seconds(work: Callable[[], object]) -> float:
+    """The processor time for some work, which other processes on the core do not add to."""
+
     def seconds() -> float:
-        watch = Stopwatch()
+        start = processor_seconds()
         work()
-        return watch.seconds
+        return processor_seconds() - start
 
     return statistics.median(seconds() for _ in range(11))
