@@ -25,7 +25,7 @@ class Preconditioned(Operator):
         steps: list[Callable[[Array, Array], None]] = [self.precondition, self._A.apply]
         first, second = steps[::-1] if self._left else steps
         for vector, result in zip(np.atleast_2d(x), np.atleast_2d(out), strict=True):
-            between = self._scratch.like(vector, self)
+            between = self._scratch.like(vector, "between")
             first(vector, between)
             second(between, result)
 

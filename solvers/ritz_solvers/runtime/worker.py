@@ -59,7 +59,8 @@ class BatchWorker:
         """`asked` is the value of the option `preconditioner` that the queue's requests share."""
         self._queue, self._A, self._cache, self._asked = queue, A, cache, asked
         self._in_batch: dict[IterationState, SolveTask] = {}
-        self._progress = ProgressReporter(self._report_set_up)
+        # A bound method would make a cycle, which keeps an evicted matrix in memory.
+        self._progress = ProgressReporter(functools.partial(_report_set_up, queue))
 
     def step(self, fallback_task: SolveTask | None = None) -> None:
         """Do the next piece of work: a column that needs the fallback, if given, or the queue's."""
@@ -226,9 +227,10 @@ class BatchWorker:
         task.fail(error)
         self._queue.task_done()
 
-    def _report_set_up(self, matvecs: int, residual: float, activity: str) -> None:
-        for task in self._queue.first_of_each_request():
-            task.report_waiting(activity)
+
+def _report_set_up(queue: RhsQueue, matvecs: int, residual: float, activity: str) -> None:
+    for task in queue.first_of_each_request():
+        task.report_waiting(activity)
 
 
 def _slowest_rate(plan: MatrixPlan, subspace: Eigenspace | None) -> float:
